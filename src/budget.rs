@@ -1,0 +1,103 @@
+//! The one memory budget that the memory tier, fills, write queues and relays draw on.
+
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use tokio::sync::Notify;
+
+/// How much of the budget a use may reach into.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// Bytes that a reader is waiting for: all of it.
+    Now,
+    /// New requests, read-ahead and copies: three quarters, so that begun work can finish.
+    Spare,
+}
+
+pub struct Budget {
+    limit: u64,
+    used: AtomicU64,
+    released: Notify,
+}
+
+impl Budget {
+    /// How long a miss waits for memory before it is refused.
+    pub const PATIENCE: Duration = Duration::from_secs(1);
+
+    pub fn new(limit: u64) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new() })
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(SeqCst)
+    }
+
+    pub fn try_reserve(self: &Arc<Self>, bytes: u64, need: Need) -> Option<Reservation> {
+        let grown = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.ceiling(need));
+        self.used.fetch_update(SeqCst, SeqCst, grown).ok()?;
+        Some(Reservation { budget: self.clone(), bytes })
+    }
+
+    /// Whether optional work, such as read-ahead and copies, may begin.
+    pub fn has_spare(&self) -> bool {
+        self.used() < self.ceiling(Need::Spare)
+    }
+
+    fn ceiling(&self, need: Need) -> u64 {
+        match need {
+            Need::Now => self.limit,
+            Need::Spare => self.limit / 4 * 3,
+        }
+    }
+
+    /// Waits up to `patience` for others to release enough.
+    pub async fn reserve(self: &Arc<Self>, bytes: u64, need: Need, patience: Duration) -> Option<Reservation> {
+        if let Some(reservation) = self.try_reserve(bytes, need) {
+            return Some(reservation);
+        }
+        let wait = async {
+            loop {
+                let mut released = pin!(self.released.notified());
+                released.as_mut().enable();
+                match self.try_reserve(bytes, need) {
+                    Some(reservation) => return reservation,
+                    None => released.await,
+                }
+            }
+        };
+        tokio::time::timeout(patience, wait).await.ok()
+    }
+}
+
+/// Bytes of the budget, given back on drop.
+pub struct Reservation {
+    budget: Arc<Budget>,
+    bytes: u64,
+}
+
+impl Reservation {
+    /// Gives back all but `bytes`.
+    pub fn shrink_to(&mut self, bytes: u64) {
+        if bytes < self.bytes {
+            self.budget.used.fetch_sub(self.bytes - bytes, SeqCst);
+            self.budget.released.notify_waiters();
+            self.bytes = bytes;
+        }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.shrink_to(0);
+    }
+}

@@ -1,0 +1,140 @@
+//! How commands reach a node's admin API.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use http_body_util::{BodyExt, Limited};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Exit, read_text, serve::default_data_dir};
+use crate::{
+    Config,
+    config::{BaseUrl, Period, Secret, Settings, SiteSettings},
+    node::ADMIN_SECRET_FILE,
+    object::Headers,
+    source::http::{Client, Upload},
+};
+
+const MAX_REPLY: usize = 16 << 20;
+
+/// Long enough to warm the largest object.
+const PATIENCE: Period = Period::seconds(6 * 3600);
+const QUERY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Which node")]
+pub struct AdminFlags {
+    /// Take the address and the secret from this node's config
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The admin API's URL [default: http://127.0.0.1:3335]
+    #[arg(short, long, value_name = "URL", env = "RINGSIDE_ADMIN_URL", visible_alias = "admin")]
+    url: Option<BaseUrl>,
+    /// The admin secret
+    #[arg(short, long, env = "RINGSIDE_ADMIN_SECRET", hide_env_values = true)]
+    secret: Option<Secret>,
+    /// A file that holds the admin secret
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+}
+
+pub struct Admin {
+    client: Client,
+    url: BaseUrl,
+    secret: Option<Secret>,
+}
+
+impl AdminFlags {
+    pub(super) fn connect(self) -> Result<Admin, Exit> {
+        let settings = self.config.as_ref().map(Config::load).transpose()?.map(|config| config.0);
+        let default = Settings::default();
+        let Settings { admin, node, .. } = settings.as_ref().unwrap_or(&default);
+        // A secret found on this machine goes only to a node on this machine, or to the config's.
+        let is_local =
+            self.url.as_ref().is_none_or(|url| matches!(url.0.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")));
+        let generated = || {
+            let directories = settings.is_none().then(default_data_dir).into_iter().chain([node.data_dir.clone()]);
+            directories
+                .filter_map(|directory| crate::text::read(&directory.join(ADMIN_SECRET_FILE)).ok())
+                .find_map(|text| text.parse().ok())
+        };
+        let from_file = self.secret_file.map(|file| read_text(&file)?.parse().map_err(Exit::Usage)).transpose()?;
+        let secret = from_file
+            .or(self.secret)
+            .or_else(|| admin.secret.clone())
+            .or_else(|| (is_local || settings.is_some()).then(generated)?);
+
+        let listen = admin.listen.0;
+        let address = if listen.ip() == Ipv4Addr::UNSPECIFIED {
+            SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port()))
+        } else {
+            listen
+        };
+        let url = self.url.map_or_else(|| format!("http://{address}").parse().map_err(Exit::Usage), Ok)?;
+        let client = Client::new(&SiteSettings {
+            origins: vec![url.clone()],
+            origin_timeout: PATIENCE,
+            ..SiteSettings::default()
+        })?;
+        Ok(Admin { client, url, secret })
+    }
+}
+
+impl Admin {
+    pub(super) async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, Exit> {
+        let silent = |_| Exit::Failed(format!("{} does not answer", self.url));
+        tokio::time::timeout(QUERY_PATIENCE, self.call("GET", route, Headers::default(), None)).await.map_err(silent)?
+    }
+
+    pub(super) async fn post<T: DeserializeOwned>(&self, route: &str, order: &impl Serialize) -> Result<T, Exit> {
+        let secret = self.secret.as_ref().ok_or_else(|| {
+            Exit::Usage("this needs the admin secret: give --config, --secret-file or --secret".into())
+        })?;
+        let body = serde_json::to_vec(order).map_err(std::io::Error::from)?;
+        let (pieces, upload) = Upload::channel(Some(body.len() as u64));
+        let _ = (pieces.try_send(Some(body.into())), pieces.try_send(None));
+        let headers =
+            [("authorization", format!("Bearer {}", secret.expose())), ("content-type", "application/json".into())];
+        self.call("POST", route, headers.into_iter().collect(), Some(upload)).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        route: &str,
+        headers: Headers,
+        upload: Option<Upload>,
+    ) -> Result<T, Exit> {
+        let unreachable = || {
+            Exit::Failed(format!(
+                "cannot reach the admin API at {}; is the node running? --url names another",
+                self.url
+            ))
+        };
+        let response = self
+            .client
+            .send(method, &format!("{}{route}", self.url), &headers, upload, 0)
+            .await
+            .map_err(|_| unreachable())?;
+        let body = Limited::new(response.body, MAX_REPLY).collect().await.map_err(|_| unreachable())?.to_bytes();
+        let foreign =
+            || Exit::Failed(format!("{} answered {}, and not as Ringside's admin API does", self.url, response.status));
+        if response.status == 200 {
+            return serde_json::from_slice(&body).map_err(|_| foreign());
+        }
+        let refusal: serde_json::Value = serde_json::from_slice(&body).map_err(|_| foreign())?;
+        let message = printable(refusal["message"].as_str().ok_or_else(foreign)?);
+        Err(match response.status {
+            401 => Exit::Usage("the node refused the admin secret".into()),
+            400 | 404 => Exit::Usage(message),
+            _ => Exit::Failed(message),
+        })
+    }
+}
+
+/// Text from outside, made safe for a terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}

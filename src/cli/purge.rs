@@ -1,0 +1,42 @@
+use super::{
+    Exit,
+    admin::{AdminFlags, printable},
+    print,
+};
+use crate::{cluster::PurgeReport, server::admin::PurgeOrder};
+
+/// Remove an object, or everything under a prefix, from the whole cluster
+///
+/// Exits with 3 if a member has not acknowledged. It will catch up by itself.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  ringside purge --config /etc/ringside.toml /films/clip.mp4\n  ringside purge --site media --prefix /films/"
+)]
+pub struct Purge {
+    /// The object's path and query, spelt as clients spell it
+    #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
+    path: Option<String>,
+    /// Purge every path that begins with this
+    #[arg(long)]
+    prefix: Option<String>,
+    /// The site's name; not needed if there is only one
+    #[arg(long)]
+    site: Option<String>,
+    #[command(flatten)]
+    admin: AdminFlags,
+}
+
+impl Purge {
+    pub(super) async fn run(self) -> Result<(), Exit> {
+        let order = PurgeOrder { site: self.site, path: self.path, prefix: self.prefix };
+        let report: PurgeReport = self.admin.connect()?.post("/api/v1/purge", &order).await?;
+        print(format_args!("applied: {}\n", printable(&report.applied.join(", "))))?;
+        if report.pending.is_empty() {
+            return Ok(());
+        }
+        Err(Exit::Partial(format!(
+            "pending: {}; they catch up when they reach a peer",
+            printable(&report.pending.join(", "))
+        )))
+    }
+}

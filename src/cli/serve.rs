@@ -1,0 +1,155 @@
+use std::{
+    fs, io,
+    os::unix::fs::chown,
+    path::{Path, PathBuf},
+};
+
+use nix::unistd::{self, User};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Exit, StopSignals};
+use crate::{
+    Config, ConfigError, StartError,
+    config::{BaseUrl, Listen, Settings},
+    node::Bound,
+    telemetry::logs,
+};
+
+/// Run a node
+///
+/// SIGHUP reloads sites and certificates. SIGTERM or Ctrl-C drains and stops it; a second one stops it at once.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  ringside serve --origin https://media.example.com\n  ringside serve --config /etc/ringside.toml"
+)]
+pub struct Serve {
+    /// The node's TOML file
+    #[arg(short, long, value_name = "FILE", required_unless_present = "origin", conflicts_with_all = ["origin", "listen", "admin_listen", "data_dir"])]
+    config: Option<PathBuf>,
+    /// Run one node in front of this origin, with no config file
+    #[arg(long, value_name = "URL")]
+    origin: Option<BaseUrl>,
+    /// With --origin: where clients connect
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3334")]
+    listen: Listen,
+    /// With --origin: where the admin API listens
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3335")]
+    admin_listen: Listen,
+    /// With --origin: where to store [default: ~/.cache/ringside]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl Serve {
+    pub(super) async fn run(mut self) -> Result<(), Exit> {
+        let (mut stop, mut hangup) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+        // A file-size limit should fail one write, not end the process.
+        let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+        let config = self.load()?;
+        let settings = config.0.clone();
+        logs::init(settings.log.level);
+
+        let named = self.config.as_ref().map(|file| format!("{}: ", file.display())).unwrap_or_default();
+        let in_file = |error| match error {
+            StartError::Config(error) => Exit::Usage(format!("{named}{error}")),
+            other => other.into(),
+        };
+        let bound = Bound::new(config).map_err(in_file)?;
+        // A reload must find the file from the new working directory too.
+        self.config = self.config.map(std::path::absolute).transpose()?;
+        let _pidfile = settings.node.pidfile.as_deref().map(Pidfile::write).transpose()?;
+        settle_process(&settings).map_err(in_file)?;
+        let node = bound.start().map_err(in_file)?;
+        let addresses: Vec<_> = node.http_addresses().iter().map(ToString::to_string).collect();
+        tracing::info!("serving on {}; admin API on {}", addresses.join(", "), node.admin_address());
+
+        loop {
+            tokio::select! {
+                () = stop.next() => break,
+                _ = hangup.recv() => match self.load().and_then(|config| node.reload(config)) {
+                    Ok(()) => tracing::info!("reloaded"),
+                    Err(error) => tracing::error!("not reloaded, the old settings stay: {error}"),
+                },
+            }
+        }
+        tracing::info!("stopping");
+        tokio::select! {
+            () = node.stop() => {}
+            () = stop.next() => {}
+        }
+        Ok(())
+    }
+
+    fn load(&self) -> Result<Config, ConfigError> {
+        let (None, Some(origin)) = (&self.config, &self.origin) else {
+            return Config::load(self.config.clone().unwrap_or_default());
+        };
+        let data_dir = self.data_dir.clone().unwrap_or_else(default_data_dir).to_string_lossy().into_owned();
+        let (origin, listen, admin_listen) =
+            (origin.to_string(), self.listen.to_string(), self.admin_listen.to_string());
+        // The directory may hold another origin's content from an earlier run.
+        let cache_key = format!("origin-{:.12}", blake3::hash(origin.as_bytes()).to_hex());
+        Config::from_flags(&toml::toml! {
+            node.data_dir = data_dir
+            http.listen = [listen]
+            admin.listen = admin_listen
+            [sites.default]
+            kind = "http"
+            origins = [origin]
+            cache_key = cache_key
+        })
+    }
+}
+
+/// Where `serve --origin` stores, since its user is rarely root.
+pub(super) fn default_data_dir() -> PathBuf {
+    let cache =
+        std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    cache.unwrap_or_else(std::env::temp_dir).join("ringside")
+}
+
+/// Applies `workdir` and `user`, once the ports are bound and the keys are read.
+fn settle_process(settings: &Settings) -> Result<(), StartError> {
+    if let Some(workdir) = &settings.node.workdir {
+        std::env::set_current_dir(workdir)
+            .map_err(|error| ConfigError::at("node.workdir", format!("{}: {error}", workdir.display())))?;
+    }
+    let Some(name) = &settings.node.user else { return Ok(()) };
+    let user = User::from_name(name)
+        .ok()
+        .flatten()
+        .ok_or_else(|| ConfigError::at("node.user", format!("there is no user {name:?}")))?;
+    if unistd::geteuid() == user.uid {
+        return Ok(());
+    }
+    let directories = settings.zones.values().filter_map(|zone| zone.path.as_ref()).chain([&settings.node.data_dir]);
+    let become_user = || {
+        for directory in directories.filter(|directory| !directory.exists()) {
+            fs::create_dir_all(directory)?;
+            chown(directory, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+        }
+        #[cfg(not(target_vendor = "apple"))]
+        unistd::setgroups(&[user.gid])?;
+        unistd::setgid(user.gid)?;
+        Ok(unistd::setuid(user.uid)?)
+    };
+    become_user()
+        .map_err(|error: io::Error| io::Error::other(format!("node.user: cannot become {name}: {error}")).into())
+}
+
+struct Pidfile(PathBuf);
+
+impl Pidfile {
+    fn write(path: &Path) -> Result<Self, Exit> {
+        fs::write(path, format!("{}\n", std::process::id()))
+            .map_err(|error| Exit::Failed(format!("node.pidfile: {}: {error}", path.display())))?;
+        Ok(Self(path.to_owned()))
+    }
+}
+
+/// Fails if `user` may not delete what root wrote; the next start overwrites the file.
+impl Drop for Pidfile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}

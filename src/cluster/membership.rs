@@ -1,0 +1,187 @@
+//! Who is in the cluster, as plain rules over events and the time.
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    config::ClusterSettings,
+    peer::{PeerKey, wire::Profile},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Alive,
+    /// It has missed a PING.
+    Suspect,
+    Down,
+    /// It said that it is stopping. Its objects stay its own for a while, in case it returns.
+    Leaving,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        ["alive", "suspect", "down", "leaving"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub address: SocketAddr,
+    pub profile: Arc<Profile>,
+    pub state: State,
+    /// Changes whenever it may have lost or missed chunks.
+    pub spell: u64,
+    /// Any message resets it, a missed PONG lowers it, and zero means down.
+    counter: u32,
+    last_heard: Instant,
+}
+
+impl Member {
+    pub fn new(address: SocketAddr, profile: Arc<Profile>, now: Instant) -> Self {
+        let state = if profile.leaving { State::Leaving } else { State::Alive };
+        Self { address, profile, state, spell: 0, counter: 1, last_heard: now }
+    }
+
+    pub fn is_responsive(&self) -> bool {
+        self.counter > 0
+    }
+}
+
+/// Each method returns whether anything changed that a view of the cluster shows.
+pub struct Membership {
+    members: BTreeMap<PeerKey, Member>,
+    ping_count: u32,
+    leave_grace: Duration,
+    forget_after: Duration,
+    spells: u64,
+}
+
+impl Membership {
+    pub fn new(settings: &ClusterSettings) -> Self {
+        Self {
+            members: BTreeMap::new(),
+            ping_count: settings.ping_count,
+            leave_grace: settings.leave_grace.0,
+            forget_after: settings.forget_after.0,
+            spells: 0,
+        }
+    }
+
+    pub fn members(&self) -> &BTreeMap<PeerKey, Member> {
+        &self.members
+    }
+
+    pub fn heard(&mut self, key: PeerKey, address: SocketAddr, mut profile: Arc<Profile>, now: Instant) -> bool {
+        let known = self.members.get(&key);
+        let same_run = known.filter(|known| known.profile.incarnation == profile.incarnation);
+        // A PING sent before the farewell may arrive after it.
+        if let Some(known) = same_run.filter(|known| known.profile.leaving) {
+            profile = known.profile.clone();
+        }
+        let unbroken = same_run.filter(|known| known.state != State::Down && known.profile.sites == profile.sites);
+        let spell = unbroken.map_or(self.spells + 1, |known| known.spell);
+        let member = Member { spell, counter: self.ping_count, ..Member::new(address, profile, now) };
+        let shown = |member: &Member| (member.address, member.state, member.spell, member.is_responsive());
+        let changed = known.is_none_or(|known| shown(known) != shown(&member) || known.profile != member.profile);
+        self.spells = self.spells.max(spell);
+        self.members.insert(key, member);
+        changed
+    }
+
+    pub fn missed(&mut self, key: PeerKey) -> bool {
+        let Some(member) = self.members.get_mut(&key).filter(|member| member.is_responsive()) else { return false };
+        member.counter -= 1;
+        let before = member.state;
+        if member.state != State::Leaving {
+            member.state = if member.is_responsive() { State::Suspect } else { State::Down };
+        }
+        member.state != before || !member.is_responsive()
+    }
+
+    /// Ends the grace of those who left, and forgets those who stay down.
+    pub fn tick(&mut self, now: Instant) -> bool {
+        let mut changed = false;
+        self.members.retain(|_, member| {
+            let absent = now.duration_since(member.last_heard);
+            if member.state == State::Leaving && !member.is_responsive() && absent >= self.leave_grace {
+                (member.state, changed) = (State::Down, true);
+            }
+            let forgotten = member.state == State::Down && absent >= self.forget_after;
+            changed |= forgotten;
+            !forgotten
+        });
+        changed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: PeerKey = PeerKey([1; 20]);
+
+    fn hear(membership: &mut Membership, incarnation: u64, leaving: bool, now: Instant) -> bool {
+        let profile = Profile {
+            name: "a".into(),
+            advertise: None,
+            incarnation,
+            weight: 1.0,
+            replicas: 2,
+            leaving,
+            sites: Vec::new(),
+        };
+        membership.heard(KEY, ([127, 0, 0, 1], 1).into(), profile.into(), now)
+    }
+
+    fn state(membership: &Membership) -> Option<State> {
+        membership.members.get(&KEY).map(|member| member.state)
+    }
+
+    #[test]
+    fn five_misses_in_a_row_mean_down_and_an_hour_means_forgotten() {
+        let (mut membership, now) = (Membership::new(&ClusterSettings::default()), Instant::now());
+        assert!(hear(&mut membership, 1, false, now));
+        assert!(!hear(&mut membership, 1, false, now));
+        assert_eq!([(); 4].map(|()| membership.missed(KEY)), [true, false, false, false]);
+        assert_eq!(state(&membership), Some(State::Suspect));
+        hear(&mut membership, 1, false, now);
+        assert_eq!([(); 6].map(|()| membership.missed(KEY)), [true, false, false, false, true, false]);
+        assert!(!membership.tick(now + Duration::from_secs(3599)));
+        assert_eq!(state(&membership), Some(State::Down));
+        assert!(membership.tick(now + Duration::from_secs(3600)));
+        assert_eq!(state(&membership), None);
+    }
+
+    #[test]
+    fn a_member_that_left_has_a_minute_to_return() {
+        let (mut membership, now) = (Membership::new(&ClusterSettings::default()), Instant::now());
+        hear(&mut membership, 1, true, now);
+        hear(&mut membership, 1, false, now);
+        (0..9).for_each(|_| _ = membership.missed(KEY));
+        membership.tick(now + Duration::from_secs(59));
+        assert_eq!(state(&membership), Some(State::Leaving));
+        membership.tick(now + Duration::from_secs(60));
+        assert_eq!(state(&membership), Some(State::Down));
+        hear(&mut membership, 2, false, now + Duration::from_secs(61));
+        assert_eq!(state(&membership), Some(State::Alive));
+    }
+
+    #[test]
+    fn a_restart_begins_a_new_spell_and_one_missed_ping_does_not() {
+        let (mut membership, now) = (Membership::new(&ClusterSettings::default()), Instant::now());
+        hear(&mut membership, 1, false, now);
+        let first = membership.members[&KEY].spell;
+        membership.missed(KEY);
+        hear(&mut membership, 1, false, now);
+        assert_eq!(membership.members[&KEY].spell, first);
+        hear(&mut membership, 2, false, now);
+        assert_ne!(membership.members[&KEY].spell, first);
+    }
+}

@@ -1,0 +1,151 @@
+//! Spreads purges to every member, and frees what they killed.
+
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::{
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
+
+use super::{Cluster, Peer};
+use crate::{
+    clock,
+    object::{ObjectKey, Purge, Stamp, Target, Version},
+    peer::{
+        Link, PeerError,
+        wire::{Delete, Get, Message, Pong},
+    },
+};
+
+/// How long a member gets to acknowledge a purge before it is reported as pending.
+const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(2);
+
+/// A sweep rests this many times as long as it worked, and at least `SWEEP_PAUSE`.
+const SWEEP_REST_FACTOR: u32 = 10;
+const SWEEP_PAUSE: Duration = Duration::from_millis(500);
+
+/// Member names, sorted.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct PurgeReport {
+    /// These serve the old bytes no more.
+    pub applied: Vec<String>,
+    /// These will catch up before they serve stored content, once they can reach a peer.
+    pub pending: Vec<String>,
+}
+
+impl Cluster {
+    /// Fails, with nothing purged, only if this node cannot record the purge.
+    pub async fn purge(self: &Arc<Self>, target: Target) -> io::Result<PurgeReport> {
+        let cluster = self.clone();
+        let purge = spawn_blocking(move || cluster.local.purges.issue(target)).await??;
+        let view = self.view();
+        let deliver = async |peer: &Peer| match peer.open_link() {
+            Some(link) => matches!(timeout(ACKNOWLEDGE_WITHIN, self.push_purge(link, &purge)).await, Ok(Ok(()))),
+            None => peer.key == self.local.key,
+        };
+        let mut report = PurgeReport::default();
+        for (peer, applied) in view.peers.iter().zip(join_all(view.peers.iter().map(deliver)).await) {
+            if applied { &mut report.applied } else { &mut report.pending }.push(peer.member.profile.name.clone());
+        }
+        report.applied.sort();
+        report.pending.sort();
+        Ok(report)
+    }
+
+    async fn push_purge(self: &Arc<Self>, link: &Arc<Link>, purge: &Purge) -> Result<(), PeerError> {
+        let mut after = Stamp::default();
+        after.advance(purge.issuer, purge.number - 1);
+        let mut delete = Delete::Purges { after, purges: vec![purge.clone()] };
+        loop {
+            match link.ask(Message::Delete(delete), ACKNOWLEDGE_WITHIN).await? {
+                Message::Pong(Pong::Seen(seen)) if seen.get(purge.issuer) >= purge.number => return Ok(()),
+                // It lacks earlier ones.
+                Message::Pong(Pong::Seen(seen)) => delete = self.purges_after(seen).await,
+                _ => return Err(PeerError::Unexpected),
+            }
+        }
+    }
+
+    pub(super) async fn pull_purges(self: &Arc<Self>, link: &Arc<Link>) -> Result<(), PeerError> {
+        let tombstones = self.local.store.tombstones();
+        loop {
+            let before = tombstones.seen();
+            let answer = link.ask(Message::Get(Get::Purges { after: before.clone() }), ACKNOWLEDGE_WITHIN).await?;
+            let Message::Delete(Delete::Purges { after, purges }) = answer else { return Err(PeerError::Unexpected) };
+            if let Err(error) = self.apply_purges(after, purges).await {
+                tracing::warn!("cannot write the purge log: {error}");
+            }
+            if tombstones.seen() == before {
+                return Ok(());
+            }
+        }
+    }
+
+    pub async fn purges_after(self: &Arc<Self>, after: Stamp) -> Delete {
+        let (cluster, from) = (self.clone(), after.clone());
+        let purges = spawn_blocking(move || cluster.local.purges.since(&from)).await.unwrap_or_default();
+        Delete::Purges { after, purges }
+    }
+
+    pub async fn apply_purges(self: &Arc<Self>, after: Stamp, purges: Vec<Purge>) -> io::Result<()> {
+        let cluster = self.clone();
+        spawn_blocking(move || cluster.local.purges.apply(&after, purges)).await?
+    }
+
+    /// Whether any other member stores or is fetching `key`. A silent one is taken not to.
+    pub async fn held_by_peers(&self, key: &ObjectKey) -> bool {
+        let view = self.view();
+        let links = view.peers.iter().filter_map(Peer::open_link).filter(|link| link.silent_for().is_none());
+        let answers =
+            join_all(links.map(|link| link.ask(Message::Get(Get::Holds(key.clone())), ACKNOWLEDGE_WITHIN))).await;
+        answers.iter().any(|answer| matches!(answer, Ok(Message::Pong(Pong::Done))))
+    }
+
+    /// Drops a version that the origin no longer has, here and on every member in reach.
+    ///
+    /// This is not logged: a member that misses it finds out when its copy goes stale.
+    pub fn supersede(&self, key: &ObjectKey, version: Version) {
+        self.drop_version(key, version);
+        for link in self.view().peers.iter().filter_map(Peer::open_link).filter(|link| link.silent_for().is_none()) {
+            let (link, notice) = (link.clone(), Delete::Superseded { key: key.clone(), version });
+            tokio::spawn(async move { link.ask(Message::Delete(notice), ACKNOWLEDGE_WITHIN).await.is_ok() });
+        }
+    }
+
+    pub fn drop_version(&self, key: &ObjectKey, version: Version) {
+        self.local.store.tombstones().supersede(version);
+        self.local.store.zones().for_each(|zone| zone.remove_version(key, version));
+    }
+
+    /// Frees the space of purged objects, and compacts the log once it may.
+    pub(super) async fn tidy_purges(self: Arc<Self>, retention: Duration) {
+        loop {
+            let grown = timeout((retention / 4).min(Duration::from_secs(3600)), self.local.purges.grown.notified())
+                .await
+                .is_ok();
+            let (cluster, began) = (self.clone(), Instant::now());
+            if let Ok(Err(error)) = spawn_blocking(move || cluster.tidy(grown, retention)).await {
+                tracing::warn!("cannot compact the purge log: {error}");
+            }
+            sleep(SWEEP_PAUSE.max(began.elapsed() * SWEEP_REST_FACTOR)).await;
+        }
+    }
+
+    fn tidy(&self, grown: bool, retention: Duration) -> io::Result<()> {
+        let super::Local { store, purges, .. } = &self.local;
+        if let Some(count) = purges.due_for_compaction(clock::unix_seconds().saturating_sub(retention.as_secs())) {
+            store.zones().try_for_each(|zone| zone.restamp())?;
+            return purges.compact(count);
+        }
+        if grown && store.tombstones().seen() != Stamp::default() {
+            store.zones().for_each(|zone| zone.sweep());
+        }
+        Ok(())
+    }
+}

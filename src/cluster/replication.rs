@@ -1,0 +1,226 @@
+//! PUT: offers chunks to an owner, and sends those that it lacks.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, stream};
+use tokio::{sync::mpsc, time::timeout};
+
+use super::{Cluster, Peer};
+use crate::{
+    budget::{Budget, Need},
+    clock::Pacer,
+    object::{Checksum, ChunkBytes, Head},
+    peer::{
+        Exchange, Link, PeerError, Priority,
+        wire::{Message, Pong, Put, SentHead},
+    },
+    source::Site,
+    store::{Chunk, Content, Zone},
+};
+
+/// Fills that may wait to be replicated. What overflows is left to a reseeding sweep.
+pub const QUEUE: usize = 16_384;
+const AT_ONCE: usize = 16;
+
+/// Chunks in one offer.
+const BATCH: usize = 256;
+
+/// The longest wait for any one step of a PUT.
+const STALL: Duration = Duration::from_secs(10);
+
+const LAST_PUTS: Duration = Duration::from_secs(2);
+
+/// What a fill has for the other owners.
+pub struct Filled {
+    pub site: Arc<Site>,
+    pub head: Arc<Head>,
+    /// `None` stands for every chunk that is stored.
+    pub index: Option<u32>,
+    /// The chunk itself, if this node's disk cannot be relied on to have it.
+    pub bytes: Option<Arc<ChunkBytes>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Offered {
+    Stored(Arc<Chunk>),
+    Held(u32, Arc<ChunkBytes>),
+}
+
+impl Offered {
+    fn summary(&self) -> (u32, Checksum) {
+        match self {
+            Self::Stored(chunk) => (chunk.index, chunk.checksum),
+            Self::Held(index, bytes) => (*index, bytes.checksum),
+        }
+    }
+}
+
+impl Cluster {
+    /// Never waits.
+    pub fn replicate(&self, filled: Filled) {
+        if self.network.is_none() {
+            return;
+        }
+        self.local.metrics.replication_backlog.inc();
+        if let Err(refused) = self.replication.try_send(filled) {
+            let Filled { site, head, .. } = refused.into_inner();
+            self.view().owners(&site.naming.placement(&head.key)).for_each(|owner| self.unsettle(owner.key));
+            self.local.metrics.replication_backlog.dec();
+        }
+    }
+
+    /// Gives the fills of the last moments a chance to reach their other owners before a stop.
+    pub async fn finish_replication(&self) {
+        let deadline = tokio::time::Instant::now() + LAST_PUTS;
+        while self.local.metrics.replication_backlog.get() > 0 && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(LAST_PUTS / 100).await;
+        }
+    }
+
+    pub(super) async fn replicate_all(self: Arc<Self>, mut queue: mpsc::Receiver<Filled>) {
+        stream::poll_fn(|context| queue.poll_recv(context))
+            .for_each_concurrent(AT_ONCE, |filled| self.replicate_one(filled))
+            .await;
+    }
+
+    async fn replicate_one(&self, Filled { site, head, index, bytes }: Filled) {
+        let zone = self.local.zone(&site);
+        let chunks: Vec<_> = match (index, bytes) {
+            (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
+            (Some(index), None) => zone.chunk(&head, index).map(Offered::Stored).into_iter().collect(),
+            (None, _) => {
+                let stored = zone.variants(&head.key).into_iter().filter(|(stored, _)| stored.version == head.version);
+                stored.flat_map(|(_, chunks)| chunks).map(Offered::Stored).collect()
+            }
+        };
+        let (view, placement) = (self.view(), site.naming.placement(&head.key));
+        let owners: Vec<_> = view.owners(&placement).collect();
+        for owner in owners {
+            if !self.offer_to(owner, zone, &head, &chunks, None).await {
+                self.unsettle(owner.key);
+            }
+        }
+        self.local.metrics.replication_backlog.dec();
+    }
+
+    /// Returns whether `owner` now has all that it should.
+    pub(super) async fn offer_to(
+        &self,
+        owner: &Peer,
+        zone: &Arc<Zone>,
+        head: &Arc<Head>,
+        chunks: &[Offered],
+        pacer: Option<&Pacer>,
+    ) -> bool {
+        // One that does not store begins a new spell when it does again, and is reseeded then.
+        if owner.key == self.local.key || !owner.stores(head.key.space(), zone.chunk_size().bytes()) {
+            return true;
+        }
+        let Some(link) = owner.open_link().filter(|link| link.silent_for().is_none()) else { return false };
+        for batch in chunks.chunks(BATCH).chain((head.length == Some(0)).then_some(&[][..])) {
+            if let Err(error) = self.offer(link, zone, head, batch, pacer).await {
+                tracing::debug!("cannot replicate {:?} to {}: {error}", head.key, link.address());
+                return false;
+            }
+        }
+        true
+    }
+
+    async fn offer(
+        &self,
+        link: &Arc<Link>,
+        zone: &Arc<Zone>,
+        head: &Arc<Head>,
+        chunks: &[Offered],
+        pacer: Option<&Pacer>,
+    ) -> Result<(), PeerError> {
+        let offer = Put::Offer {
+            head: SentHead::new(self.local.store.tombstones().restamped(head)),
+            chunk_size: zone.chunk_size().bytes(),
+            chunks: chunks.iter().map(Offered::summary).collect(),
+        };
+        let mut exchange = step(link.call(Message::Put(offer), Priority::Background)).await?;
+        let Message::Pong(Pong::Wanted(wanted)) = step(exchange.receive()).await? else {
+            return Err(PeerError::Unexpected);
+        };
+        let gone = || PeerError::Broken("the chunk is no longer stored".into());
+        for offered in chunks.iter().filter(|offered| wanted.contains(&offered.summary().0)) {
+            let (content, len) = match offered {
+                Offered::Stored(chunk) => (zone.read(head, chunk).await.ok_or_else(gone)?.0, chunk.size()),
+                Offered::Held(_, bytes) => (Arc::new(Content::Unwritten(bytes.clone())), bytes.len()),
+            };
+            let mut sent = 0;
+            while sent < len {
+                let piece = content.read(sent..len.min(sent + Content::READ_LEN)).await.map_err(|_| gone())?;
+                sent += piece.len() as u64;
+                if let Some(pacer) = pacer {
+                    pacer.wait(piece.len() as u64).await;
+                }
+                self.pace_serving(piece.len() as u64).await;
+                step(exchange.send_bytes(piece)).await?;
+            }
+        }
+        match step(exchange.receive()).await? {
+            Message::Pong(Pong::Done) => Ok(()),
+            _ => Err(PeerError::Unexpected),
+        }
+    }
+
+    /// The receiving side. Wants nothing of an object that is purged, or of a site it does not serve.
+    pub async fn accept_offer(
+        &self,
+        exchange: &mut Exchange,
+        head: SentHead,
+        chunk_size: u64,
+        mut chunks: Vec<(u32, Checksum)>,
+    ) -> Result<(), PeerError> {
+        let head = head.receive().filter(|head| head.length.is_some()).ok_or(PeerError::Unexpected)?;
+        let zone = self.local.sites.load().in_space(head.key.space()).map(|site| self.local.zone(site).clone());
+        let zone = zone.filter(|zone| zone.chunk_size().bytes() == chunk_size && zone.admits(&head));
+        let Some(zone) = zone.filter(|_| !self.is_leaving() && !self.local.store.tombstones().is_dead(&head)) else {
+            exchange.pong(Pong::Wanted(Vec::new())).await?;
+            return exchange.pong(Pong::Done).await;
+        };
+        if head.length == Some(0) {
+            zone.insert_head(&head)
+        } else {
+            zone.update_head(&head)
+        }
+
+        let size = zone.chunk_size();
+        chunks.retain(|&(index, _)| size.len(index, head.length) > 0 && zone.chunk(&head, index).is_none());
+        exchange.pong(Pong::Wanted(chunks.iter().map(|chunk| chunk.0).collect())).await?;
+        for (index, checksum) in chunks {
+            let len = size.len(index, head.length);
+            let reservation = self.local.budget.reserve(len, Need::Spare, Budget::PATIENCE).await;
+            let _reservation = reservation.ok_or_else(|| PeerError::Broken("no memory to spare".into()))?;
+            let pieces = receive_chunk(exchange, len as usize).await?;
+            self.local.metrics.peer_bytes_received.inc_by(len);
+            if Checksum::of(&pieces, size, index, head.length) != checksum {
+                return Err(crate::peer::FrameError::Checksum.into());
+            }
+            zone.insert(&head, index, Arc::new(ChunkBytes { pieces, checksum, _reservation }), drop).await;
+        }
+        exchange.pong(Pong::Done).await
+    }
+}
+
+async fn receive_chunk(exchange: &mut Exchange, mut left: usize) -> Result<Vec<Bytes>, PeerError> {
+    let mut pieces = Vec::new();
+    while left > 0 {
+        let len = match step(exchange.receive()).await? {
+            Message::Put(Put::Bytes(len)) if (1..=left).contains(&(len as usize)) => len as usize,
+            _ => return Err(PeerError::Unexpected),
+        };
+        let mut piece = BytesMut::zeroed(len);
+        step(exchange.receive_exact(&mut piece)).await?;
+        pieces.push(piece.freeze());
+        left -= len;
+    }
+    Ok(pieces)
+}
+
+async fn step<T>(wait: impl Future<Output = Result<T, PeerError>>) -> Result<T, PeerError> {
+    timeout(STALL, wait).await.unwrap_or(Err(PeerError::Silent))
+}

@@ -1,0 +1,130 @@
+//! Turns TOML text and environment variables into [`Settings`].
+
+use toml::{Table, Value};
+
+use super::{Problem, Settings};
+
+const PREFIX: &str = "RINGSIDE__";
+
+pub fn environment() -> Vec<(String, String)> {
+    std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok())).collect()
+}
+
+struct Override {
+    variable: String,
+    path: Vec<String>,
+    /// A variable has no type, so its readings are tried in turn: as TOML, as text, as a list.
+    readings: Vec<Value>,
+}
+
+impl Override {
+    fn sets(&self, key: &str) -> bool {
+        let key = key.replace('-', "_").to_lowercase();
+        let rest = key.strip_prefix(&self.path.join(".").replace('-', "_"));
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+    }
+}
+
+pub struct Overrides(Vec<Override>);
+
+impl Overrides {
+    pub fn new(mut variables: Vec<(String, String)>) -> Self {
+        variables.sort();
+        let overrides = variables.into_iter().filter_map(|(variable, text)| {
+            let path = variable.strip_prefix(PREFIX)?.split("__").map(str::to_lowercase).collect();
+            let members = text.split(',').map(str::trim).filter(|member| !member.is_empty());
+            let list = Value::Array(members.map(Value::from).collect());
+            // Digits that TOML would respell, such as 0x10 or 1_000, may be a secret.
+            let typed = text
+                .trim()
+                .parse::<Value>()
+                .ok()
+                .filter(|value| !value.is_integer() || value.to_string() == text.trim());
+            let readings = typed.into_iter().chain([Value::from(text), list]).collect();
+            Some(Override { variable, path, readings })
+        });
+        Self(overrides.collect())
+    }
+
+    pub fn variable_for(&self, key: &str) -> Option<&str> {
+        self.0.iter().rfind(|setting| setting.sets(key)).map(|setting| &*setting.variable)
+    }
+}
+
+pub fn settings(text: &str, overrides: &Overrides) -> Result<Settings, Problem> {
+    let file: Table = text.parse().map_err(|error| syntax_problem(text, &error))?;
+    let mut chosen = vec![0; overrides.0.len()];
+    let mut complaints: Vec<Option<Problem>> = overrides.0.iter().map(|_| None).collect();
+    loop {
+        let mut table = file.clone();
+        for (setting, &reading) in overrides.0.iter().zip(&chosen) {
+            set(&mut table, &setting.path, setting.readings[reading].clone());
+        }
+        let problem = match serde_path_to_error::deserialize(table) {
+            Ok(settings) => return Ok(settings),
+            Err(error) => Problem::new(error.path().to_string(), with_suggestion(error.inner().message())),
+        };
+        let Some(culprit) = overrides.0.iter().rposition(|setting| setting.sets(&problem.key)) else {
+            return Err(problem);
+        };
+        // A complaint about the value says more than one about the type of a wrong reading.
+        let complaint = match complaints[culprit].take() {
+            Some(earlier) if problem.message.starts_with("invalid type") => earlier,
+            _ => problem,
+        };
+        chosen[culprit] += 1;
+        if chosen[culprit] == overrides.0[culprit].readings.len() {
+            return Err(complaint);
+        }
+        complaints[culprit] = Some(complaint);
+    }
+}
+
+fn set(table: &mut Table, path: &[String], value: Value) {
+    let [name, rest @ ..] = path else { return };
+    // A variable's name cannot hold a hyphen or keep its case, but a site's name can.
+    let existing = table.keys().find(|key| key.replace('-', "_").eq_ignore_ascii_case(name));
+    let slot = table.entry(existing.unwrap_or(name).clone()).or_insert_with(|| Table::new().into());
+    match (slot, rest) {
+        (slot, []) => *slot = value,
+        (Value::Table(inner), rest) => set(inner, rest, value),
+        (slot, rest) => {
+            let mut inner = Table::new();
+            set(&mut inner, rest, value);
+            *slot = inner.into();
+        }
+    }
+}
+
+/// Names the line and its key but not its value, which may be a secret.
+fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
+    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
+    let number = before.split('\n').count();
+    let line = text.lines().nth(number - 1).unwrap_or("");
+    let key = line.split_once('=').map(|(key, _)| format!(" ({})", key.trim().escape_debug())).unwrap_or_default();
+    Problem::new("", format!("line {number}{key}: not valid TOML: {}", error.message()))
+}
+
+/// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.
+fn with_suggestion(message: &str) -> String {
+    let noun = match message {
+        _ if message.starts_with("unknown field") => "key",
+        _ if message.starts_with("unknown variant") => "value",
+        _ => return message.replace("a sequence", "a list such as [\"a\", \"b\"]").replace("usize", "a whole number"),
+    };
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let given = quoted.next().unwrap_or("");
+    let known: Vec<_> = quoted.collect();
+    let expected = format!("expected one of {}", known.join(", "));
+    match closest(given, known.iter().copied()) {
+        Some(meant) if noun == "key" => format!("unknown key {given:?}; did you mean {meant:?}?"),
+        Some(meant) => format!("unknown value {given:?}; did you mean {meant:?}? ({expected})"),
+        None => format!("unknown {noun} {given:?}; {expected}"),
+    }
+}
+
+fn closest<'a>(given: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let given = given.to_lowercase();
+    let scored = known.map(|name| (strsim::jaro_winkler(&given, name), name));
+    scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+}

@@ -1,0 +1,105 @@
+use super::*;
+
+const SITE: &str = "[sites.my-media]\nkind = \"http\"\norigins = [\"http://127.0.0.1:1/\"]\n";
+
+fn build(text: &str, variables: &[(&str, &str)]) -> Result<Settings, String> {
+    let variables = variables.iter().map(|&(name, value)| (format!("RINGSIDE__{name}"), value.into()));
+    Config::build(&format!("{SITE}{text}"), "node.toml", Path::new("/etc"), variables.collect())
+        .map(|config| config.0)
+        .map_err(|error| error.to_string())
+}
+
+#[test]
+fn errors_name_the_file_the_key_and_what_was_wanted() {
+    for (text, expected) in [
+        ("[node]\nmemroy = 1", "node.memroy: unknown key \"memroy\"; did you mean \"memory\"?"),
+        ("[clustre]", "clustre: unknown key \"clustre\"; did you mean \"cluster\"?"),
+        ("[node]\nmemory = \"lots\"", "node.memory: expected a size such as"),
+        ("[node]\nworkers = 0", "node.workers: expected a number from 1 to 512, found 0"),
+        ("default_ttl = 60", "sites.my-media.default_ttl: expected a time with its unit"),
+        ("zone = \"ssd\"", "sites.my-media.zone: expected one of the zones"),
+        ("forward_host = true", "sites.my-media.forward_host: needs a list of hosts"),
+        ("[zones.default]\nchunk_size = \"3MiB\"", "zones.default.chunk_size: expected a power of two"),
+        (
+            "[zones.default]\npolicy = \"s3fifo\"",
+            "zones.default.policy: unknown value \"s3fifo\"; did you mean \"s3-fifo\"?",
+        ),
+        ("[zones.\"../x\"]", "zones.../x: expected a name"),
+        ("[http]\nlisten = [\"3334\"]", "http.listen[0]: expected an IP address and port"),
+        ("[cluster]", "cluster.secret: expected either a secret"),
+        ("[cluster]\nsecret = \"short\"", "cluster.secret: expected a secret of at least 16 characters"),
+        ("[cluster]\nsecret = \"0123456789abcdef\"\nweight = 65", "cluster.weight: expected a number above 0"),
+        ("[cluster]\nsecret = \"0123456789abcdef\"\nweight = nan", "cluster.weight: expected a number above 0"),
+        ("[sites.b]\nkind = \"http\"\norigins = [\"http://b\"]", "sites.my-media.hosts: site b already serves"),
+        ("[admin]\nsecret = hunter2", "line 5 (secret): not valid TOML"),
+    ] {
+        let error = build(text, &[]).unwrap_err();
+        assert!(error.starts_with(&format!("node.toml: {expected}")), "{error}");
+        assert!(!error.contains("hunter2"));
+    }
+}
+
+#[test]
+fn variables_take_the_type_of_their_key() {
+    let variables = [
+        ("NODE__NAME", "7"),
+        ("NODE__WORKERS", "3"),
+        ("CLUSTER__SECRET", "1234_5678_9012_3456"),
+        ("CLUSTER__PEERS", "a:1, b:2"),
+        ("HTTP__LISTEN", "[\"[::1]:80\"]"),
+        ("SITES__MY_MEDIA__DEFAULT_TTL", "1h"),
+    ];
+    let settings = build("[node]\nworkers = 1", &variables).unwrap();
+    let cluster = settings.cluster.unwrap();
+    assert_eq!((&*settings.node.name, settings.node.workers), ("7", 3));
+    assert_eq!(cluster.secret.unwrap().expose(), "1234_5678_9012_3456");
+    assert_eq!(cluster.peers, [HostPort("a:1".into()), HostPort("b:2".into())]);
+    assert_eq!(settings.http.listen[0].to_string(), "[::1]:80");
+    assert_eq!(settings.sites["my-media"].default_ttl, Some(Period::seconds(3600)));
+}
+
+#[test]
+fn a_wrong_variable_is_blamed_rather_than_the_file() {
+    let error = build("", &[("NODE__MEMORY", "lots")]).unwrap_err();
+    assert!(error.starts_with("RINGSIDE__NODE__MEMORY: node.memory: expected a size"), "{error}");
+}
+
+#[test]
+fn relative_paths_start_at_the_file() {
+    assert_eq!(build("[node]\ndata_dir = \"data\"", &[]).unwrap().node.data_dir, Path::new("/etc/data"));
+}
+
+#[test]
+fn the_printed_config_reads_back_and_hides_secrets() {
+    let settings = build("", &[]).unwrap();
+    assert_eq!(Config::from_toml(&Config(settings.clone()).to_toml()).unwrap().0, settings);
+    assert!(!Config(build("[admin]\nsecret = \"hunter2\"", &[]).unwrap()).to_toml().contains("hunter2"));
+}
+
+#[test]
+fn the_manual_lists_exactly_the_keys_that_exist() {
+    let mut settings = build("", &[]).unwrap();
+    settings.cluster = Some(ClusterSettings::default());
+    // JSON keeps the keys that are unset.
+    let tree = serde_json::to_value(&settings).unwrap();
+    let mut real = Vec::new();
+    for (section, keys) in tree.as_object().unwrap() {
+        let (title, keys) = match &**section {
+            "zones" | "sites" => (format!("{section}.NAME"), keys.as_object().unwrap().values().next().unwrap()),
+            _ => (section.clone(), keys),
+        };
+        real.extend(keys.as_object().unwrap().keys().map(|key| format!("{title}.{key}")));
+    }
+
+    let (mut documented, mut section) = (Vec::new(), None);
+    for line in include_str!("../../docs/configuration.md").lines() {
+        if line.starts_with("## ") {
+            section = line.strip_prefix("## `[").map(|title| title.trim_end_matches("]`"));
+        } else if let (Some(section), Some(row)) = (section, line.strip_prefix("| `")) {
+            documented.push(format!("{section}.{}", row.split('`').next().unwrap()));
+        }
+    }
+    real.sort();
+    documented.sort();
+    assert_eq!(documented, real);
+}

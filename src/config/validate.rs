@@ -1,0 +1,323 @@
+//! Fills in what the file leaves implicit, and checks the rules that span keys.
+
+use std::{
+    collections::HashMap,
+    fmt::Debug,
+    path::{Path, PathBuf},
+};
+
+use super::{
+    ClusterSettings, HttpSettings, NodeSettings, Period, Problem, Secret, Selection, Settings, SiteSettings, Size,
+    StorageKind, ZoneSettings,
+};
+use crate::object::ChunkSize;
+
+type Checked = Result<(), Problem>;
+
+const MIN_CLUSTER_SECRET: usize = 16;
+
+/// Anchors paths, reads secret files and adds the default zone.
+pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
+    let Settings { node, http, admin, cluster, zones, sites, log } = settings;
+    if sites.values().any(|site| site.zone == "default") {
+        zones.entry("default".into()).or_default();
+    }
+    for (name, site) in sites.iter_mut() {
+        site.cache_key.get_or_insert_with(|| name.clone());
+        site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
+    }
+
+    node.workdir = node.workdir.take().map(|workdir| base.join(workdir));
+    let base = node.workdir.as_deref().unwrap_or(base);
+    let mut paths: Vec<&mut PathBuf> = vec![&mut node.data_dir];
+    paths.extend(node.pidfile.iter_mut().chain(&mut admin.secret_file));
+    paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
+    paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path));
+    paths.extend(sites.values_mut().flat_map(|site| &mut site.origin_ca_file));
+    if let Some(ClusterSettings { secret_file, ca_file, cert_file, key_file, .. }) = cluster {
+        paths.extend([secret_file, ca_file, cert_file, key_file].into_iter().flatten());
+    }
+    for path in paths {
+        *path = base.join(&*path);
+    }
+    if !matches!(&*log.access, "off" | "stdout") {
+        log.access = base.join(&log.access).to_string_lossy().into_owned();
+    }
+
+    read_secret("admin", &mut admin.secret, &admin.secret_file)?;
+    cluster.iter_mut().try_for_each(|cluster| read_secret("cluster", &mut cluster.secret, &cluster.secret_file))
+}
+
+fn read_secret(section: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {
+    let Some(file) = file else { return Ok(()) };
+    let problem = |message| Problem::new(format!("{section}.secret_file"), message);
+    if secret.is_some() {
+        return Err(problem("set secret or secret_file, not both".into()));
+    }
+    let text = crate::text::read(file).map_err(|error| error.to_string());
+    let read = text.and_then(|text| text.parse());
+    *secret = Some(read.map_err(|error| problem(format!("{}: {error}", file.display())))?);
+    Ok(())
+}
+
+pub fn check(settings: &Settings) -> Checked {
+    check_node(&settings.node)?;
+    check_http(&settings.http)?;
+    settings.cluster.iter().try_for_each(check_cluster)?;
+    for (name, zone) in &settings.zones {
+        check_zone(name, zone, &settings.node)?;
+        let twin = settings.zones.iter().find(|other| other.0 < name && other.1.path == zone.path);
+        if let (Some((twin, _)), Some(_)) = (twin, &zone.path) {
+            return Err(Problem::new(format!("zones.{name}.path"), format!("zone {twin} has the same path")));
+        }
+    }
+    if settings.sites.is_empty() {
+        return Err(Problem::new("sites", "expected at least one site, such as [sites.media] with kind and origins"));
+    }
+    settings.sites.iter().try_for_each(|(name, site)| check_site(name, site, settings))?;
+    check_sites_agree(settings)
+}
+
+/// The keys of one table.
+struct Keys(String);
+
+impl Keys {
+    fn problem(&self, key: &str, message: impl Into<String>) -> Problem {
+        Problem::new(format!("{}.{key}", self.0), message)
+    }
+
+    fn require(&self, holds: bool, key: &str, message: &str) -> Checked {
+        if holds { Ok(()) } else { Err(self.problem(key, message)) }
+    }
+
+    fn expect(&self, holds: bool, key: &str, wanted: &str, found: impl Debug) -> Checked {
+        self.require(holds, key, &format!("expected {wanted}, found {found:?}"))
+    }
+
+    fn count(&self, key: &str, count: usize, most: usize) -> Checked {
+        self.expect((1..=most).contains(&count), key, &format!("a number from 1 to {most}"), count)
+    }
+
+    fn size(&self, key: &str, size: Size, least: u64) -> Checked {
+        self.expect(size.0 >= least, key, &format!("at least {}", Size(least)), size.to_string())
+    }
+
+    fn positive<const N: usize>(&self, periods: [(&str, Period); N]) -> Checked {
+        periods.into_iter().try_for_each(|(key, period)| {
+            self.expect(period.0.as_millis() > 0, key, "at least 1ms", period.to_string())
+        })
+    }
+
+    /// Names become file names, header values and metric labels.
+    fn name(&self, key: &str, name: &str) -> Checked {
+        let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+        let holds = plain && (1..=100).contains(&name.len()) && !name.starts_with('.');
+        self.expect(holds, key, "a name of up to 100 letters, digits, '-', '_' and '.'", name)
+    }
+}
+
+fn check_node(node: &NodeSettings) -> Checked {
+    let keys = Keys("node".into());
+    keys.name("name", &node.name)?;
+    keys.count("workers", node.workers, 512)?;
+    keys.size("memory", node.memory, 8 << 20)?;
+    keys.size("read_ahead", node.read_ahead, 64 << 10)?;
+    keys.positive([("purge_retention", node.purge_retention)])
+}
+
+fn check_http(http: &HttpSettings) -> Checked {
+    let keys = Keys("http".into());
+    keys.require(http.listen.len() + http.tls_listen.len() > 0, "listen", "expected at least one address")?;
+    keys.require(
+        http.tls_listen.is_empty() || !http.certificates.is_empty(),
+        "certificates",
+        "tls_listen needs at least one",
+    )?;
+    keys.require(
+        http.certificates.is_empty() || !http.tls_listen.is_empty(),
+        "tls_listen",
+        "certificates need an address to be served on",
+    )?;
+    let header_size = http.max_header_size;
+    keys.expect(
+        (1 << 10..=128 << 10).contains(&header_size.0),
+        "max_header_size",
+        "1KiB to 128KiB",
+        header_size.to_string(),
+    )?;
+    keys.count("max_ranges", http.max_ranges, 1000)?;
+    keys.count("max_connections", http.max_connections, 10_000_000)?;
+    keys.count("max_connections_per_address", http.max_connections_per_address.unwrap_or(1), 10_000_000)?;
+    keys.positive([
+        ("read_timeout", http.read_timeout),
+        ("write_timeout", http.write_timeout),
+        ("keep_alive", http.keep_alive),
+    ])
+}
+
+fn check_cluster(cluster: &ClusterSettings) -> Checked {
+    let keys = Keys("cluster".into());
+    match (&cluster.secret, [&cluster.ca_file, &cluster.cert_file, &cluster.key_file]) {
+        (Some(secret), [None, None, None]) => keys.require(
+            secret.expose().chars().count() >= MIN_CLUSTER_SECRET,
+            if cluster.secret_file.is_some() { "secret_file" } else { "secret" },
+            &format!("expected a secret of at least {MIN_CLUSTER_SECRET} characters"),
+        )?,
+        (None, [Some(_), Some(_), Some(_)]) => {}
+        _ => {
+            return Err(keys.problem(
+                "secret",
+                "expected either a secret (or secret_file), or all of ca_file, cert_file and key_file",
+            ));
+        }
+    }
+    for key in &cluster.whitelist {
+        keys.expect(hex::decode(key).is_ok_and(|key| key.len() == 20), "whitelist", "peer keys of 40 hex digits", key)?;
+    }
+    keys.count("replicas", cluster.replicas, 16)?;
+    keys.expect(
+        cluster.weight > 0.0 && cluster.weight <= 64.0,
+        "weight",
+        "a number above 0 and up to 64",
+        cluster.weight,
+    )?;
+    keys.count("ping_count", cluster.ping_count as usize, 1000)?;
+    keys.size("reseed_rate", cluster.reseed_rate, 64 << 10)?;
+    cluster.serve_rate.iter().try_for_each(|&rate| keys.size("serve_rate", rate, 64 << 10))?;
+    keys.positive([
+        ("resolve_interval", cluster.resolve_interval),
+        ("directory_interval", cluster.directory_interval),
+        ("ping_interval", cluster.ping_interval),
+        ("ping_timeout", cluster.ping_timeout),
+        ("hedge_after", cluster.hedge_after),
+    ])
+}
+
+fn check_zone(name: &str, zone: &ZoneSettings, node: &NodeSettings) -> Checked {
+    Keys("zones".into()).name(&name.escape_debug().to_string(), name)?;
+    let keys = Keys(format!("zones.{name}"));
+    let chunk = zone.chunk_size;
+    keys.expect(
+        ChunkSize::new(chunk.0).is_some(),
+        "chunk_size",
+        "a power of two from 64KiB to 16MiB",
+        chunk.to_string(),
+    )?;
+    keys.expect(chunk.0 * 4 <= node.memory.0, "chunk_size", "at most a quarter of node.memory", chunk.to_string())?;
+    keys.size("size", zone.size, (chunk.0 * 2).max(256 << 10))?;
+    keys.size("scrub_rate", zone.scrub_rate, 1 << 10)?;
+    keys.require(zone.max_chunks != Some(0), "max_chunks", "expected at least 1")?;
+    keys.require(zone.storage == StorageKind::Disk || zone.path.is_none(), "path", "a zone in memory has no path")?;
+    keys.positive([("save_interval", zone.save_interval), ("scrub_interval", zone.scrub_interval)])
+}
+
+fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
+    Keys("sites".into()).name(&name.escape_debug().to_string(), name)?;
+    let keys = Keys(format!("sites.{name}"));
+    keys.require(site.kind.is_some(), "kind", "missing; expected \"http\"")?;
+    keys.name("cache_key", site.cache_key.as_deref().unwrap_or(name))?;
+    let zones: Vec<_> = settings.zones.keys().collect();
+    keys.expect(zones.contains(&&site.zone), "zone", &format!("one of the zones {zones:?}"), &site.zone)?;
+    for host in &site.hosts {
+        let holds = host == "*" || url::Host::parse(host.strip_prefix("*.").unwrap_or(host)).is_ok() && host.is_ascii();
+        keys.expect(
+            holds && host.rfind('*').is_none_or(|at| at == 0),
+            "hosts",
+            "a host without a port, or \"*.example.com\"",
+            host,
+        )?;
+    }
+    for (key, path) in [("path_prefix", Some(&site.path_prefix)), ("probe_path", site.probe_path.as_ref())] {
+        let holds = path.is_none_or(|path| path.starts_with('/') && path.parse::<http::uri::PathAndQuery>().is_ok());
+        keys.expect(holds, key, "a path that begins with \"/\"", path.map_or("", String::as_str))?;
+    }
+
+    keys.require(
+        !site.origins.is_empty(),
+        "origins",
+        "expected at least one URL, such as [\"http://127.0.0.1:8080\"]",
+    )?;
+    if !site.origin_weights.is_empty() {
+        let holds = site.origin_weights.len() == site.origins.len()
+            && site.origin_weights.iter().all(|weight| (1..=100).contains(weight));
+        keys.expect(holds, "origin_weights", "a number from 1 to 100 for each origin", &site.origin_weights)?;
+        keys.require(
+            site.selection != Selection::Fastest,
+            "origin_weights",
+            "needs selection = \"round-robin\" or \"hash\"",
+        )?;
+    }
+    if let Some(host) = &site.origin_host {
+        keys.expect(host.parse::<http::uri::Authority>().is_ok(), "origin_host", "a host name", host)?;
+        keys.require(!site.forward_host, "forward_host", "set origin_host or forward_host, not both")?;
+    }
+    // Otherwise any client could have its own Host's content stored for everyone.
+    let hosts_are_named = !site.hosts.is_empty() && site.hosts.iter().all(|host| !host.contains('*'));
+    keys.require(
+        !site.forward_host || hosts_are_named,
+        "forward_host",
+        "needs a list of hosts without wildcards, since the host is not part of the cache key",
+    )?;
+    keys.require(
+        site.follow_redirects || site.redirect_origins.is_empty(),
+        "redirect_origins",
+        "needs follow_redirects = true",
+    )?;
+    keys.count("origin_connections", site.origin_connections, 100_000)?;
+    keys.count("max_downloads", site.max_downloads, 100_000)?;
+    keys.positive([
+        ("connect_timeout", site.connect_timeout),
+        ("origin_timeout", site.origin_timeout),
+        ("probe_interval", site.probe_interval),
+    ])?;
+
+    site.rate_limit.iter().try_for_each(|&rate| keys.size("rate_limit", rate, 1 << 10))?;
+    keys.size("min_write", site.min_write, 1)?;
+    keys.size("max_write", site.max_write, site.min_write.0)?;
+    for (header, value) in &site.headers {
+        let framing = ["content-length", "content-range", "transfer-encoding", "connection"];
+        let name = header.parse::<http::HeaderName>();
+        let holds =
+            name.is_ok_and(|name| !framing.contains(&name.as_str())) && value.parse::<http::HeaderValue>().is_ok();
+        keys.expect(holds, "headers", "a header that does not frame the reply, with a one-line value", header)?;
+    }
+    for origin in &site.cors_origins {
+        let exact =
+            url::Url::parse(origin).is_ok_and(|url| url.origin().ascii_serialization() == origin.trim_end_matches('/'));
+        keys.expect(
+            origin == "*" || exact,
+            "cors_origins",
+            "\"*\" or an origin such as \"https://example.com\"",
+            origin,
+        )?;
+    }
+    Ok(())
+}
+
+fn check_sites_agree(settings: &Settings) -> Checked {
+    let any_host = ["*".to_owned()];
+    let (mut routes, mut spaces) = (HashMap::new(), HashMap::new());
+    for (name, site) in &settings.sites {
+        let keys = Keys(format!("sites.{name}"));
+        for host in if site.hosts.is_empty() { &any_host[..] } else { &site.hosts } {
+            if let Some(other) =
+                routes.insert((host, site.path_prefix.trim_end_matches('/')), name).filter(|other| *other != name)
+            {
+                let message = format!(
+                    "site {other} already serves host {host} at {}; give each its own hosts or path_prefix",
+                    site.path_prefix
+                );
+                return Err(keys.problem("hosts", message));
+            }
+        }
+        if let Some((other, twin)) = spaces.insert(&site.cache_key, (name, site)) {
+            let holds = (twin.kind, &twin.zone) == (site.kind, &site.zone);
+            keys.require(
+                holds,
+                "cache_key",
+                &format!("site {other} has the same cache_key, so both need the same kind and zone"),
+            )?;
+        }
+    }
+    Ok(())
+}

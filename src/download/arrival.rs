@@ -1,0 +1,191 @@
+//! What happens when a source answers: who may share the reply, and which chunks it brings.
+
+use std::sync::Arc;
+
+use actix::Context;
+
+use super::{
+    Grant, Subject,
+    actor::{Download, RunId, Waiter},
+    dispatch::Arrival,
+    feed::Feed,
+    machine::Event,
+    run::{Run, Stream},
+};
+use crate::{
+    clock,
+    cluster::Filled,
+    object::{CacheResult, Failure, FailureKind, Head, Request, Tier},
+    source::{Answer, Known, Reply},
+};
+
+pub const FROM_ORIGIN: (Tier, CacheResult) = (Tier::Origin, CacheResult::Miss);
+
+impl Download {
+    pub(super) fn answered(
+        &mut self,
+        id: RunId,
+        answer: Answer,
+        source: (Tier, CacheResult),
+        context: &mut Context<Self>,
+    ) {
+        let Some(run) = self.runs.get_mut(&id) else { return };
+        let zone = self.shared.cluster.local.zone(&run.site).clone();
+        let (request, waiters) = (run.request.clone(), std::mem::take(&mut run.waiters));
+        match answer {
+            Answer::Shared(reply) if run.head().is_some() => {
+                take_up(run, reply, source);
+                self.advance(id, Event::SourceFound, context);
+            }
+            // Readers at different speeds could not share what can be neither kept nor fetched again.
+            Answer::Shared(reply)
+                if source == FROM_ORIGIN
+                    && !reply.head.version.resumable
+                    && (!zone.admits(&reply.head) || zone.is_failing() && reply.span.end > self.shared.read_ahead) =>
+            {
+                self.refuse_to_share(id, waiters, Some(reply), false, context);
+            }
+            Answer::Shared(reply) => self.share(id, reply, source, waiters, context),
+            Answer::Unchanged(head) => {
+                zone.update_head(&head);
+                self.advance(id, Event::NothingLeft, context);
+                self.release(waiters, &request, &head, (Tier::Memory, CacheResult::Revalidated), context);
+            }
+            Answer::Exclusive { reply, lasting } => self.refuse_to_share(id, waiters, Some(reply), lasting, context),
+            Answer::Pass => self.refuse_to_share(id, waiters, None, true, context),
+        }
+    }
+
+    fn share(
+        &mut self,
+        id: RunId,
+        reply: Reply,
+        source: (Tier, CacheResult),
+        waiters: Vec<Waiter>,
+        context: &mut Context<Self>,
+    ) {
+        let (cluster, head) = (self.shared.cluster.clone(), reply.head.clone());
+        let is_streaming = |run: &Run| {
+            let same = |theirs: &Arc<Head>| {
+                theirs.variant == head.variant && theirs.stamp == head.stamp && theirs.key == head.key
+            };
+            run.stream.is_some()
+                && run.head().is_some_and(|theirs| same(theirs) && theirs.freshness.is_fresh(clock::unix_millis()))
+        };
+        let has_twin = source == FROM_ORIGIN
+            && self.runs.values().any(is_streaming)
+            && waiters.iter().all(|waiter| waiter.rounds == 0);
+        let Some(run) = self.runs.get_mut(&id) else { return };
+        let (site, request) = (run.site.clone(), run.request.clone());
+        // Requests for different ranges each got the whole object, and one stream will serve all.
+        if has_twin && !reply.span.is_empty() {
+            self.advance(id, Event::NothingLeft, context);
+            return waiters.into_iter().for_each(|waiter| self.retry(waiter, context));
+        }
+
+        let zone = cluster.local.zone(&site);
+        // The answer to a HEAD identifies no bytes unless it has a validator.
+        if head.version.resumable || !reply.span.is_empty() || !run.span.is_empty() && head.length == Some(0) {
+            let replaced = zone.find(&request).filter(|old| old.version != head.version && source == FROM_ORIGIN);
+            // A fill from before a purge may be older than what is stored.
+            if let Some(old) = replaced.filter(|_| !cluster.local.store.tombstones().is_dead(&head)) {
+                cluster.supersede(&old.key, old.version);
+            }
+            if reply.span.is_empty() {
+                zone.insert_head(&head)
+            } else {
+                zone.update_head(&head)
+            }
+            if head.length == Some(0) && source == FROM_ORIGIN {
+                cluster.replicate(Filled { site, head: head.clone(), index: None, bytes: None });
+            }
+        }
+
+        run.known = Known::Version(head.clone());
+        let brought = run.size.covering(&reply.span);
+        take_up(run, reply, source);
+        if run.stream.is_none() {
+            brought.for_each(|index| drop(run.claim(index)));
+        }
+        // Claims come before the first fill, so that nothing passes before its reader holds it.
+        let feed = run.feed.take();
+        self.release(waiters, &request, &head, source, context);
+        self.runs.entry(id).and_modify(|run| run.feed = feed);
+        self.advance(id, Event::SourceFound, context);
+    }
+
+    /// Gives `head` to the waiters that it may answer, and sends the others round again.
+    fn release(
+        &mut self,
+        waiters: Vec<Waiter>,
+        leader: &Request,
+        head: &Arc<Head>,
+        source: (Tier, CacheResult),
+        context: &mut Context<Self>,
+    ) {
+        let is_fresh = head.freshness.is_fresh(head.freshness.received_ms);
+        for mut waiter in waiters {
+            let request = &waiter.ask.request;
+            // A reply that must be checked on every use may be the leader's own, unless nothing in
+            // the requests could tell the two apart.
+            if waiter.leads || head.answers(request) && (is_fresh || request.headers.same_fields(&leader.headers)) {
+                let result = if source == FROM_ORIGIN && !waiter.leads { CacheResult::Pending } else { source.1 };
+                (waiter.rounds, waiter.leads) = (waiter.rounds + 1, false);
+                self.dispatch(waiter, Some(Arrival { head, source: (source.0, result) }), context);
+            } else {
+                waiter.vary = Some(head.clone());
+                self.retry(waiter, context);
+            }
+        }
+    }
+
+    fn retry(&mut self, mut waiter: Waiter, context: &mut Context<Self>) {
+        (waiter.rounds, waiter.leads) = (waiter.rounds + 1, false);
+        self.dispatch(waiter, None, context);
+    }
+
+    /// Gives the reply to the request that caused it, and to no other.
+    fn refuse_to_share(
+        &mut self,
+        id: RunId,
+        waiters: Vec<Waiter>,
+        mut reply: Option<Reply>,
+        lasting: bool,
+        context: &mut Context<Self>,
+    ) {
+        self.advance(id, Event::NothingLeft, context);
+        let status = reply.as_ref().map_or(0, |reply| reply.head.status);
+        for waiter in waiters {
+            match (&waiter.ask.subject, reply.take_if(|_| waiter.leads)) {
+                (_, Some(reply)) => waiter.answer(Ok(Grant::Exclusive { reply, lasting })),
+                (Subject::Chunks { .. }, _) => self.retry(waiter, context),
+                // An origin in trouble is spared the rest of the crowd.
+                _ if matches!(status, 500 | 502..=504) => {
+                    waiter.answer(Err(Failure::new(
+                        FailureKind::Status(status),
+                        format!("the origin answered {status}"),
+                    )));
+                }
+                _ if lasting || waiter.leads => waiter.answer(Ok(Grant::Pass { lasting })),
+                _ => self.retry(waiter, context),
+            }
+        }
+    }
+}
+
+/// Makes `reply` the run's feed.
+fn take_up(run: &mut Run, reply: Reply, source: (Tier, CacheResult)) {
+    let asked = match run.chunks.first_key_value().zip(run.chunks.last_key_value()) {
+        Some(((&first, _), (&last, _))) => first..last + 1,
+        None => run.span.clone(),
+    };
+    let brought = run.size.covering(&reply.span);
+    let is_whole = source == FROM_ORIGIN && !reply.head.version.resumable;
+    if !brought.is_empty() && (is_whole || brought.start < asked.start || brought.end > asked.end) {
+        // What comes before a half-filled chunk has been through this run already.
+        let half_filled = run.chunks.values().find(|chunk| chunk.filled().is_some());
+        run.stream = Some(Stream { next: half_filled.map_or(brought.start, |chunk| chunk.index), ..Stream::default() });
+    }
+    run.last_origin = reply.origin;
+    run.feed = Some(Feed::new(reply.body, reply.span.start, source));
+}

@@ -1,0 +1,135 @@
+//! Moves bytes from a source into one chunk, and from there to the store and the other owners.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::{Buf, Bytes};
+use futures_util::TryStreamExt;
+
+use super::GrowingChunk;
+use crate::{
+    budget::Need,
+    cluster::{Cluster, Filled},
+    object::{CacheResult, Checksum, ChunkSize, Failure, FailureKind, Head, Tier},
+    source::{Body, Site},
+};
+
+/// An open reply from a peer or an origin.
+pub struct Feed {
+    body: Body,
+    /// The offset in the object of the first byte of `unread`.
+    position: u64,
+    unread: Bytes,
+    pub source: (Tier, CacheResult),
+    pub gave_bytes: bool,
+}
+
+pub enum Setback {
+    /// Another source may continue.
+    Lost {
+        gave_bytes: bool,
+        failure: Failure,
+    },
+    OutOfMemory,
+}
+
+pub struct Fill {
+    pub cluster: Arc<Cluster>,
+    pub site: Arc<Site>,
+    pub head: Arc<Head>,
+    pub chunk: Arc<GrowingChunk>,
+    pub memory_patience: Duration,
+}
+
+pub struct FilledChunk {
+    pub feed: Feed,
+    /// Has gained its length, if that was unknown and this was the last chunk.
+    pub head: Arc<Head>,
+    pub stored: bool,
+}
+
+impl Feed {
+    pub fn new(body: Body, position: u64, source: (Tier, CacheResult)) -> Self {
+        Self { body, position, unread: Bytes::new(), source, gave_bytes: false }
+    }
+
+    /// Whether there are bytes left, waiting for some if need be.
+    async fn has_more(&mut self) -> Result<bool, Setback> {
+        while self.unread.is_empty() {
+            match self.body.try_next().await {
+                Ok(Some(bytes)) => self.unread = bytes,
+                Ok(None) => return Ok(false),
+                Err(failure) => return Err(self.lost(failure)),
+            }
+        }
+        Ok(true)
+    }
+
+    fn take(&mut self, until: u64) -> Bytes {
+        let taken = self.unread.slice(..(until - self.position).min(self.unread.len() as u64) as usize);
+        self.unread.advance(taken.len());
+        self.position += taken.len() as u64;
+        taken
+    }
+
+    fn lost(&self, failure: Failure) -> Setback {
+        Setback::Lost { gave_bytes: self.gave_bytes, failure }
+    }
+
+    fn ended_early(&self) -> Setback {
+        self.lost(Failure::new(FailureKind::BadReply, "the origin's reply ended early"))
+    }
+}
+
+impl Fill {
+    /// Continues from the byte that the chunk has reached.
+    pub async fn run(self, mut feed: Feed) -> Result<FilledChunk, Setback> {
+        let Self { cluster, site, mut head, chunk, memory_patience } = self;
+        let zone = cluster.local.zone(&site);
+        let size = zone.chunk_size();
+        let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, head.length));
+        if chunk.filled().is_none() {
+            let reservation = cluster.local.budget.reserve(capacity, Need::Now, memory_patience).await;
+            chunk.begin(capacity, reservation.ok_or(Setback::OutOfMemory)?, feed.source);
+        }
+
+        let (resume_at, end) = (start + chunk.filled().unwrap_or(0), start + capacity);
+        while feed.position < end && feed.has_more().await? {
+            if feed.position < resume_at {
+                feed.take(resume_at);
+            } else {
+                chunk.append(&feed.take(end));
+                feed.gave_bytes = true;
+            }
+        }
+        let length_was_unknown = head.length.is_none();
+        if length_was_unknown && (feed.position < end || !feed.has_more().await?) {
+            head = Arc::new(Head { length: Some(feed.position), ..Head::clone(&head) });
+        } else if feed.position < end || end >= ChunkSize::MAX_OBJECT {
+            return Err(feed.ended_early());
+        }
+
+        let is_last = head.length == Some(feed.position);
+        let bytes = chunk.complete(is_last, |pieces| Checksum::of(pieces, size, chunk.index, head.length));
+        let bytes = bytes.ok_or_else(|| feed.ended_early())?;
+        let stored = if head.length == Some(0) {
+            zone.insert_head(&head);
+            true
+        } else {
+            let growing = Arc::downgrade(&chunk);
+            let release = move |pin| {
+                if let Some(chunk) = growing.upgrade() {
+                    chunk.stored(pin);
+                }
+            };
+            zone.insert(&head, chunk.index, bytes.clone(), release).await
+        };
+
+        // What came from a peer has its copies already. An unknown length waits for the end.
+        if feed.source.0 == Tier::Origin && head.length.is_some() && zone.admits(&head) {
+            let bytes = ((!stored || zone.is_failing()) && cluster.local.budget.has_spare()).then_some(bytes);
+            let index = (!length_was_unknown).then_some(chunk.index);
+            cluster.replicate(Filled { site: site.clone(), head: head.clone(), index, bytes });
+        }
+        Ok(FilledChunk { feed, head, stored })
+    }
+}

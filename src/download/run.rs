@@ -1,0 +1,119 @@
+//! One run: neighbouring chunks that come from one request to a peer or an origin.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use prometheus::IntGauge;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Ask, GrowingChunk, actor::Waiter, feed::Feed, machine::Machine};
+use crate::{
+    object::{ChunkSize, Failure, FailureKind, Head, Request, Stamp},
+    source::{Fetch, Known, Site, origins::OriginId},
+    store::Pins,
+};
+
+pub struct Run {
+    pub machine: Machine,
+    pub site: Arc<Site>,
+    pub request: Arc<Request>,
+    pub size: ChunkSize,
+    pub stamp: Stamp,
+    /// [`Known::Version`] from the moment that the head is known.
+    pub known: Known,
+    /// The chunks to ask for while the head is unknown; none to ask for the head alone.
+    pub span: Range<u32>,
+    /// Those who wait for the head. The first one caused the run.
+    pub waiters: Vec<Waiter>,
+    /// Whether others may wait on it.
+    pub joinable: bool,
+    /// Claimed and not yet complete.
+    pub chunks: BTreeMap<u32, Arc<GrowingChunk>>,
+    pub stream: Option<Stream>,
+    /// Here between chunks, and while a stream waits for a reader.
+    pub feed: Option<Feed>,
+    pub slot: Option<OwnedSemaphorePermit>,
+    pub last_origin: Option<OriginId>,
+    /// Counts this run under its state.
+    pub gauge: Option<IntGauge>,
+}
+
+/// A reply that holds the whole object, because the origin has no ranges or no validator. Later
+/// chunks join it, and it moves at the pace of its fastest reader.
+#[derive(Default)]
+pub struct Stream {
+    pub next: u32,
+    /// Set when a chunk could not be stored; reading on without a reader is then pointless.
+    pub is_unstored: bool,
+    pub pins: Pins,
+}
+
+impl Run {
+    pub fn new(machine: Machine, ask: &Ask, size: ChunkSize, known: Known, stamp: Stamp) -> Self {
+        Self {
+            machine,
+            site: ask.site.clone(),
+            request: ask.request.clone(),
+            size,
+            stamp,
+            known,
+            span: 0..0,
+            waiters: Vec::new(),
+            joinable: true,
+            chunks: BTreeMap::new(),
+            stream: None,
+            feed: None,
+            slot: None,
+            last_origin: None,
+            gauge: None,
+        }
+    }
+
+    pub fn head(&self) -> Option<&Arc<Head>> {
+        match &self.known {
+            Known::Version(head) => Some(head),
+            _ => None,
+        }
+    }
+
+    pub fn claim(&mut self, index: u32) -> Arc<GrowingChunk> {
+        self.chunks.entry(index).or_insert_with(|| GrowingChunk::new(index)).clone()
+    }
+
+    /// The request for what is left, from the byte that has been reached.
+    pub fn fetch(&self) -> Fetch {
+        let span = match (self.head(), self.chunks.first_key_value(), self.chunks.last_key_value()) {
+            (Some(head), Some((&first, chunk)), Some((&last, _))) => {
+                let end = self.size.start(last) + self.size.len(last, head.length);
+                self.size.start(first) + chunk.filled().unwrap_or(0)..end
+            }
+            _ => self.size.start(self.span.start)..self.size.start(self.span.end),
+        };
+        Fetch {
+            request: self.request.clone(),
+            span: Some(span).filter(|span| !span.is_empty()),
+            known: self.known.clone(),
+            stamp: self.stamp.clone(),
+            avoid: self.last_origin,
+        }
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.waiters.iter().any(|waiter| !waiter.has_left())
+            || self.chunks.values().any(|chunk| Arc::strong_count(chunk) > 1)
+    }
+
+    pub fn fail(&mut self, failure: &Failure) {
+        std::mem::take(&mut self.chunks).values().for_each(|chunk| chunk.fail(failure));
+        self.waiters.drain(..).for_each(|waiter| waiter.answer(Err(failure.clone())));
+    }
+}
+
+/// However a run ends, nobody is left waiting on it.
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.gauge.iter().for_each(IntGauge::dec);
+        if !self.chunks.is_empty() {
+            self.fail(&Failure::new(FailureKind::Overloaded, "the download was given up"));
+        }
+    }
+}

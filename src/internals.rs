@@ -1,0 +1,12 @@
+//! The parts that the benchmarks measure on their own. No promise is made about any of them.
+
+pub use crate::{
+    budget::{Budget, Need},
+    cluster::{Member, Membership, Peer, View},
+    config::{ClusterSettings, PolicyKind, Selection, SiteSettings, Size, StorageKind, ZoneSettings},
+    object::*,
+    peer::{PeerKey, encode_frame, wire},
+    source::origins::{Event, Origins},
+    store::{Chunk, DataDir, Store, Tombstones, Zone, eviction},
+    telemetry::Metrics,
+};

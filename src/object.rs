@@ -1,0 +1,20 @@
+//! What a cached object is: its name, its head, its chunks and the purges that can end it.
+//!
+//! These types are stored and sent to peers as they are, so their field order is part of both
+//! formats (`proto/peer.md`, `docs/storage.md`).
+
+mod chunk;
+mod failure;
+mod head;
+mod headers;
+mod key;
+mod purge;
+mod request;
+
+pub use chunk::{Checksum, ChunkBytes, ChunkSize};
+pub use failure::{Failure, FailureKind};
+pub use head::{Freshness, Head, Verification, Version};
+pub use headers::Headers;
+pub use key::{Name, Naming, ObjectKey};
+pub use purge::{Issuer, Purge, Stamp, Target};
+pub use request::{CacheResult, Outcome, Request, Tier, Want};

@@ -1,0 +1,136 @@
+//! Chunk arithmetic and checksums.
+
+use std::ops::Range;
+
+use blake3::hazmat::HasherExt;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::budget::Reservation;
+
+/// The size of every chunk of an object but its last: a power of two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ChunkSize(u64);
+
+impl ChunkSize {
+    const MIN: u64 = 64 << 10;
+    const MAX: u64 = 16 << 20;
+    /// The longest object whose chunk numbers fit a `u32` at any chunk size, with room to spare.
+    pub const MAX_OBJECT: u64 = Self::MIN << 31;
+
+    pub fn new(bytes: u64) -> Option<Self> {
+        (bytes.is_power_of_two() && (Self::MIN..=Self::MAX).contains(&bytes)).then_some(Self(bytes))
+    }
+
+    pub fn bytes(self) -> u64 {
+        self.0
+    }
+
+    /// The chunk that holds the byte at `offset`.
+    pub fn index(self, offset: u64) -> u32 {
+        (offset.min(Self::MAX_OBJECT) / self.0) as u32
+    }
+
+    pub fn start(self, index: u32) -> u64 {
+        u64::from(index) * self.0
+    }
+
+    /// The chunks that `bytes` touches.
+    pub fn covering(self, bytes: &Range<u64>) -> Range<u32> {
+        let first = self.index(bytes.start);
+        if bytes.is_empty() { first..first } else { first..self.index(bytes.end - 1) + 1 }
+    }
+
+    /// The length of one chunk of an object; a whole chunk's if the object's is unknown.
+    pub fn len(self, index: u32, object_length: Option<u64>) -> u64 {
+        object_length.map_or(self.0, |length| length.saturating_sub(self.start(index)).min(self.0))
+    }
+}
+
+/// A chunk's BLAKE3 subtree value, or the plain hash if it is the object's only chunk.
+///
+/// Subtree values merge into the object's hash without the bytes being read again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checksum(pub [u8; 32]);
+
+impl Checksum {
+    /// The checksum of chunk `index`, which `pieces` must not overrun.
+    pub fn of(pieces: &[Bytes], size: ChunkSize, index: u32, object_length: Option<u64>) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        hasher.set_input_offset(size.start(index));
+        for piece in pieces {
+            hasher.update(piece);
+        }
+        match object_length {
+            Some(length) if length <= size.0 && index == 0 => Self(hasher.finalize().into()),
+            _ if hasher.count() == 0 => Self::default(),
+            _ => Self(hasher.finalize_non_root()),
+        }
+    }
+}
+
+/// A complete chunk in memory, charged to the budget for as long as anyone holds it.
+pub struct ChunkBytes {
+    pub pieces: Vec<Bytes>,
+    pub checksum: Checksum,
+    pub _reservation: Reservation,
+}
+
+impl ChunkBytes {
+    pub fn len(&self) -> u64 {
+        self.pieces.iter().map(|piece| piece.len() as u64).sum()
+    }
+
+    /// The bytes from `offset` to the end of the piece that holds it; none at the chunk's end.
+    pub fn piece_at(pieces: &[Bytes], offset: u64) -> Option<Bytes> {
+        let mut skip = usize::try_from(offset).ok()?;
+        for piece in pieces {
+            if skip < piece.len() {
+                return Some(piece.slice(skip..));
+            }
+            skip -= piece.len();
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use blake3::hazmat::{Mode, merge_subtrees_non_root, merge_subtrees_root};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn checksums_merge_into_the_hash_of_the_object() {
+        let size = ChunkSize::new(64 << 10).unwrap();
+        let object: Bytes = (0..150_000u32).map(|n| (n % 251) as u8).collect();
+        let sum = |index: u32| {
+            let start = size.start(index) as usize;
+            let chunk = object.slice(start..start + size.len(index, Some(150_000)) as usize);
+            Checksum::of(&[chunk], size, index, Some(150_000)).0
+        };
+        let left = merge_subtrees_non_root(&sum(0), &sum(1), Mode::Hash);
+        assert_eq!(merge_subtrees_root(&left, &sum(2), Mode::Hash), blake3::hash(&object));
+    }
+
+    #[test]
+    fn an_only_chunk_takes_the_plain_hash() {
+        let size = ChunkSize::new(64 << 10).unwrap();
+        let sum = Checksum::of(&[Bytes::from("hello world")], size, 0, Some(11));
+        assert_eq!(sum.0, *blake3::hash(b"hello world").as_bytes());
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+        #[test]
+        fn covering_chunks_hold_the_range_and_none_is_spare(
+            shift in 16..=24u32, start in 0..1u64 << 40, len in 1..1u64 << 26,
+        ) {
+            let size = ChunkSize::new(1 << shift).unwrap();
+            let chunks = size.covering(&(start..start + len));
+            prop_assert!((size.start(chunks.start)..size.start(chunks.start + 1)).contains(&start));
+            prop_assert!((size.start(chunks.end - 1)..size.start(chunks.end)).contains(&(start + len - 1)));
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Why bytes could not be had, in the terms that decide the caller's next move.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FailureKind {
+    /// No origin could be reached, or the connection broke.
+    Unreachable,
+    /// An origin stopped answering.
+    Timeout,
+    /// An origin answered, but with nothing usable.
+    BadReply,
+    /// The answer is this HTTP status, with no content of the object's.
+    Status(u16),
+    /// This node is at one of its limits.
+    Overloaded,
+    /// The version being read no longer exists. Opening the object again finds the new one.
+    Changed,
+    /// Only cached bytes were asked for, and there are none.
+    NotCached,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{detail}")]
+pub struct Failure {
+    pub kind: FailureKind,
+    /// Shown to the client, so it names no address or secret.
+    pub detail: String,
+}
+
+impl Failure {
+    pub fn new(kind: FailureKind, detail: impl Into<String>) -> Self {
+        Self { kind, detail: detail.into() }
+    }
+
+    pub fn out_of_memory() -> Self {
+        Self::new(FailureKind::Overloaded, "the node's memory budget is used up")
+    }
+
+    pub fn changed() -> Self {
+        Self::new(FailureKind::Changed, "the object changed while it was being read")
+    }
+
+    pub fn not_cached() -> Self {
+        Self::new(FailureKind::NotCached, "not cached")
+    }
+
+    pub fn http_status(&self) -> u16 {
+        match self.kind {
+            FailureKind::Unreachable | FailureKind::BadReply | FailureKind::Changed => 502,
+            FailureKind::Timeout | FailureKind::NotCached => 504,
+            FailureKind::Overloaded => 503,
+            FailureKind::Status(status) => status,
+        }
+    }
+}

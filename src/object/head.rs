@@ -1,0 +1,145 @@
+//! Everything about an object but its bytes.
+
+use serde::{Deserialize, Serialize};
+
+use super::{ChunkSize, Headers, ObjectKey, Request, Stamp};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub key: ObjectKey,
+    pub version: Version,
+    /// 200 for any object that may be read in ranges, even if the origin sent it as a 206.
+    pub status: u16,
+    pub headers: Headers,
+    /// Unknown until the end of a fill whose origin did not state it.
+    pub length: Option<u64>,
+    /// A digest of the request fields that `Vary` names.
+    pub variant: Option<[u8; 16]>,
+    pub freshness: Freshness,
+    /// The purges that had been seen when the fill began.
+    pub stamp: Stamp,
+    pub verification: Verification,
+}
+
+impl Head {
+    /// Whether this is the object and variant that `request` asks for.
+    pub fn answers(&self, request: &Request) -> bool {
+        self.key == request.key
+            && (self.freshness.public || !request.headers.contains("authorization"))
+            && (self.variant.is_none() || self.variant == Self::variant_of(&self.headers, &request.headers))
+    }
+
+    /// The variant that `request` selects among replies with the `Vary` of `reply`.
+    pub fn variant_of(reply: &Headers, request: &Headers) -> Option<[u8; 16]> {
+        let mut names: Vec<_> = reply.list("vary").map(<[u8]>::to_ascii_lowercase).collect();
+        names.sort_unstable();
+        let mut digest = blake3::Hasher::new();
+        for name in &names {
+            let name = String::from_utf8_lossy(name);
+            digest.update(name.as_bytes()).update(&[u8::from(request.contains(&name))]);
+            for member in request.list(&name) {
+                match &*name {
+                    "accept-language" => digest.update(&member.to_ascii_lowercase()),
+                    _ => digest.update(member),
+                };
+                digest.update(b",");
+            }
+            digest.update(b"\n");
+        }
+        (!names.is_empty()).then(|| short(&digest))
+    }
+
+    /// Whether a head from outside this process is safe to do chunk arithmetic on.
+    pub fn is_sane(&self) -> bool {
+        (200..=999).contains(&self.status) && self.length.is_none_or(|length| length <= ChunkSize::MAX_OBJECT)
+    }
+}
+
+/// Names one sequence of bytes. Chunks are stored under it, so no reply mixes two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Version {
+    pub id: [u8; 16],
+    /// Whether the origin can be asked for more of exactly these bytes.
+    pub resumable: bool,
+}
+
+impl Version {
+    /// The version that every node derives from the same `evidence`, such as a strong validator.
+    pub fn derived(key: &ObjectKey, evidence: &[&[u8]]) -> Self {
+        let mut digest = blake3::Hasher::new();
+        for part in [key.as_bytes()].iter().chain(evidence) {
+            digest.update(&(part.len() as u64).to_be_bytes()).update(part);
+        }
+        Self { id: short(&digest), resumable: true }
+    }
+
+    /// The version of one fill that nothing identifies.
+    pub fn of_one_fill() -> Self {
+        Self { id: fastrand::u128(..).to_be_bytes(), resumable: false }
+    }
+}
+
+fn short(digest: &blake3::Hasher) -> [u8; 16] {
+    let mut id = [0; 16];
+    digest.finalize_xof().fill(&mut id);
+    id
+}
+
+/// How long a reply may be used (RFC 9111, section 4.2). Periods are in seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Freshness {
+    /// When the origin's reply arrived, in Unix milliseconds. Also orders versions.
+    pub received_ms: u64,
+    pub initial_age: u32,
+    pub lifetime: u32,
+    /// How long past its lifetime it may be served while it is revalidated.
+    pub while_revalidating: u32,
+    /// How long past its lifetime it may stand in for a server error.
+    pub if_error: u32,
+    /// How long past its lifetime it may be served when no origin answers.
+    pub if_unreachable: u32,
+    /// Whether it may answer a request that carries `Authorization`.
+    pub public: bool,
+}
+
+impl Freshness {
+    pub fn age(&self, now_ms: u64) -> u64 {
+        u64::from(self.initial_age) + now_ms.saturating_sub(self.received_ms) / 1000
+    }
+
+    pub fn is_fresh(&self, now_ms: u64) -> bool {
+        self.is_within(0, now_ms)
+    }
+
+    /// Whether it is fresh, or has been stale for less than `grace` seconds.
+    pub fn is_within(&self, grace: u32, now_ms: u64) -> bool {
+        self.age(now_ms) < u64::from(self.lifetime) + u64::from(grace)
+    }
+}
+
+/// Whether the object's BLAKE3 hash is known beforehand, and has been confirmed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verification {
+    NotRequired,
+    Pending(Box<[u8; 32]>),
+    Verified(Box<[u8; 32]>),
+}
+
+#[cfg(test)]
+impl Head {
+    /// A fresh, resumable object at `path` in the space `test`.
+    pub fn sample(path: &str, length: u64) -> Self {
+        let key = ObjectKey::new("test", super::Name::Path(path));
+        Self {
+            version: Version::derived(&key, &[]),
+            key,
+            status: 200,
+            headers: [("content-type", "video/mp4")].into_iter().collect(),
+            length: Some(length),
+            variant: None,
+            freshness: Freshness { received_ms: 1_700_000_000_000, lifetime: u32::MAX, ..Default::default() },
+            stamp: Stamp::default(),
+            verification: Verification::NotRequired,
+        }
+    }
+}

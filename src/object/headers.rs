@@ -1,0 +1,117 @@
+//! HTTP header fields in one allocation.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// Fields that describe one connection and never cross a cache (RFC 9110, section 7.6.1).
+const HOP_BY_HOP: [&[u8]; 10] = [
+    b"connection",
+    b"keep-alive",
+    b"proxy-authenticate",
+    b"proxy-authentication-info",
+    b"proxy-authorization",
+    b"proxy-connection",
+    b"te",
+    b"trailer",
+    b"transfer-encoding",
+    b"upgrade",
+];
+
+/// Lines of `name:value`, names in lower case.
+///
+/// The index holds one of these for each object, and a header map would cost several times as
+/// much. Lines from a peer are not checked here but where they become HTTP again.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Headers(Bytes);
+
+impl Headers {
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
+        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
+            let colon = line.iter().position(|&byte| byte == b':')?;
+            Some((&line[..colon], &line[colon + 1..]))
+        })
+    }
+
+    pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.iter().filter(move |field| field.0 == name.as_bytes()).map(|field| field.1)
+    }
+
+    /// The first value of `name`, if it is text.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.all(name).next()?).ok()
+    }
+
+    /// About what the fields take on the wire.
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
+    }
+
+    /// The members of a comma-separated field, across all its lines.
+    pub fn list<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.all(name)
+            .flat_map(|value| value.split(|&byte| byte == b','))
+            .map(<[u8]>::trim_ascii)
+            .filter(|member| !member.is_empty())
+    }
+
+    /// A handle on one of this list's own values that shares its allocation.
+    pub fn share(&self, value: &[u8]) -> Bytes {
+        self.0.slice_ref(value)
+    }
+
+    /// The fields that may be forwarded, less those named in `also_dropped`.
+    pub fn end_to_end(&self, also_dropped: &[&str]) -> Self {
+        let listed: Vec<_> = self.list("connection").collect();
+        self.iter()
+            .filter(|(name, _)| {
+                !HOP_BY_HOP.contains(name)
+                    && !also_dropped.iter().any(|dropped| dropped.as_bytes() == *name)
+                    && !listed.iter().any(|listed| listed.eq_ignore_ascii_case(name))
+            })
+            .collect()
+    }
+
+    /// These fields, each replaced by `newer`'s of the same name, and the rest of `newer`.
+    pub fn updated_by(&self, newer: &Self) -> Self {
+        let kept = self.iter().filter(|old| newer.iter().all(|new| new.0 != old.0));
+        kept.chain(newer.iter()).collect()
+    }
+
+    /// Whether both hold the same fields, whatever their order.
+    pub fn same_fields(&self, other: &Self) -> bool {
+        fn sorted(headers: &Headers) -> Vec<(&[u8], &[u8])> {
+            let mut fields: Vec<_> = headers.iter().collect();
+            fields.sort_unstable();
+            fields
+        }
+        sorted(self) == sorted(other)
+    }
+}
+
+impl<N: AsRef<[u8]>, V: AsRef<[u8]>> FromIterator<(N, V)> for Headers {
+    fn from_iter<I: IntoIterator<Item = (N, V)>>(fields: I) -> Self {
+        let mut lines = smallvec::SmallVec::<[u8; 512]>::new();
+        for (name, value) in fields {
+            let value = value.as_ref();
+            // A line break would let a value pose as another field.
+            if !value.contains(&b'\n') {
+                lines.extend_from_slice(name.as_ref());
+                lines.push(b':');
+                lines.extend_from_slice(value);
+                lines.push(b'\n');
+            }
+        }
+        Self(Bytes::copy_from_slice(&lines))
+    }
+}
+
+/// Shows names only: values include cookies and tokens.
+impl std::fmt::Debug for Headers {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.iter().map(|field| String::from_utf8_lossy(field.0))).finish()
+    }
+}

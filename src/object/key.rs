@@ -1,0 +1,189 @@
+//! Object keys, and the rule by which a site turns a URL into one.
+
+use std::{fmt, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+const PATH: u8 = 0;
+const ID: u8 = 1;
+const TILE: u8 = 2;
+
+/// An object's name within its key space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name<'a> {
+    /// The path and query exactly as the client spelt them.
+    Path(&'a str),
+    Id(u64),
+    Tile {
+        level: u8,
+        row: u32,
+        column: u32,
+    },
+}
+
+/// A key space (a site's `cache_key`) and a [`Name`], packed into the bytes that the ring hashes.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "bytes::Bytes", into = "bytes::Bytes")]
+pub struct ObjectKey(Arc<[u8]>);
+
+impl ObjectKey {
+    /// `space` must hold no NUL, which the config guarantees.
+    pub fn new(space: &str, name: Name<'_>) -> Self {
+        let mut packed = smallvec::SmallVec::<[u8; 192]>::from_slice(space.as_bytes());
+        match name {
+            Name::Path(path) => {
+                packed.extend_from_slice(&[0, PATH]);
+                packed.extend_from_slice(path.as_bytes());
+            }
+            Name::Id(id) => {
+                packed.extend_from_slice(&[0, ID]);
+                packed.extend_from_slice(&id.to_be_bytes());
+            }
+            Name::Tile { level, row, column } => {
+                packed.extend_from_slice(&[0, TILE, level]);
+                packed.extend_from_slice(&row.to_be_bytes());
+                packed.extend_from_slice(&column.to_be_bytes());
+            }
+        }
+        Self(Arc::from(&packed[..]))
+    }
+
+    pub fn space(&self) -> &str {
+        self.parts().0
+    }
+
+    pub fn name(&self) -> Name<'_> {
+        self.parts().1
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn parts(&self) -> (&str, Name<'_>) {
+        unpack(&self.0).expect("keys are checked when they are made")
+    }
+}
+
+fn unpack(packed: &[u8]) -> Option<(&str, Name<'_>)> {
+    let (space, rest) = packed.split_at(packed.iter().position(|&byte| byte == 0)?);
+    let name = match *rest {
+        [0, PATH, ref path @ ..] => Name::Path(str::from_utf8(path).ok()?),
+        [0, ID, ref id @ ..] => Name::Id(u64::from_be_bytes(id.try_into().ok()?)),
+        [0, TILE, level, ref cell @ ..] => {
+            let (row, column) = cell.split_first_chunk()?;
+            Name::Tile { level, row: u32::from_be_bytes(*row), column: u32::from_be_bytes(column.try_into().ok()?) }
+        }
+        _ => return None,
+    };
+    Some((str::from_utf8(space).ok()?, name))
+}
+
+impl TryFrom<bytes::Bytes> for ObjectKey {
+    type Error = &'static str;
+
+    fn try_from(packed: bytes::Bytes) -> Result<Self, Self::Error> {
+        unpack(&packed).ok_or("malformed object key")?;
+        Ok(Self(Arc::from(&packed[..])))
+    }
+}
+
+impl From<ObjectKey> for bytes::Bytes {
+    fn from(key: ObjectKey) -> Self {
+        Self::from_owner(key.0)
+    }
+}
+
+impl fmt::Debug for ObjectKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.parts() {
+            (space, Name::Path(path)) => write!(f, "{}:{}", space.escape_debug(), path.escape_debug()),
+            (space, Name::Id(id)) => write!(f, "{}:{id}", space.escape_debug()),
+            (space, Name::Tile { level, row, column }) => {
+                write!(f, "{}:{level}/{column}/{row}", space.escape_debug())
+            }
+        }
+    }
+}
+
+/// How a site names its objects. Peers advertise it, so that a client can compute owners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Naming {
+    Path {
+        keep_query: bool,
+    },
+    /// The path's last segment is a decimal id.
+    Id,
+    /// The path ends in `z/x/y`; squares of `block` tiles a side are placed together.
+    Tile {
+        block: u32,
+    },
+}
+
+impl Naming {
+    /// The key for a path and query, or `None` if they name no object of this kind.
+    pub fn key(self, space: &str, target: &str) -> Option<ObjectKey> {
+        let path = || target.split('?').next().unwrap_or(target);
+        let name = match self {
+            Self::Path { .. } if !target.starts_with('/') => return None,
+            Self::Path { keep_query: true } => Name::Path(target),
+            Self::Path { keep_query: false } => Name::Path(path()),
+            Self::Id => Name::Id(decimal(path().trim_end_matches('/').rsplit('/').next()?)?),
+            Self::Tile { .. } => {
+                let mut segments = path().rsplit('/');
+                let row = decimal(segments.next()?.split('.').next()?)?;
+                let column = decimal(segments.next()?)?;
+                Name::Tile { level: decimal(segments.next()?)?, row, column }
+            }
+        };
+        Some(ObjectKey::new(space, name))
+    }
+
+    /// The key by which the ring places `key` and its download is found.
+    pub fn placement(self, key: &ObjectKey) -> ObjectKey {
+        let Self::Tile { block: block @ 2.. } = self else { return key.clone() };
+        let Name::Tile { level, row, column } = key.name() else { return key.clone() };
+        let corner = Name::Tile { level, row: row - row % block, column: column - column % block };
+        ObjectKey::new(key.space(), corner)
+    }
+}
+
+/// Unlike `parse`, refuses a sign.
+fn decimal<T: std::str::FromStr>(digits: &str) -> Option<T> {
+    digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_gives_back_its_parts() {
+        let tile = Name::Tile { level: 3, row: 70_000, column: 5 };
+        for name in [Name::Path("/a\0b?c"), Name::Id(u64::MAX), tile] {
+            let key = ObjectKey::new("media", name);
+            assert_eq!((key.space(), key.name()), ("media", name));
+        }
+    }
+
+    #[test]
+    fn malformed_keys_are_refused() {
+        for packed in [&b"media"[..], b"media\0", b"media\0\x01short", b"media\0\x09", b"\xff\0\0/"] {
+            assert!(ObjectKey::try_from(bytes::Bytes::from_static(packed)).is_err());
+        }
+    }
+
+    #[test]
+    fn the_tiles_of_a_block_are_placed_together() {
+        let naming = Naming::Tile { block: 4 };
+        let place = |path| naming.placement(&naming.key("world", path).unwrap());
+        assert_eq!(place("/tiles/world/5/4/8.png"), place("5/7/11"));
+        assert_ne!(place("5/4/8"), place("5/8/8"));
+    }
+
+    #[test]
+    fn an_id_is_digits_only() {
+        assert_eq!(Naming::Id.key("a", "/assets/12/").unwrap().name(), Name::Id(12));
+        assert!(Naming::Id.key("a", "/assets/+12").is_none());
+    }
+}

@@ -1,0 +1,69 @@
+//! Purges, and the vectors that order them against fills without a clock.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::ObjectKey;
+
+/// One incarnation of one node's purge log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Issuer(pub [u8; 8]);
+
+/// The highest purge number seen from each issuer.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp(Arc<BTreeMap<Issuer, u64>>);
+
+impl Stamp {
+    pub fn get(&self, issuer: Issuer) -> u64 {
+        self.0.get(&issuer).copied().unwrap_or(0)
+    }
+
+    pub fn advance(&mut self, issuer: Issuer, number: u64) {
+        if number > self.get(issuer) {
+            Arc::make_mut(&mut self.0).insert(issuer, number);
+        }
+    }
+
+    /// Whether every purge that `other` has seen is seen here too.
+    pub fn includes(&self, other: &Self) -> bool {
+        other.0.iter().all(|(&issuer, &number)| self.get(issuer) >= number)
+    }
+
+    /// The purges that either has seen.
+    pub fn merged(&self, other: &Self) -> Self {
+        let mut merged = self.clone();
+        for (&issuer, &number) in other.0.iter() {
+            merged.advance(issuer, number);
+        }
+        merged
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Purge {
+    pub issuer: Issuer,
+    pub number: u64,
+    /// Unix seconds at the issuer. Decides only when the log may forget the details.
+    pub issued: u64,
+    pub target: Target,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Target {
+    /// One object, in all its variants.
+    Object(ObjectKey),
+    /// Every object whose packed key begins with this one's.
+    Prefix(ObjectKey),
+    /// A whole key space.
+    Space(String),
+}
+
+impl Target {
+    pub fn space(&self) -> &str {
+        match self {
+            Self::Object(key) | Self::Prefix(key) => key.space(),
+            Self::Space(space) => space,
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The asking side of a GET for an object.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+
+use super::{
+    Exchange, Link, PeerError, Priority,
+    wire::{Get, Message, ObjectGet, Pong, Put, VersionRule},
+};
+use crate::object::{CacheResult, Failure, Head};
+
+/// Once a peer has answered, it sends something at least every 200 ms; this allows it two misses.
+const LATER_PATIENCE: Duration = Duration::from_millis(500);
+
+/// The longest that a peer may go on saying that it is working.
+const WORK_LIMIT: Duration = Duration::from_secs(300);
+
+const MAX_PIECE: usize = 64 << 10;
+
+pub enum ObjectReply {
+    Found { head: Arc<Head>, result: CacheResult, body: Box<PeerBody> },
+    Miss,
+    Pass,
+}
+
+impl ObjectReply {
+    /// Asks, and waits for the head. `hedge_after` is the least silence that is borne.
+    pub async fn get(link: &Arc<Link>, get: ObjectGet, hedge_after: Duration) -> Result<Self, PeerError> {
+        let (request, want, rule) = (get.request.clone(), get.want, get.version);
+        let (exchange, first) = link
+            .unless_silent(link.patience(hedge_after), async {
+                let mut exchange = link.call(Message::Get(Get::Object(get)), Priority::Client).await?;
+                let first = exchange.receive().await?;
+                Ok((exchange, first))
+            })
+            .await?;
+        let patience = link.patience(hedge_after.max(LATER_PATIENCE));
+        let mut body = Box::new(PeerBody { exchange, patience, span: 0..0, open_ended: false, announced: 0 });
+        let answer = if first == Message::Pong(Pong::Working) { body.next_message().await? } else { first };
+        match answer {
+            Message::Put(Put::Head { head, result }) => {
+                let head = head.receive().filter(|head| head.key == request.key).ok_or(PeerError::Unexpected)?;
+                if matches!(rule, VersionRule::Exactly(version) if version != head.version) {
+                    return Err(PeerError::Unexpected);
+                }
+                body.span = rule.bytes(want, &head);
+                body.open_ended = head.length.is_none();
+                Ok(Self::Found { head, result, body })
+            }
+            Message::Pong(Pong::Miss) => Ok(Self::Miss),
+            Message::Pong(Pong::Pass) => Ok(Self::Pass),
+            Message::Pong(Pong::Failed(failure)) => Err(PeerError::Relayed(failure)),
+            _ => Err(PeerError::Unexpected),
+        }
+    }
+}
+
+pub struct PeerBody {
+    exchange: Exchange,
+    patience: Duration,
+    span: Range<u64>,
+    /// Whether only the peer knows where the object ends.
+    open_ended: bool,
+    /// Raw bytes still to come before the next frame.
+    announced: usize,
+}
+
+impl PeerBody {
+    /// The bytes still to come.
+    pub fn span(&self) -> Range<u64> {
+        self.span.clone()
+    }
+
+    /// `None` only after the last byte; a peer that stops short is an error.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, PeerError> {
+        while self.announced == 0 {
+            if self.span.is_empty() {
+                return Ok(None);
+            }
+            match self.next_message().await? {
+                Message::Put(Put::Bytes(len @ 1..)) if u64::from(len) <= self.span.end - self.span.start => {
+                    self.announced = len as usize;
+                }
+                Message::Pong(Pong::Done) if self.open_ended => self.span.end = self.span.start,
+                Message::Pong(Pong::Miss) => return Err(PeerError::Relayed(Failure::not_cached())),
+                Message::Pong(Pong::Failed(failure)) => return Err(PeerError::Relayed(failure)),
+                _ => return Err(PeerError::Unexpected),
+            }
+        }
+        let link = self.exchange.link.clone();
+        let bytes =
+            link.unless_silent(self.patience, self.exchange.receive_bytes(self.announced.min(MAX_PIECE))).await?;
+        self.announced -= bytes.len();
+        self.span.start += bytes.len() as u64;
+        Ok(Some(bytes))
+    }
+
+    async fn next_message(&mut self) -> Result<Message, PeerError> {
+        let link = self.exchange.link.clone();
+        let began = tokio::time::Instant::now();
+        while began.elapsed() < WORK_LIMIT {
+            match link.unless_silent(self.patience, self.exchange.receive()).await? {
+                Message::Pong(Pong::Working) => {}
+                message => return Ok(message),
+            }
+        }
+        Err(PeerError::Silent)
+    }
+}

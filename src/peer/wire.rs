@@ -1,0 +1,178 @@
+//! The five messages. Field and variant order is the wire format: add at the end, change nothing.
+
+use std::{net::SocketAddr, ops::Range, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::PeerKey;
+use crate::{
+    clock,
+    object::{CacheResult, Checksum, Failure, Head, Naming, ObjectKey, Purge, Request, Stamp, Version, Want},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Message {
+    Ping(Hello),
+    Pong(Pong),
+    Get(Get),
+    Put(Put),
+    Delete(Delete),
+}
+
+/// What a node says of itself in every PING, and in the PONG that answers one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub profile: Arc<Profile>,
+    pub seen: Stamp,
+    /// A digest of the members it finds alive. Peers that differ exchange lists.
+    pub roster: [u8; 8],
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub name: String,
+    /// Where to dial it, if not where its packets come from.
+    pub advertise: Option<SocketAddr>,
+    /// Differs for each start of the process.
+    pub incarnation: u64,
+    pub weight: f64,
+    pub replicas: u32,
+    pub leaving: bool,
+    pub sites: Vec<SiteProfile>,
+}
+
+impl Profile {
+    pub fn site_in(&self, space: &str) -> Option<&SiteProfile> {
+        self.sites.iter().find(|site| site.space == space)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SiteProfile {
+    pub name: String,
+    pub space: String,
+    pub naming: Naming,
+    pub chunk_size: u64,
+    /// False while the site's disk is failing.
+    pub storing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Pong {
+    Hello(Hello),
+    /// The answer is on its way.
+    Working,
+    Done,
+    /// The bytes, or the rest of them, are not here.
+    Miss,
+    /// The object may not be shared: ask the origin yourself.
+    Pass,
+    Failed(Failure),
+    Refused(String),
+    /// The offered chunks that the receiver lacks.
+    Wanted(Vec<u32>),
+    /// The purges that are now applied and durable.
+    Seen(Stamp),
+    Members(Vec<Contact>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Contact {
+    pub key: PeerKey,
+    pub address: SocketAddr,
+    pub profile: Arc<Profile>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Get {
+    Object(ObjectGet),
+    /// Whether anything is stored or being fetched under this key.
+    Holds(ObjectKey),
+    Purges {
+        after: Stamp,
+    },
+    Members,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ObjectGet {
+    pub site: String,
+    pub request: Arc<Request>,
+    pub want: Want,
+    pub mode: Mode,
+    pub version: VersionRule,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    /// Go to the origin if need be.
+    Fill,
+    /// Answer from the store, or from a run that is already at the origin.
+    CachedOnly,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VersionRule {
+    Current,
+    /// This version, fresh or not, or a miss.
+    Exactly(Version),
+    /// The current version, but only its head if it is this one.
+    HeadIf(Version),
+}
+
+impl VersionRule {
+    /// The bytes that follow `head` in the answer to a GET for `want`.
+    pub fn bytes(self, want: Want, head: &Head) -> Range<u64> {
+        match self {
+            // The asker knows the head already, and may be resuming a reply of any status.
+            Self::Exactly(_) => want.within(head.length.unwrap_or(u64::MAX)),
+            Self::HeadIf(version) if version == head.version => 0..0,
+            Self::HeadIf(_) | Self::Current => want.of(head),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Put {
+    /// Begins the answer to a GET.
+    Head { head: SentHead, result: CacheResult },
+    /// This many raw bytes follow the frame.
+    Bytes(u32),
+    /// Begins a replication.
+    Offer { head: SentHead, chunk_size: u64, chunks: Vec<(u32, Checksum)> },
+}
+
+/// A head with its sender's clock, so that its age survives a difference between clocks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SentHead {
+    pub(super) head: Box<Head>,
+    pub(super) sent_ms: u64,
+}
+
+impl SentHead {
+    /// Smaller differences are transit time, and correcting for them would make copies look newer.
+    const TOLERATED_SKEW_MS: u64 = 2000;
+
+    pub fn new(head: Head) -> Self {
+        Self { head: Box::new(head), sent_ms: clock::unix_millis() }
+    }
+
+    /// The head by this node's clock; `None` if it is nonsense.
+    pub fn receive(self) -> Option<Arc<Head>> {
+        let Self { mut head, sent_ms } = self;
+        let now = clock::unix_millis();
+        if now.abs_diff(sent_ms) > Self::TOLERATED_SKEW_MS {
+            let received = &mut head.freshness.received_ms;
+            *received = now.saturating_sub(sent_ms.saturating_sub(*received));
+        }
+        head.is_sane().then(|| head.into())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Delete {
+    /// The purges that follow `after`, each issuer's in order and without gaps.
+    Purges { after: Stamp, purges: Vec<Purge> },
+    /// The origin no longer has this version.
+    Superseded { key: ObjectKey, version: Version },
+}

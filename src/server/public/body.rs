@@ -1,0 +1,125 @@
+//! A reply's body, and the pace at which it goes out.
+
+use std::{
+    pin::Pin,
+    rc::Rc,
+    task::{Context, Poll, ready},
+};
+
+use actix_http::body::{BodySize, MessageBody};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use prometheus::IntCounter;
+use tokio::time::Sleep;
+
+use super::{
+    connection::{Connection, Working},
+    handler::Incoming,
+};
+use crate::{clock::Pacer, config::SiteSettings, object::Failure, source};
+
+/// A capped connection is written to about this often each second.
+const WRITES_PER_SECOND: u64 = 20;
+
+pub enum Body {
+    /// Not sent, but of this length if it were.
+    Absent(Option<u64>),
+    Whole(Bytes),
+    Streamed(Box<Streamed>),
+}
+
+pub struct Streamed {
+    pieces: source::Body,
+    length: Option<u64>,
+    unsent: Bytes,
+    write_size: u64,
+    rate: Option<u64>,
+    /// The wait before a write of this size.
+    pause: Option<(Pin<Box<Sleep>>, usize)>,
+    connection: Rc<Connection>,
+    working: Option<Working>,
+    /// Whether only the end of the connection marks the end of the body.
+    pub is_close_delimited: bool,
+    failures: IntCounter,
+}
+
+impl Body {
+    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: source::Body) -> Self {
+        let settings = &incoming.site.settings;
+        Self::Streamed(Box::new(Streamed {
+            pieces,
+            length,
+            unsent: Bytes::new(),
+            write_size: Self::write_size(settings),
+            rate: settings.rate_limit.map(|rate| rate.0),
+            pause: None,
+            connection: incoming.connection.clone(),
+            working: None,
+            is_close_delimited: length.is_none() && incoming.is_http10,
+            failures: incoming.front.reader.cluster.local.metrics.failed_requests.clone(),
+        }))
+    }
+
+    /// The most that one write carries.
+    pub fn write_size(site: &SiteSettings) -> u64 {
+        site.rate_limit.map_or(u64::MAX, |rate| rate.0 / WRITES_PER_SECOND).clamp(site.min_write.0, site.max_write.0)
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        match self {
+            Self::Absent(length) => *length,
+            Self::Whole(bytes) => Some(bytes.len() as u64),
+            Self::Streamed(streamed) => streamed.length,
+        }
+    }
+}
+
+impl Streamed {
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        while self.unsent.is_empty() {
+            match ready!(self.pieces.poll_next_unpin(context)) {
+                Some(Ok(piece)) => self.unsent = piece,
+                Some(Err(failure)) => {
+                    self.failures.inc();
+                    self.connection.must_reset.set(self.is_close_delimited);
+                    return Poll::Ready(Some(Err(failure)));
+                }
+                None => return Poll::Ready(None),
+            }
+        }
+        let mut len = self.write_size.min(self.unsent.len() as u64) as usize;
+        if let Some(rate) = self.rate {
+            let pacer = self.connection.pacer.get_or_init(|| Pacer::new(rate));
+            let (pause, booked) =
+                self.pause.get_or_insert_with(|| (Box::pin(tokio::time::sleep(pacer.delay(len as u64))), len));
+            ready!(pause.as_mut().poll(context));
+            (len, self.pause) = (*booked, None);
+        }
+        Poll::Ready(Some(Ok(self.unsent.split_to(len))))
+    }
+}
+
+impl MessageBody for Body {
+    type Error = Failure;
+
+    fn size(&self) -> BodySize {
+        match (self, self.length()) {
+            (_, Some(length)) => BodySize::Sized(length),
+            (Self::Absent(_), None) => BodySize::None,
+            (_, None) => BodySize::Stream,
+        }
+    }
+
+    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        match self.get_mut() {
+            Self::Absent(_) => Poll::Ready(None),
+            Self::Whole(bytes) => Poll::Ready(Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(Ok)),
+            Self::Streamed(streamed) => {
+                let working = streamed.connection.work();
+                let polled = streamed.poll_piece(context);
+                streamed.working = polled.is_pending().then_some(working);
+                polled
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Answers a GET or HEAD from the cache.
+
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
+
+use actix_http::{Method, StatusCode, header};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+
+use super::{
+    body::Body,
+    gunzip,
+    handler::Incoming,
+    plan::{Plan, parse_ranges, plan},
+    reply::{self, Response},
+    socket,
+};
+use crate::{
+    object::{Failure, FailureKind, Head, Request, Want},
+    read::{Asker, Cursor, Delivery, Query},
+    telemetry::Metrics,
+};
+
+/// How often an object that changes before its first byte is out is opened again.
+const MAX_REOPENINGS: u32 = 2;
+
+/// A range of an object of unknown length waits this long, or for this many bytes, for the end.
+/// After that the client gets the whole object.
+const LENGTH_PATIENCE: Duration = Duration::from_secs(10);
+const LENGTH_LIMIT: u64 = 256 << 20;
+
+/// `None` if the request must be passed through.
+pub async fn respond(incoming: &Incoming<'_>, request: Request) -> Result<Option<Response>, Failure> {
+    let is_head = incoming.method == Method::HEAD;
+    let wants = incoming.headers.get("range").filter(|_| !is_head).map(parse_ranges).unwrap_or_default();
+    let max_ranges = incoming.front.settings.max_ranges;
+    if wants.len() > max_ranges {
+        return Ok(Some(reply::text(StatusCode::RANGE_NOT_SATISFIABLE, format!("more than {max_ranges} ranges"))));
+    }
+
+    let reader = &incoming.front.reader;
+    let query = Query { site: incoming.site.clone(), request: Arc::new(request), asker: Asker::Client };
+    let mut want = if is_head { Want::Head } else { wants.first().copied().unwrap_or(Want::Whole) };
+    let (mut reopenings, mut awaited_length) = (0, false);
+    loop {
+        let Some(cursor) = reader.open(&query, want).await? else { return Ok(None) };
+        let head = cursor.head();
+        if head.length.is_none() && head.status == 200 && !wants.is_empty() && !cursor.is_exclusive() && !awaited_length
+        {
+            awaited_length = true;
+            Box::pin(read_to_end(cursor)).await?;
+            continue;
+        }
+        match answer(incoming, cursor, &wants).await {
+            Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
+                reopenings += 1;
+                want = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
+            }
+            answer => return answer,
+        }
+    }
+}
+
+async fn read_to_end(mut cursor: Cursor) -> Result<(), Failure> {
+    let reading = async {
+        cursor.seek(0..LENGTH_LIMIT).await?;
+        while cursor.next(Delivery::COPIED).await?.is_some() {}
+        Ok(())
+    };
+    tokio::time::timeout(LENGTH_PATIENCE, reading).await.unwrap_or(Ok(()))
+}
+
+async fn answer(incoming: &Incoming<'_>, mut cursor: Cursor, wants: &[Want]) -> Result<Option<Response>, Failure> {
+    let head = cursor.head().clone();
+    let must_decode = gunzip::is_needed(incoming.headers, &head.headers)?;
+    // An exclusive reply can be read only once and forwards, so it has at most one range.
+    let wants = if must_decode || cursor.is_exclusive() && wants.len() > 1 { &[] } else { wants };
+    let plan = plan(incoming.headers, wants, &head);
+    let first = match &plan {
+        Plan::Whole if incoming.method != Method::HEAD => Want::Whole.of(&head),
+        Plan::Ranges(ranges) => ranges[0].clone(),
+        _ => 0..0,
+    };
+    if !cursor.can_seek(&first) {
+        return Ok(None);
+    }
+    cursor.seek(first.clone()).await?;
+
+    let (outcome, metrics) = (cursor.outcome(), &incoming.front.reader.cluster.local.metrics);
+    let mut response = match plan {
+        Plan::NotModified => reply::not_modified(&head),
+        Plan::PreconditionFailed => {
+            reply::text(StatusCode::PRECONDITION_FAILED, "the object is not the one that the request requires")
+        }
+        Plan::Unsatisfiable => {
+            let mut response = reply::text(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
+            reply::set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", head.length.unwrap_or(0)));
+            response
+        }
+        Plan::Whole => {
+            let length = head.length.filter(|_| !must_decode);
+            let body = if incoming.method == Method::HEAD {
+                Body::Absent(length)
+            } else if must_decode {
+                Body::streamed(incoming, None, gunzip::decode(Parts::new(incoming, cursor, false).into_stream()))
+            } else {
+                Parts::new(incoming, cursor, length.is_some()).into_body(incoming, length).await?
+            };
+            reply::of_object(head.status, &head, body)
+        }
+        Plan::Ranges(ranges) if ranges.len() == 1 => {
+            let body = Parts::new(incoming, cursor, true).into_body(incoming, Some(first.end - first.start)).await?;
+            let mut response = reply::of_object(206, &head, body);
+            reply::set(&mut response, header::CONTENT_RANGE, content_range(&first, &head));
+            response
+        }
+        Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges),
+    };
+    gunzip::describe(&mut response, &head.headers, must_decode);
+    reply::add_outcome(&mut response, outcome, Some(&head));
+    metrics.replies(outcome.result).inc();
+    Ok(Some(response))
+}
+
+fn content_range(range: &Range<u64>, head: &Head) -> String {
+    format!("bytes {}-{}/{}", range.start, range.end - 1, head.length.unwrap_or(0))
+}
+
+fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> Response {
+    let head = cursor.head().clone();
+    let boundary = format!("{:032x}", fastrand::u128(..));
+    let content_type =
+        head.headers.get("content-type").map(|value| format!("Content-Type: {value}\r\n")).unwrap_or_default();
+    let preamble =
+        |range| format!("\r\n--{boundary}\r\n{content_type}Content-Range: {}\r\n\r\n", content_range(range, &head));
+    let mut parts = Parts::new(incoming, cursor, true);
+    parts.later.extend(ranges.iter().map(|range| (preamble(range).into(), range.clone())));
+    parts.later.push_back((format!("\r\n--{boundary}--\r\n").into(), 0..0));
+    // The cursor is at the first range already, but its preamble comes first.
+    parts.text = parts.later.pop_front().map(|(text, _)| text);
+    let texts = parts.later.iter().map(|(text, _)| text).chain(&parts.text);
+    let length = texts.map(|text| text.len() as u64).chain(ranges.iter().map(|range| range.end - range.start)).sum();
+
+    let mut response = reply::of_object(206, &head, Body::streamed(incoming, Some(length), parts.into_stream()));
+    reply::set(&mut response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
+    response
+}
+
+/// A body: the rest of the cursor's range, then any further ranges, each after a text.
+struct Parts {
+    cursor: Cursor,
+    delivery: Delivery,
+    text: Option<Bytes>,
+    later: VecDeque<(Bytes, Range<u64>)>,
+    metrics: Arc<Metrics>,
+}
+
+impl Parts {
+    /// `is_sent_as_is` if the body has a length and nothing reads its pieces on the way.
+    fn new(incoming: &Incoming<'_>, cursor: Cursor, is_sent_as_is: bool) -> Self {
+        let max_len = Body::write_size(&incoming.site.settings);
+        let can_send_file = is_sent_as_is && !incoming.connection.is_secure;
+        let delivery = Delivery { max_len, without_copying: can_send_file.then_some(socket::without_copying) };
+        Self {
+            cursor,
+            delivery,
+            text: None,
+            later: VecDeque::new(),
+            metrics: incoming.front.reader.cluster.local.metrics.clone(),
+        }
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        if let Some(text) = self.text.take() {
+            return Ok(Some(text));
+        }
+        if let Some(piece) = self.cursor.next(self.delivery).await? {
+            self.metrics.client_bytes(self.cursor.tier()).inc_by(piece.len() as u64);
+            return Ok(Some(piece));
+        }
+        let Some((text, range)) = self.later.pop_front() else { return Ok(None) };
+        Box::pin(self.cursor.seek(range)).await?;
+        Ok(Some(text))
+    }
+
+    /// A small hit is one piece, and needs no stream.
+    async fn into_body(mut self, incoming: &Incoming<'_>, length: Option<u64>) -> Result<Body, Failure> {
+        if self.cursor.is_finished() || self.cursor.is_local() && incoming.site.settings.rate_limit.is_none() {
+            self.text = self.next().await?;
+            if self.cursor.is_finished() {
+                return Ok(Body::Whole(self.text.unwrap_or_default()));
+            }
+        }
+        Ok(Body::streamed(incoming, length, self.into_stream()))
+    }
+
+    fn into_stream(self) -> crate::source::Body {
+        stream::try_unfold(Box::new(self), |mut parts| async { Ok(parts.next().await?.map(|piece| (piece, parts))) })
+            .boxed()
+    }
+}

@@ -1,0 +1,172 @@
+//! Checks a request, finds its site, and sends it to the cache or past it.
+
+use std::{
+    net::IpAddr,
+    rc::Rc,
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
+
+use actix_http::{ConnectionType, Method, StatusCode};
+
+use super::{
+    Front, cached,
+    connection::Connection,
+    pass,
+    reply::{self, Response},
+};
+use crate::{
+    object::{Failure, Headers, Request},
+    source::Site,
+    telemetry::access_log::Entry,
+};
+
+/// Fields that the cache answers itself, or that would make an origin's reply differ unannounced.
+const NOT_FORWARDED: [&str; 8] = [
+    "host",
+    "range",
+    "if-range",
+    "if-match",
+    "if-none-match",
+    "if-modified-since",
+    "if-unmodified-since",
+    "accept-encoding",
+];
+
+/// A request that has been through this many Ringside nodes is going round in a circle.
+const MAX_HOPS: usize = 8;
+
+/// One request, and what is known about it before the cache is asked.
+pub struct Incoming<'a> {
+    pub front: &'a Front,
+    pub connection: &'a Rc<Connection>,
+    pub site: &'a Arc<Site>,
+    pub method: &'a Method,
+    /// The path and query as they came.
+    pub target: &'a str,
+    pub headers: &'a Headers,
+    pub is_http10: bool,
+    host: &'a str,
+    client: IpAddr,
+}
+
+impl Incoming<'_> {
+    /// The request as it may go to an origin, without the fields named in `dropped`.
+    pub fn request(&self, dropped: &[&str]) -> Option<Request> {
+        let mut headers = self.headers.end_to_end(dropped);
+        if self.site.settings.forward_host {
+            headers = headers.updated_by(&[("host", self.host.to_ascii_lowercase())].into_iter().collect());
+        }
+        Some(Request { key: self.site.naming.key(&self.site.space, self.target)?, headers, client: Some(self.client) })
+    }
+}
+
+pub async fn handle(front: &Front, mut request: actix_http::Request) -> Response {
+    let Some(connection) = request.conn_data::<Rc<Connection>>().cloned() else {
+        return reply::text(StatusCode::INTERNAL_SERVER_ERROR, "the connection is not known");
+    };
+    let _working = connection.work();
+    let began = front.access_log.as_ref().map(|_| Instant::now());
+    let payload = request.take_payload();
+    let head = request.head();
+    let headers: Headers = head.headers.iter().collect();
+    let client = client_address(front, &connection, &headers);
+
+    let mut response = respond(front, &connection, head, &headers, client, payload).await;
+    if front.reader.cluster.is_leaving() {
+        response.head_mut().set_connection_type(ConnectionType::Close);
+    }
+    if let Some((log, began)) = front.access_log.as_ref().zip(began) {
+        log.record(Entry {
+            time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+            client,
+            method: head.method.to_string(),
+            path: head.uri.path().to_owned(),
+            status: response.status().as_u16(),
+            length: response.body().length(),
+            cache: response.headers().get("x-cache").and_then(|value| value.to_str().ok()).map(str::to_owned),
+            first_byte_ms: began.elapsed().as_micros() as f64 / 1000.0,
+        });
+    }
+    response
+}
+
+async fn respond(
+    front: &Front,
+    connection: &Rc<Connection>,
+    head: &actix_http::RequestHead,
+    headers: &Headers,
+    client: IpAddr,
+    payload: actix_http::Payload,
+) -> Response {
+    let target = head.uri.path_and_query().map_or("", |target| target.as_str());
+    let limit = front.settings.max_header_size;
+    if target.len() as u64 > limit.0 {
+        return reply::text(StatusCode::URI_TOO_LONG, format!("the URL is longer than {limit}"));
+    }
+    if (target.len() + headers.size()) as u64 > limit.0 {
+        return reply::text(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            format!("the request's head is larger than {limit}"),
+        );
+    }
+    if headers.list("via").filter(|hop| hop.ends_with(b" ringside")).count() >= MAX_HOPS {
+        return reply::text(StatusCode::LOOP_DETECTED, "the site's origin leads back to this cache");
+    }
+    if !target.starts_with('/') || head.method == Method::CONNECT {
+        return reply::text(StatusCode::BAD_REQUEST, "expected a path that begins with /");
+    }
+    let host = without_port(head.uri.host().or_else(|| headers.get("host")).unwrap_or(""));
+    let Some(site) = front.reader.cluster.local.sites.load().route(host, head.uri.path()).cloned() else {
+        return reply::text(StatusCode::NOT_FOUND, "no site serves this host and path");
+    };
+
+    let is_http10 = head.version == actix_http::Version::HTTP_10;
+    let incoming =
+        Incoming { front, connection, site: &site, method: &head.method, target, headers, is_http10, host, client };
+    let answer = if let Some(preflight) = reply::preflight(&incoming) {
+        Ok(Some(preflight))
+    } else if let Some(request) =
+        matches!(head.method, Method::GET | Method::HEAD).then(|| incoming.request(&NOT_FORWARDED)).flatten()
+    {
+        cached::respond(&incoming, request).await
+    } else {
+        Ok(None)
+    };
+    let answer = match answer.transpose() {
+        Some(answer) => answer,
+        None => Box::pin(pass::respond(&incoming, payload)).await,
+    };
+    let mut response = answer.unwrap_or_else(|failure| failed(&incoming, &failure));
+    reply::add_site_headers(&mut response, &incoming);
+    response
+}
+
+fn failed(incoming: &Incoming<'_>, failure: &Failure) -> Response {
+    tracing::debug!("{} {:?} failed: {failure}", incoming.method, incoming.target.split('?').next().unwrap_or(""));
+    incoming.front.reader.cluster.local.metrics.failed_requests.inc();
+    reply::failure(failure)
+}
+
+/// The last address in `X-Forwarded-For` that is not a trusted proxy's, if such a proxy sent it.
+fn client_address(front: &Front, connection: &Connection, headers: &Headers) -> IpAddr {
+    let mut client = connection.address;
+    if connection.is_proxy {
+        let hops: Vec<_> = headers.list("x-forwarded-for").collect();
+        for hop in hops.into_iter().rev().map_while(|hop| str::from_utf8(hop).ok()?.parse::<IpAddr>().ok()) {
+            client = hop.to_canonical();
+            if !front.settings.trusted_proxies.iter().any(|proxies| proxies.0.contains(&client)) {
+                break;
+            }
+        }
+    }
+    client
+}
+
+fn without_port(host: &str) -> &str {
+    let bare = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+        .map_or(host, |(bare, _)| bare);
+    bare.strip_suffix('.').unwrap_or(bare)
+}

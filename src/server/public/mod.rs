@@ -1,0 +1,97 @@
+//! The front door: HTTP/1.1, and HTTP/2 over TLS.
+//!
+//! It is built on `actix-http` without a router, so that it can supply its own transport.
+
+mod body;
+mod cached;
+mod connection;
+mod gunzip;
+mod handler;
+mod pass;
+pub mod plan;
+mod reply;
+mod socket;
+mod tls;
+mod transport;
+
+use std::{convert::Infallible, io, net::TcpListener, rc::Rc, sync::Arc};
+
+use actix_http::{Extensions, HttpService, KeepAlive};
+use actix_server::Server;
+use actix_service::{ServiceFactoryExt, fn_service};
+use connection::Admission;
+pub use tls::Certificates;
+use tokio::net::TcpStream;
+use transport::Transport;
+
+use crate::{
+    config::{HttpSettings, NodeSettings},
+    read::Reader,
+    telemetry::access_log::AccessLog,
+};
+
+/// Threads for each worker that wait for the disk on its behalf.
+const DISK_THREADS: usize = 8;
+
+/// Connections beyond the limit that a worker takes on in order to refuse them in words.
+const REFUSALS_AT_ONCE: usize = 1024;
+
+/// What every worker shares.
+pub struct Front {
+    reader: Arc<Reader>,
+    settings: HttpSettings,
+    access_log: Option<AccessLog>,
+    admission: Arc<Admission>,
+}
+
+impl Front {
+    pub fn new(reader: Arc<Reader>, settings: HttpSettings, access_log: Option<AccessLog>) -> Self {
+        Self { admission: Admission::new(&settings), reader, settings, access_log }
+    }
+
+    /// A listener that comes with certificates speaks TLS.
+    pub fn serve(
+        self,
+        listeners: Vec<(TcpListener, Option<Arc<Certificates>>)>,
+        node: &NodeSettings,
+    ) -> io::Result<Server> {
+        let mut server = Server::build()
+            .workers(node.workers)
+            .worker_max_blocking_threads(DISK_THREADS)
+            .max_concurrent_connections(self.settings.max_connections + REFUSALS_AT_ONCE)
+            .shutdown_timeout(node.drain_timeout.0.as_secs())
+            .disable_signals();
+        let (front, stopping) = (Arc::new(self), server.graceful_shutdown_signal());
+        for (listener, certificates) in listeners {
+            let tls = certificates.map(Certificates::acceptor).transpose()?;
+            let (front, stopping) = (front.clone(), stopping.clone());
+            server = server.listen("http", listener, move || {
+                // Requests on one worker then share a count that no other core touches.
+                let (front, tls, stopping) = (Rc::new(front.clone()), tls.clone(), stopping.clone());
+                let handling = front.clone();
+                let http = HttpService::build()
+                    .keep_alive(KeepAlive::Timeout(front.settings.keep_alive.0))
+                    .client_request_timeout(front.settings.read_timeout.0)
+                    .client_disconnect_timeout(connection::LINGER)
+                    // Otherwise a handler would outlive a client that has left.
+                    .h1_allow_half_closed(false)
+                    .h1_write_buffer_size(socket::MIN_UNCOPIED as usize)
+                    .h2_max_concurrent_streams(128)
+                    .graceful_shutdown_signal(move || {
+                        let stopping = stopping.clone();
+                        async move { stopping.notified().await }
+                    })
+                    .on_connect_ext(|transport: &Transport, extensions: &mut Extensions| {
+                        drop(extensions.insert(transport.connection().clone()))
+                    })
+                    .finish(fn_service(move |request| {
+                        let front = handling.clone();
+                        async move { Ok::<_, Infallible>(handler::handle(&front, request).await) }
+                    }));
+                fn_service(move |stream: TcpStream| Transport::accept(front.clone(), stream, tls.clone()))
+                    .and_then(http)
+            })?;
+        }
+        Ok(server.run())
+    }
+}

@@ -1,0 +1,229 @@
+//! One HTTP request to one origin: connections, deadlines and health.
+
+use std::{
+    io,
+    path::Path,
+    sync::{Arc, LazyLock},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http_body_util::{BodyExt, Either, Empty};
+use hyper::body::{Body as _, Incoming};
+use hyper_rustls::HttpsConnector;
+use hyper_util::{
+    client::legacy::{self, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+
+use super::Upload;
+use crate::{
+    config::SiteSettings,
+    object::{Failure, FailureKind, Headers},
+    source::{
+        Body,
+        origins::{Event, Origin},
+    },
+    telemetry::Metrics,
+};
+
+/// How long an unused connection is kept.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// Bounds a reply's head, and what one connection buffers outside the memory budget.
+const READ_BUFFER: usize = 128 << 10;
+
+type Hyper = legacy::Client<HttpsConnector<HttpConnector>, Either<Empty<Bytes>, Upload>>;
+
+pub struct Client {
+    hyper: Hyper,
+    patience: Duration,
+}
+
+/// Why no reply came.
+pub struct NoReply {
+    pub failure: Failure,
+    pub event: Option<Event>,
+    /// Whether the origin may have seen the request.
+    pub sent: bool,
+}
+
+/// A reply whose body has not been read.
+pub struct Response {
+    pub status: u16,
+    pub headers: Headers,
+    /// The length of this body, or for a HEAD the length that a GET would have.
+    pub length: Option<u64>,
+    pub body: Incoming,
+}
+
+impl Client {
+    pub fn new(settings: &SiteSettings) -> io::Result<Self> {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(settings.connect_timeout.0));
+        let mut all = settings.origins.iter().chain(&settings.redirect_origins);
+        let roots = roots(settings.origin_ca_file.as_deref(), all.any(|url| url.0.scheme() == "https"))?;
+        let tls = rustls::ClientConfig::builder_with_provider(crate::tls::provider().into())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let connector = hyper_rustls::HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
+        let hyper = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE)
+            .pool_max_idle_per_host(settings.origin_connections)
+            .http1_max_buf_size(READ_BUFFER)
+            .build(connector);
+        Ok(Self { hyper, patience: settings.origin_timeout.0 })
+    }
+
+    /// `object` is a hash of what is asked for, which a failure is counted against.
+    pub async fn send(
+        &self,
+        method: &str,
+        url: &str,
+        headers: &Headers,
+        upload: Option<Upload>,
+        object: u64,
+    ) -> Result<Response, NoReply> {
+        let request =
+            headers.iter().fold(http::Request::builder().method(method).uri(url), |request, (name, value)| {
+                request.header(name, value)
+            });
+        let body = upload.clone().map_or(Either::Left(Empty::new()), Either::Right);
+        let request = request.body(body).map_err(|error| NoReply {
+            failure: Failure::new(FailureKind::Status(400), format!("the request cannot be forwarded: {error}")),
+            event: None,
+            sent: false,
+        })?;
+
+        let mut pending = self.hyper.request(request);
+        let failed = Some(Event::Failed { object });
+        let answer = loop {
+            match timeout(self.patience, &mut pending).await {
+                Ok(answer) => break answer,
+                Err(_) if upload.as_ref().is_some_and(Upload::has_moved) => {}
+                Err(_) => return Err(NoReply { failure: stalled(), event: failed, sent: true }),
+            }
+        };
+        let (head, body) = answer.map(http::Response::into_parts).map_err(|error| {
+            let cause = crate::text::with_causes(&error);
+            tracing::debug!("origin request failed: {cause}");
+            match error.is_connect() {
+                true if cause.contains("certificate") => {
+                    unreachable("the origin's certificate is not trusted", Some(Event::Unreachable), false)
+                }
+                true => unreachable("the origin cannot be reached", Some(Event::Unreachable), false),
+                // A client that breaks off its upload says nothing about the origin.
+                false => unreachable(
+                    "the origin closed the connection or sent no valid reply",
+                    failed.filter(|_| upload.is_none()),
+                    true,
+                ),
+            }
+        })?;
+
+        let headers: Headers = head.headers.iter().collect();
+        let length = match method {
+            "HEAD" => headers.get("content-length").and_then(|length| length.parse().ok()),
+            _ => body.size_hint().exact(),
+        };
+        Ok(Response { status: head.status.as_u16(), headers, length, body })
+    }
+
+    /// Streams a body, and records against the origin how that ends.
+    pub fn stream(
+        &self,
+        body: Incoming,
+        origin: Arc<Origin>,
+        object: u64,
+        connection: Option<OwnedSemaphorePermit>,
+        metrics: &Metrics,
+    ) -> Body {
+        if body.is_end_stream() {
+            origin.record(Event::Transferred);
+            return stream::empty().boxed();
+        }
+        let reading = Reading {
+            body,
+            origin,
+            object,
+            patience: self.patience,
+            received: metrics.origin_bytes.clone(),
+            _connection: connection,
+        };
+        stream::try_unfold(reading, |mut reading| async { Ok(reading.next().await?.map(|bytes| (bytes, reading))) })
+            .boxed()
+    }
+}
+
+struct Reading {
+    body: Incoming,
+    origin: Arc<Origin>,
+    object: u64,
+    patience: Duration,
+    received: prometheus::IntCounter,
+    _connection: Option<OwnedSemaphorePermit>,
+}
+
+impl Reading {
+    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        let began = Instant::now();
+        let failure = loop {
+            match timeout(self.patience.saturating_sub(began.elapsed()), self.body.frame()).await {
+                Ok(Some(Ok(frame))) => {
+                    let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) else { continue };
+                    self.received.inc_by(bytes.len() as u64);
+                    // A reader that knows the length does not ask again to see the end.
+                    if self.body.is_end_stream() {
+                        self.origin.record(Event::Transferred);
+                    }
+                    return Ok(Some(bytes));
+                }
+                Ok(None) => {
+                    if self.body.size_hint().exact().is_none() {
+                        self.origin.record(Event::Transferred);
+                    }
+                    return Ok(None);
+                }
+                Ok(Some(Err(_))) => break Failure::new(FailureKind::Unreachable, "the origin broke off its reply"),
+                Err(_) => break stalled(),
+            }
+        };
+        self.origin.record(Event::Failed { object: self.object });
+        Err(failure)
+    }
+}
+
+fn stalled() -> Failure {
+    Failure::new(FailureKind::Timeout, "the origin stopped answering")
+}
+
+fn unreachable(detail: &str, event: Option<Event>, sent: bool) -> NoReply {
+    NoReply { failure: Failure::new(FailureKind::Unreachable, detail), event, sent }
+}
+
+fn roots(ca_file: Option<&Path>, needed: bool) -> io::Result<rustls::RootCertStore> {
+    static SYSTEM: LazyLock<Vec<CertificateDer<'static>>> =
+        LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+    let mut roots = rustls::RootCertStore::empty();
+    if let Some(file) = ca_file {
+        let pem = crate::text::read(file)?;
+        if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten()).0 == 0 {
+            return Err(io::Error::other("expected certificates in PEM"));
+        }
+    } else if needed && roots.add_parsable_certificates(SYSTEM.iter().cloned()).0 == 0 {
+        return Err(io::Error::other("this system has no trusted certificates; name a file of them"));
+    }
+    Ok(roots)
+}

@@ -1,0 +1,173 @@
+//! Whether a reply may be shared, and for how long (RFC 9111, sections 3 and 4.2).
+
+use super::directives::{Directives, delta_seconds};
+use crate::{
+    config::SiteSettings,
+    object::{Freshness, Headers},
+};
+
+/// The heuristic lifetime is a tenth of the time since the last change, up to a day.
+const HEURISTIC_DIVISOR: u64 = 10;
+const HEURISTIC_LIMIT: u64 = 86_400;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unshareable {
+    /// Because of what the object is.
+    Always,
+    /// Because of this request, or a passing error.
+    ThisTime,
+}
+
+/// One reply and what surrounds it. Times are Unix milliseconds.
+pub struct Exchange<'a> {
+    pub request: &'a Headers,
+    pub status: u16,
+    pub reply: &'a Headers,
+    pub sent_ms: u64,
+    pub received_ms: u64,
+}
+
+impl Exchange<'_> {
+    pub fn freshness(&self, site: &SiteSettings) -> Result<Freshness, Unshareable> {
+        let Self { request, status, reply, .. } = *self;
+        let directives = Directives::of(reply);
+        let public = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
+        // These answer something in the request that is no part of the key.
+        if request.contains("authorization") && !public || matches!(status, 206 | 304 | 412 | 416 | 431) {
+            return Err(Unshareable::ThisTime);
+        }
+        let refusal = if status < 400 { Unshareable::Always } else { Unshareable::ThisTime };
+        let understood = http::StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
+        let no_store = if directives.must_understand { !understood } else { directives.no_store };
+        if no_store || directives.private || reply.contains("set-cookie") || reply.list("vary").any(|name| name == b"*")
+        {
+            return Err(refusal);
+        }
+
+        let lifetime = match self.stated_lifetime(&directives).or_else(|| self.assumed_lifetime(&directives, site)) {
+            None => return Err(refusal),
+            Some(_) if directives.no_cache => 0,
+            Some(seconds) => u32::try_from(seconds).unwrap_or(u32::MAX),
+        };
+        let may_be_stale = !(directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
+        let grace = |seconds: Option<u32>| seconds.filter(|_| may_be_stale).unwrap_or(0);
+        let (while_revalidating, if_error) =
+            (grace(directives.stale_while_revalidate), grace(directives.stale_if_error));
+        let has_validator = reply.contains("etag") || reply.contains("last-modified");
+        if lifetime == 0 && while_revalidating == 0 && if_error == 0 && !has_validator {
+            return Err(refusal);
+        }
+        // What is checked on every use may be one user's own, so it never stands in unasked.
+        let by_default = lifetime > 0 && directives.s_maxage.is_none();
+        Ok(Freshness {
+            received_ms: self.received_ms,
+            initial_age: self.initial_age(),
+            lifetime,
+            while_revalidating,
+            if_error,
+            if_unreachable: if_error.max(grace(by_default.then(|| site.max_stale.whole_seconds()))),
+            public,
+        })
+    }
+
+    fn stated_lifetime(&self, directives: &Directives) -> Option<u64> {
+        if let Some(seconds) = directives.s_maxage.or(directives.max_age) {
+            return Some(seconds.into());
+        }
+        match self.reply.all("expires").count() {
+            _ if directives.targeted => None,
+            0 => None,
+            1 => Some(date(self.reply, "expires").unwrap_or(0).saturating_sub(self.date())),
+            _ => Some(0),
+        }
+    }
+
+    fn assumed_lifetime(&self, directives: &Directives, site: &SiteSettings) -> Option<u64> {
+        let unchanged_for = date(self.reply, "last-modified").map_or(0, |changed| self.date().saturating_sub(changed));
+        let heuristic = (unchanged_for / HEURISTIC_DIVISOR).min(HEURISTIC_LIMIT);
+        match self.status {
+            200 | 203 | 204 | 300 | 301 | 308 => Some(site.default_ttl.map_or(heuristic, |ttl| ttl.0.as_secs())),
+            404 | 410 => Some(site.not_found_ttl.0.as_secs()),
+            405 | 414 | 501 => Some(heuristic),
+            _ => directives.public.then_some(heuristic),
+        }
+    }
+
+    fn date(&self) -> u64 {
+        date(self.reply, "date").unwrap_or(self.received_ms / 1000)
+    }
+
+    fn initial_age(&self) -> u32 {
+        let stated = self.reply.list("age").next().and_then(|age| delta_seconds(str::from_utf8(age).ok()?));
+        let corrected = u64::from(stated.unwrap_or(0)) + self.received_ms.saturating_sub(self.sent_ms) / 1000;
+        // `Date` is rounded down, so a second of apparent age may be no age at all.
+        let apparent = (self.received_ms / 1000).saturating_sub(self.date() + 1);
+        u32::try_from(corrected.max(apparent)).unwrap_or(u32::MAX)
+    }
+}
+
+/// A date field in Unix seconds.
+pub fn date(headers: &Headers, name: &str) -> Option<u64> {
+    let time = httpdate::parse_http_date(headers.get(name)?).ok()?;
+    Some(time.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: &str = "Tue, 14 Nov 2023 22:13:20 GMT";
+
+    fn judge(request: &[(&str, &str)], status: u16, reply: &[(&str, &str)]) -> Result<Freshness, Unshareable> {
+        let (request, reply) =
+            (request.iter().copied().collect(), reply.iter().copied().chain([("date", NOW)]).collect());
+        Exchange {
+            request: &request,
+            status,
+            reply: &reply,
+            sent_ms: 1_700_000_000_000,
+            received_ms: 1_700_000_000_100,
+        }
+        .freshness(&SiteSettings::default())
+    }
+
+    #[test]
+    fn lifetimes() {
+        for (status, field, seconds) in [
+            (200, ("cache-control", "max-age=5, s-maxage=7"), 7),
+            (200, ("expires", "Tue, 14 Nov 2023 22:14:20 GMT"), 60),
+            (200, ("last-modified", "Tue, 14 Nov 2023 21:13:20 GMT"), 360),
+            (200, ("last-modified", "Mon, 14 Nov 2022 21:13:20 GMT"), 86_400),
+            (200, ("etag", "\"a\""), 0),
+            (404, ("server", "any"), 5),
+            (503, ("cache-control", "max-age=2"), 2),
+        ] {
+            assert_eq!(judge(&[], status, &[field]).unwrap().lifetime, seconds, "{field:?}");
+        }
+    }
+
+    #[test]
+    fn what_may_not_be_shared() {
+        let fresh = ("cache-control", "max-age=60");
+        for field in
+            [("cache-control", "private"), ("cache-control", "no-store"), ("set-cookie", "a=b"), ("vary", "a, *")]
+        {
+            assert_eq!(judge(&[], 200, &[fresh, field]), Err(Unshareable::Always), "{field:?}");
+        }
+        assert_eq!(judge(&[], 200, &[]), Err(Unshareable::Always));
+        assert_eq!(judge(&[], 500, &[]), Err(Unshareable::ThisTime));
+        assert_eq!(judge(&[("authorization", "x")], 200, &[fresh]), Err(Unshareable::ThisTime));
+        assert!(judge(&[("authorization", "x")], 200, &[("cache-control", "s-maxage=60")]).unwrap().public);
+    }
+
+    #[test]
+    fn only_a_reply_that_allows_it_stands_in_for_a_dead_origin() {
+        let grace = |field| judge(&[], 200, &[("cache-control", field), ("etag", "\"a\"")]).unwrap().if_unreachable;
+        assert_eq!(grace("max-age=5"), 86_400);
+        for strict in
+            ["max-age=5, must-revalidate", "max-age=5, proxy-revalidate", "s-maxage=5", "no-cache", "max-age=0"]
+        {
+            assert_eq!(grace(strict), 0, "{strict}");
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Puts one request to a site's origins: choice, forwarded headers, redirects and failover.
+
+use std::{sync::Arc, time::Instant};
+
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use url::Url;
+
+use super::{
+    HttpSource, Upload,
+    client::{NoReply, Response},
+};
+use crate::{
+    clock,
+    object::{Failure, FailureKind, Headers, Request},
+    source::origins::{Event, Origin, OriginId},
+};
+
+/// Origins that one request is put to before it fails.
+const MAX_ORIGINS_TRIED: usize = 3;
+const MAX_REDIRECTS: usize = 5;
+
+/// Fields in which an origin may believe a proxy, so a client must not be able to set them.
+const UNTRUSTED: [&str; 12] = [
+    "host",
+    "expect",
+    "content-length",
+    "forwarded",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-proto",
+    "x-forwarded-scheme",
+    "x-real-ip",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+/// One request, on its way through the origins.
+pub struct Upstream<'a> {
+    source: &'a HttpSource,
+    request: &'a Request,
+    target: &'a str,
+    object: u64,
+    tried: Vec<OriginId>,
+    avoid: Option<OriginId>,
+}
+
+/// A response, and where and when it was got.
+pub struct Received {
+    pub response: Response,
+    pub origin: Arc<Origin>,
+    pub connection: OwnedSemaphorePermit,
+    pub sent_ms: u64,
+}
+
+impl<'a> Upstream<'a> {
+    pub fn new(
+        source: &'a HttpSource,
+        request: &'a Request,
+        target: &'a str,
+        avoid: Option<OriginId>,
+    ) -> Result<Self, Failure> {
+        let settings = &source.settings;
+        let confined = settings.path_prefix != "/" || settings.origins.iter().any(|url| url.0.path() != "/");
+        if !target.starts_with('/') || confined && climbs(target) {
+            return Err(Failure::new(FailureKind::Status(400), "the path must begin with / and may not climb with .."));
+        }
+        let object = u64::from_be_bytes(blake3::hash(request.key.as_bytes()).as_bytes().as_chunks().0[0]);
+        Ok(Self { source, request, target, object, tried: Vec::new(), avoid })
+    }
+
+    pub fn object(&self) -> u64 {
+        self.object
+    }
+
+    /// The next origin to try, if there is one.
+    pub fn next_origin(&mut self) -> Option<Arc<Origin>> {
+        if self.tried.len() == MAX_ORIGINS_TRIED {
+            return None;
+        }
+        let choose = |left_out: &[OriginId]| self.source.origins.choose(self.object, left_out);
+        let others = self.avoid.and_then(|avoid| choose(&[&self.tried[..], &[avoid]].concat()));
+        let origin = others.or_else(|| choose(&self.tried))?;
+        self.tried.push(origin.id);
+        Some(origin)
+    }
+
+    /// Sends the client's request to `origin`, with the fields of `added` in place of the client's.
+    pub async fn send(
+        &self,
+        origin: &Arc<Origin>,
+        method: &str,
+        added: &Headers,
+        upload: Option<Upload>,
+    ) -> Result<Received, NoReply> {
+        let HttpSource { settings, metrics, client, .. } = self.source;
+        let busy = || NoReply {
+            failure: Failure::new(FailureKind::Overloaded, "the origin's connections are all in use"),
+            event: None,
+            sent: false,
+        };
+        let connection = timeout(settings.origin_timeout.0, origin.connections.clone().acquire_owned()).await;
+        let connection = connection.ok().and_then(Result::ok).ok_or_else(busy)?;
+
+        let is_read = matches!(method, "GET" | "HEAD") && upload.is_none();
+        let mut headers = self.forwarded_headers().updated_by(added);
+        let mut url = format!("{}{}", origin.url, self.target);
+        let (mut redirects, mut retried) = (0, false);
+        loop {
+            let (began, sent_ms) = (Instant::now(), clock::unix_millis());
+            metrics.origin_requests.inc();
+            let mut response = match client.send(method, &url, &headers, upload.clone(), self.object).await {
+                Ok(response) => response,
+                // An origin may close an idle connection just as it is used again.
+                Err(error) if error.sent && error.failure.kind == FailureKind::Unreachable && is_read && !retried => {
+                    retried = true;
+                    continue;
+                }
+                Err(error) => {
+                    error.event.into_iter().for_each(|event| origin.record(event));
+                    return Err(error);
+                }
+            };
+            origin.record(Event::Answered(began.elapsed()));
+            match self.redirect(&url, &response).filter(|_| is_read) {
+                Some(_) if redirects == MAX_REDIRECTS => {
+                    let failure = Failure::new(FailureKind::BadReply, "the origin redirects too many times");
+                    return Err(NoReply { failure, event: None, sent: true });
+                }
+                Some(next) => {
+                    if next.origin() != origin.url.0.origin() {
+                        headers = headers.end_to_end(&["host", "authorization", "cookie"]);
+                    }
+                    (url, redirects) = (next.into(), redirects + 1);
+                }
+                None => {
+                    localise_location(&mut response.headers, origin);
+                    return Ok(Received { response, origin: origin.clone(), connection, sent_ms });
+                }
+            }
+        }
+    }
+
+    fn forwarded_headers(&self) -> Headers {
+        let settings = &self.source.settings;
+        let asked = self
+            .request
+            .headers
+            .get("host")
+            .filter(|host| settings.forward_host && settings.hosts.iter().any(|named| named == host));
+        let host = settings.origin_host.as_deref().or(asked).map(|host| ("host", host));
+        let client = self.request.client.map(|address| address.to_string());
+        let own = host
+            .into_iter()
+            .chain(client.as_deref().map(|client| ("x-forwarded-for", client)))
+            .chain([("via", "1.1 ringside")]);
+        let theirs = self.request.headers.end_to_end(&UNTRUSTED);
+        theirs.iter().chain(own.map(|(name, value)| (name.as_bytes(), value.as_bytes()))).collect()
+    }
+
+    /// Where a redirect leads, if it is to be followed: only ever to a host that the config names.
+    fn redirect(&self, from: &str, response: &Response) -> Option<Url> {
+        let settings = &self.source.settings;
+        if !settings.follow_redirects || !matches!(response.status, 301 | 302 | 303 | 307 | 308) {
+            return None;
+        }
+        let next = Url::parse(from).ok()?.join(response.headers.get("location")?).ok()?;
+        let mut named = settings.origins.iter().chain(&settings.redirect_origins);
+        named.any(|url| url.0.origin() == next.origin() && next.path().starts_with(url.0.path())).then_some(next)
+    }
+}
+
+/// Makes a redirect within the origin a redirect within the site, which the client can follow.
+fn localise_location(headers: &mut Headers, origin: &Origin) {
+    let Some(location) = headers.get("location") else { return };
+    let base_path = origin.url.0.path().trim_end_matches('/');
+    let path = location.strip_prefix(&origin.url.to_string()).or_else(|| location.strip_prefix(base_path));
+    if let Some(path) =
+        path.filter(|path| path.starts_with('/') && !path[1..].starts_with(['/', '\\']) && *path != location)
+    {
+        *headers = headers.updated_by(&[("location", path)].into_iter().collect());
+    }
+}
+
+/// Whether an origin could read a segment of the path as `..`, however it is spelt.
+fn climbs(target: &str) -> bool {
+    let path = target.split('?').next().unwrap_or(target).to_ascii_lowercase();
+    let decoded = path.replace("%25", "%").replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
+    decoded.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
+}

@@ -1,0 +1,91 @@
+//! Where bytes come from when no node has them.
+//!
+//! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Nothing above this
+//! module asks which kind it has.
+
+pub mod http;
+pub mod origins;
+mod site;
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{future::BoxFuture, stream::BoxStream};
+pub use site::{Site, Sites};
+
+use crate::object::{Failure, Head, Request, Stamp};
+
+pub trait Source: Send + Sync {
+    /// Asks the origins in turn until one gives a usable answer. Every wait in it is bounded.
+    fn fetch(self: Arc<Self>, fetch: Fetch) -> BoxFuture<'static, Result<Answer, Failure>>;
+
+    /// Forwards a request that the cache has no part in.
+    fn pass(self: Arc<Self>, request: Passed) -> BoxFuture<'static, Result<PassedReply, Failure>>;
+
+    /// Runs for as long as the site exists, keeping its choice of origins current.
+    fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
+    fn origins(&self) -> &origins::Origins;
+}
+
+#[derive(Clone)]
+pub struct Fetch {
+    pub request: Arc<Request>,
+    /// `None` asks for the head alone.
+    pub span: Option<Range<u64>>,
+    pub known: Known,
+    pub stamp: Stamp,
+    /// The origin that has just failed this transfer.
+    pub avoid: Option<origins::OriginId>,
+}
+
+#[derive(Clone)]
+pub enum Known {
+    Nothing,
+    /// A stored head that the origin may confirm.
+    Stale(Arc<Head>),
+    /// Only this version will do; any other is [`FailureKind::Changed`](crate::object::FailureKind).
+    Version(Arc<Head>),
+}
+
+pub enum Answer {
+    Shared(Reply),
+    /// For the request that caused it alone. `lasting` if the next one will be so too.
+    Exclusive {
+        reply: Reply,
+        lasting: bool,
+    },
+    /// The stale head still holds; this is its renewal.
+    Unchanged(Arc<Head>),
+    /// Nothing may be shared, and the request must be passed through as it came.
+    Pass,
+}
+
+pub struct Reply {
+    pub head: Arc<Head>,
+    /// Begins where it was asked to, or at zero. Ends at `u64::MAX` if the length is unknown.
+    pub span: Range<u64>,
+    pub body: Body,
+    pub origin: Option<origins::OriginId>,
+}
+
+/// Yields exactly the bytes promised, or ends in an error.
+pub type Body = BoxStream<'static, Result<Bytes, Failure>>;
+
+pub struct Passed {
+    pub method: String,
+    /// The path and query.
+    pub target: String,
+    /// Its headers include the client's ranges and conditions.
+    pub request: Request,
+    pub upload: Option<http::Upload>,
+}
+
+pub struct PassedReply {
+    pub status: u16,
+    pub headers: crate::object::Headers,
+    pub length: Option<u64>,
+    pub body: Body,
+    /// Whether the cache could have kept this reply.
+    pub shareable: bool,
+}

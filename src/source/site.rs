@@ -1,0 +1,117 @@
+//! The sites of a node, and which one a request belongs to.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Source, http::HttpSource};
+use crate::{
+    config::{ConfigError, QueryRule, SiteKind, SiteSettings},
+    object::Naming,
+    telemetry::Metrics,
+};
+
+/// Downloads that may wait for a slot, for each slot. Further misses are refused with 503.
+const QUEUE_PER_SLOT: usize = 4;
+const MIN_QUEUE: usize = 1024;
+
+pub struct Site {
+    pub name: String,
+    /// The key space, which sites with the same `cache_key` share.
+    pub space: String,
+    pub naming: Naming,
+    pub settings: SiteSettings,
+    pub source: Arc<dyn Source>,
+    /// Each site has its own, so that one hanging origin delays no other site.
+    pub download_slots: Arc<Semaphore>,
+    pub download_queue: Arc<Semaphore>,
+    _maintenance: AbortOnDropHandle<()>,
+}
+
+impl Site {
+    fn new(
+        name: &str,
+        settings: &SiteSettings,
+        previous: Option<&Site>,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, ConfigError> {
+        let known_origins = previous.map(|site| site.source.origins());
+        let (naming, source): (_, Arc<dyn Source>) = match settings.kind {
+            Some(SiteKind::Http) | None => (
+                Naming::Path { keep_query: settings.query == QueryRule::Keep },
+                Arc::new(HttpSource::new(name, settings, known_origins, metrics.clone())?),
+            ),
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            space: settings.cache_key.clone().unwrap_or_else(|| name.to_owned()),
+            naming,
+            settings: settings.clone(),
+            download_slots: Arc::new(Semaphore::new(settings.max_downloads)),
+            download_queue: Arc::new(Semaphore::new((settings.max_downloads * QUEUE_PER_SLOT).max(MIN_QUEUE))),
+            _maintenance: AbortOnDropHandle::new(tokio::spawn(source.clone().maintain())),
+            source,
+        })
+    }
+
+    /// How well this site matches; higher is better. The host counts before the path.
+    fn fit(&self, host: &str, path: &str) -> Option<(usize, usize)> {
+        let prefix = self.settings.path_prefix.trim_end_matches('/');
+        path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+        let host_fit = match &self.settings.hosts[..] {
+            [] => 0,
+            patterns => patterns.iter().filter_map(|pattern| host_fit(pattern, host)).max()?,
+        };
+        Some((host_fit, prefix.len()))
+    }
+}
+
+fn host_fit(pattern: &str, host: &str) -> Option<usize> {
+    let Some(suffix) = pattern.strip_prefix('*') else {
+        return pattern.eq_ignore_ascii_case(host).then_some(usize::MAX);
+    };
+    let tail = host.get(host.len().checked_sub(suffix.len())?..)?;
+    tail.eq_ignore_ascii_case(suffix).then_some(suffix.len())
+}
+
+/// Replaced whole at a reload.
+#[derive(Default)]
+pub struct Sites(Vec<Arc<Site>>);
+
+impl Sites {
+    /// Must be called on a runtime. Origins that `previous` has too keep their health.
+    pub fn new(
+        settings: &BTreeMap<String, SiteSettings>,
+        previous: &Sites,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, ConfigError> {
+        let sites = settings.iter().map(|(name, settings)| match previous.named(name) {
+            // A CA file may have changed under the same name.
+            Some(site) if site.settings == *settings && settings.origin_ca_file.is_none() => Ok(site.clone()),
+            changed => Site::new(name, settings, changed.map(|site| &**site), metrics).map(Arc::new),
+        });
+        sites.collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Site>> {
+        self.0.iter()
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Arc<Site>> {
+        self.iter().find(|site| site.name == name)
+    }
+
+    /// A site that stores objects in `space`.
+    pub fn in_space(&self, space: &str) -> Option<&Arc<Site>> {
+        self.iter().find(|site| site.space == space)
+    }
+
+    /// `host` is without its port.
+    pub fn route(&self, host: &str, path: &str) -> Option<&Arc<Site>> {
+        self.iter()
+            .filter_map(|site| Some((site.fit(host, path)?, site)))
+            .max_by_key(|(fit, _)| *fit)
+            .map(|(_, site)| site)
+    }
+}

@@ -1,0 +1,130 @@
+//! The index's record of one stored chunk.
+
+use std::collections::BTreeMap;
+use std::sync::{
+    Arc,
+    atomic::{
+        AtomicBool, AtomicU32, AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+    },
+};
+
+use parking_lot::Mutex;
+
+use super::Content;
+use crate::object::{Checksum, Head, ObjectKey};
+
+pub struct Chunk {
+    /// Names its file. Never reused, so a file is never overwritten while the kernel sends it.
+    pub id: u64,
+    pub(super) key: ObjectKey,
+    pub index: u32,
+    pub(super) len: u32,
+    pub checksum: Checksum,
+    /// The size of the whole object, rounded up.
+    pub(super) object_kib: u32,
+    pub(super) hits: AtomicU32,
+    /// Unix microseconds.
+    pub(super) last_used: AtomicU64,
+    /// The file's fingerprint when its checksum last matched; zero if this process has not looked.
+    pub(super) verified_as: AtomicU32,
+    pub(super) written: AtomicBool,
+    /// The CLOCK bit of the table of open chunks.
+    pub(super) referenced: AtomicBool,
+    pub(super) content: Mutex<Option<Arc<Content>>>,
+    removed: AtomicBool,
+    pins: AtomicU32,
+}
+
+impl Chunk {
+    /// The index of the empty chunk that holds a bodiless head's place in the eviction order.
+    pub(super) const HEAD_ONLY: u32 = u32::MAX;
+
+    pub fn new(id: u64, head: &Head, index: u32, len: u32, checksum: Checksum, now: u64) -> Self {
+        let object_kib = head.length.unwrap_or(len.into()).div_ceil(1024);
+        Self {
+            id,
+            key: head.key.clone(),
+            index,
+            len,
+            checksum,
+            object_kib: u32::try_from(object_kib).unwrap_or(u32::MAX),
+            hits: AtomicU32::new(0),
+            last_used: AtomicU64::new(now),
+            verified_as: AtomicU32::new(0),
+            written: AtomicBool::new(false),
+            referenced: AtomicBool::new(false),
+            content: Mutex::new(None),
+            removed: AtomicBool::new(false),
+            pins: AtomicU32::new(0),
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.len.into()
+    }
+
+    /// Records a hit. This is all a hit does for any policy; they catch up when they evict.
+    pub fn touch(&self, now: u64) {
+        // Two racing hits may count as one, which is cheaper than a locked instruction.
+        self.hits.store(self.hits().saturating_add(1), Relaxed);
+        self.last_used.store(now, Relaxed);
+    }
+
+    pub(super) fn hits(&self) -> u32 {
+        self.hits.load(Relaxed)
+    }
+
+    pub(super) fn last_used(&self) -> u64 {
+        self.last_used.load(Relaxed)
+    }
+
+    pub(super) fn mark_removed(&self) {
+        self.removed.store(true, SeqCst);
+    }
+
+    pub(super) fn is_removed(&self) -> bool {
+        self.removed.load(SeqCst)
+    }
+
+    pub(super) fn is_pinned(&self) -> bool {
+        self.pins.load(SeqCst) > 0
+    }
+
+    /// Fails if the chunk has left the index, as its file may be gone.
+    pub fn pin(self: &Arc<Self>) -> Option<Pin> {
+        // Counting before looking means that the writer sees the pin or this sees the removal.
+        self.pins.fetch_add(1, SeqCst);
+        let pin = Pin(self.clone());
+        (!self.is_removed()).then_some(pin)
+    }
+}
+
+/// Keeps a chunk readable, and its space charged, even after it is evicted or replaced.
+pub struct Pin(Arc<Chunk>);
+
+impl Pin {
+    pub fn chunk(&self) -> &Arc<Chunk> {
+        &self.0
+    }
+}
+
+/// Pins on the chunks of an object that cannot be fetched again, shared by its fill and its readers.
+#[derive(Clone, Default)]
+pub struct Pins(Arc<Mutex<BTreeMap<u32, Pin>>>);
+
+impl Pins {
+    pub fn add(&self, chunk: &Arc<Chunk>) {
+        self.0.lock().extend(chunk.pin().map(|pin| (chunk.index, pin)));
+    }
+
+    pub fn get(&self, index: u32) -> Option<Arc<Chunk>> {
+        self.0.lock().get(&index).map(|pin| pin.0.clone())
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.0.pins.fetch_sub(1, SeqCst);
+    }
+}

@@ -1,0 +1,235 @@
+//! The in-memory index of a zone: from a key to its variants, and from each to its chunks.
+//!
+//! An entry lives exactly as long as it has a chunk. Whatever leaves the index is marked and
+//! returned, for the zone's writer to delete.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use dashmap::DashMap;
+use smallvec::SmallVec;
+
+use super::{Chunk, Tombstones};
+use crate::object::{Head, ObjectKey, Request, Version};
+
+/// Variants kept for one URL. A further one replaces the oldest.
+const MAX_VARIANTS: usize = 32;
+
+pub type Removed = Vec<Arc<Chunk>>;
+
+pub struct Entry {
+    pub head: Arc<Head>,
+    /// Sorted by index.
+    pub chunks: SmallVec<[Arc<Chunk>; 1]>,
+    /// The tombstones' epoch at which this entry was last found alive.
+    alive_at: AtomicU64,
+}
+
+impl Entry {
+    fn new(head: Arc<Head>) -> Self {
+        Self { head, chunks: SmallVec::new(), alive_at: AtomicU64::new(u64::MAX) }
+    }
+
+    pub fn chunk(&self, index: u32) -> Option<&Arc<Chunk>> {
+        self.position(index).ok().map(|at| &self.chunks[at])
+    }
+
+    fn position(&self, index: u32) -> Result<usize, usize> {
+        self.chunks.binary_search_by_key(&index, |chunk| chunk.index)
+    }
+
+    fn is_alive(&self, tombstones: &Tombstones) -> bool {
+        let epoch = tombstones.epoch();
+        if self.alive_at.load(Relaxed) != epoch {
+            if tombstones.is_purged(&self.head.key, &self.head.stamp) {
+                return false;
+            }
+            self.alive_at.store(epoch, Relaxed);
+        }
+        true
+    }
+}
+
+type Variants = SmallVec<[Entry; 1]>;
+
+/// What [`Index::place`] did.
+#[derive(Default)]
+pub struct Placed {
+    /// The entry's head, if it is new or has changed.
+    pub head: Option<Arc<Head>>,
+    /// The chunk now at the offered index: the offered one, or one that was there first.
+    pub chunk: Option<Arc<Chunk>>,
+    pub removed: Removed,
+}
+
+pub struct Index {
+    entries: DashMap<ObjectKey, Variants>,
+    tombstones: Arc<Tombstones>,
+}
+
+impl Index {
+    pub fn new(tombstones: Arc<Tombstones>, capacity: usize) -> Self {
+        Self { entries: DashMap::with_capacity(capacity), tombstones }
+    }
+
+    /// The newest living head that answers `request`, fresh or not.
+    pub fn find(&self, request: &Request) -> Option<Arc<Head>> {
+        let variants = self.entries.get(&request.key)?;
+        let answers = |entry: &&Entry| entry.head.answers(request) && entry.is_alive(&self.tombstones);
+        let newest = variants.iter().filter(answers).max_by_key(|entry| entry.head.freshness.received_ms)?;
+        Some(newest.head.clone())
+    }
+
+    /// Looks at the living entry of one version.
+    pub fn with_entry<T>(&self, key: &ObjectKey, version: Version, look: impl FnOnce(&Entry) -> T) -> Option<T> {
+        let variants = self.entries.get(key)?;
+        variants.iter().find(|entry| entry.head.version == version && entry.is_alive(&self.tombstones)).map(look)
+    }
+
+    /// A copy of the living entries of `key`.
+    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
+        let Some(variants) = self.entries.get(key) else { return Vec::new() };
+        let alive = variants.iter().filter(|entry| entry.is_alive(&self.tombstones));
+        alive.map(|entry| (entry.head.clone(), entry.chunks.to_vec())).collect()
+    }
+
+    /// A copy, so that a slow walk over the zone holds no lock.
+    pub fn keys(&self) -> Vec<ObjectKey> {
+        self.entries.iter().map(|variants| variants.key().clone()).collect()
+    }
+
+    /// Brings the entry of `head`'s variant up to date, and adds `chunk` to it.
+    ///
+    /// Does nothing for a dead head, or one older than the version that is stored.
+    pub fn place(&self, head: &Arc<Head>, chunk: Option<Arc<Chunk>>) -> Placed {
+        let mut placed = Placed::default();
+        let mut variants = self.entries.entry(head.key.clone()).or_default();
+        // Checked under the shard's lock, so that a sweep cannot pass between check and insert.
+        if !self.tombstones.is_dead(head) {
+            self.place_among(&mut variants, head, chunk, &mut placed);
+        }
+        drop(variants);
+        self.forget_if_empty(&head.key);
+        placed
+    }
+
+    fn place_among(&self, variants: &mut Variants, head: &Arc<Head>, chunk: Option<Arc<Chunk>>, placed: &mut Placed) {
+        let received = |head: &Head| head.freshness.received_ms;
+        // A stamp from the future may know of a purge that killed what is stored here.
+        let foresees_purges = || !self.tombstones.seen().includes(&head.stamp);
+        take(variants, &mut placed.removed, |entry| {
+            let replaced = if entry.head.version == head.version {
+                !entry.head.stamp.includes(&head.stamp) && foresees_purges()
+            } else {
+                entry.head.variant == head.variant && received(&entry.head) <= received(head)
+            };
+            replaced || !entry.is_alive(&self.tombstones)
+        });
+
+        let entry = match variants.iter().position(|entry| entry.head.variant == head.variant) {
+            Some(at) if variants[at].head.version != head.version => return,
+            Some(at) => {
+                let entry = &mut variants[at];
+                let gained_length = entry.head.length.is_none() && head.length.is_some();
+                if received(head) > received(&entry.head) && head.length.is_some() || gained_length {
+                    *entry = Entry { chunks: std::mem::take(&mut entry.chunks), ..Entry::new(head.clone()) };
+                    placed.head = Some(head.clone());
+                }
+                entry
+            }
+            None if chunk.is_none() => return,
+            None => {
+                if variants.len() == MAX_VARIANTS {
+                    let oldest = variants[0].head.version;
+                    take(variants, &mut placed.removed, |entry| entry.head.version == oldest);
+                }
+                placed.head = Some(head.clone());
+                variants.push(Entry::new(head.clone()));
+                variants.last_mut().expect("just pushed")
+            }
+        };
+        placed.chunk = chunk.map(|chunk| {
+            let at = entry.position(chunk.index).unwrap_or_else(|at| {
+                entry.chunks.insert(at, chunk);
+                at
+            });
+            entry.chunks[at].clone()
+        });
+    }
+
+    /// Adds an entry read from the journal, unless a newer one of its variant is present.
+    pub fn restore(&self, head: Arc<Head>, mut chunks: SmallVec<[Arc<Chunk>; 1]>) {
+        chunks.sort_unstable_by_key(|chunk| (chunk.index, std::cmp::Reverse(chunk.id)));
+        chunks.dedup_by_key(|chunk| chunk.index);
+        chunks.shrink_to_fit();
+        let mut variants = self.entries.entry(head.key.clone()).or_default();
+        variants.retain(|old| {
+            old.head.variant != head.variant || old.head.freshness.received_ms > head.freshness.received_ms
+        });
+        if variants.iter().all(|entry| entry.head.variant != head.variant) {
+            variants.push(Entry { chunks, ..Entry::new(head) });
+        }
+    }
+
+    pub fn all_chunks(&self) -> Vec<Arc<Chunk>> {
+        let mut chunks = Vec::new();
+        for variants in &self.entries {
+            chunks.extend(variants.iter().flat_map(|entry| &entry.chunks).cloned());
+        }
+        chunks
+    }
+
+    /// Removes one chunk; or its whole object, if the rest is useless without it.
+    pub fn remove_chunk(&self, chunk: &Arc<Chunk>) -> Removed {
+        let holds = |entry: &Entry| entry.chunk(chunk.index).is_some_and(|held| Arc::ptr_eq(held, chunk));
+        self.edit(&chunk.key, |variants, removed| {
+            take(variants, removed, |entry| holds(entry) && (entry.chunks.len() == 1 || !entry.head.version.resumable));
+            if let Some(entry) = variants.iter_mut().find(|entry| holds(entry))
+                && let Ok(at) = entry.position(chunk.index)
+            {
+                chunk.mark_removed();
+                removed.push(entry.chunks.remove(at));
+            }
+        })
+    }
+
+    pub fn remove_version(&self, key: &ObjectKey, version: Version) -> Removed {
+        self.edit(key, |variants, removed| take(variants, removed, |entry| entry.head.version == version))
+    }
+
+    /// Removes `key`'s purged entries, and with `restamp` renews the stamps of the others.
+    pub fn sweep(&self, key: &ObjectKey, restamp: bool) -> Removed {
+        self.edit(key, |variants, removed| {
+            take(variants, removed, |entry| !entry.is_alive(&self.tombstones));
+            for entry in variants.iter_mut().filter(|_| restamp) {
+                entry.head = Arc::new(self.tombstones.restamped(&entry.head));
+            }
+        })
+    }
+
+    fn edit(&self, key: &ObjectKey, change: impl FnOnce(&mut Variants, &mut Removed)) -> Removed {
+        let mut removed = Removed::new();
+        self.entries.remove_if_mut(key, |_, variants| {
+            change(variants, &mut removed);
+            variants.is_empty()
+        });
+        removed
+    }
+
+    fn forget_if_empty(&self, key: &ObjectKey) {
+        self.entries.remove_if(key, |_, variants| variants.is_empty());
+    }
+}
+
+fn take(variants: &mut Variants, removed: &mut Removed, mut unwanted: impl FnMut(&Entry) -> bool) {
+    variants.retain(|entry| {
+        let unwanted = unwanted(entry);
+        if unwanted {
+            entry.chunks.iter().for_each(|chunk| chunk.mark_removed());
+            removed.extend(entry.chunks.drain(..));
+        }
+        !unwanted
+    });
+}

@@ -1,0 +1,127 @@
+//! Chunks, the index that finds them, and the policies that evict them.
+//!
+//! Readers touch only the in-memory index. Each zone has one thread that does all its writing and
+//! evicting, so a slow disk delays no request. `docs/storage.md` describes the files.
+
+mod chunk;
+pub mod data_dir;
+pub mod eviction;
+mod index;
+mod journal;
+pub mod records;
+mod resident;
+mod scrub;
+mod storage;
+mod tombstones;
+mod writer;
+mod zone;
+
+use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
+
+pub use chunk::{Chunk, Pin, Pins};
+pub use data_dir::DataDir;
+pub use resident::{ChunkFile, Content};
+use tokio::sync::mpsc;
+pub use tombstones::Tombstones;
+pub use zone::Zone;
+
+use crate::{
+    budget::Budget,
+    config::{Size, ZoneSettings},
+    object::Head,
+    telemetry::Metrics,
+};
+
+/// Damaged chunks that may wait for repair. Further ones are fetched when next asked for.
+const REPAIR_QUEUE: usize = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{}: {error}", path.display())]
+    Io { path: PathBuf, error: io::Error },
+    #[error("{} is in use by another Ringside node", .0.display())]
+    InUse(PathBuf),
+    #[error(
+        "{} holds format {found}, written by a newer Ringside; this one reads format {}. Nothing was changed",
+        path.display(), data_dir::FORMAT
+    )]
+    NewerFormat { path: PathBuf, found: u64 },
+    #[error(
+        "it is {wanted}, but zone {zone} holds chunks of {stored}. Set it back, or delete {} to start the zone empty", index.display()
+    )]
+    ChunkSizeChanged { zone: String, wanted: Size, stored: Size, index: PathBuf },
+}
+
+impl StoreError {
+    pub fn at(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        |error| Self::Io { path: path.into(), error }
+    }
+}
+
+/// A chunk that was dropped because it failed its checksum.
+pub struct Damage {
+    pub head: Arc<Head>,
+    pub index: u32,
+}
+
+/// What all the zones of a node share.
+struct Shared {
+    tombstones: Arc<Tombstones>,
+    residents: resident::Residents,
+    budget: Arc<Budget>,
+    damage: mpsc::Sender<Damage>,
+}
+
+pub struct Store {
+    zones: BTreeMap<String, Arc<Zone>>,
+    shared: Arc<Shared>,
+}
+
+impl Store {
+    /// Loads every zone's index. Blocks for as long as that takes.
+    pub fn open(
+        data_dir: &DataDir,
+        zones: &BTreeMap<String, ZoneSettings>,
+        tombstones: Arc<Tombstones>,
+        budget: Arc<Budget>,
+        metrics: &Metrics,
+    ) -> Result<(Self, mpsc::Receiver<Damage>), StoreError> {
+        let (damage, damaged) = mpsc::channel(REPAIR_QUEUE);
+        let residents = resident::Residents::new(budget.clone());
+        let mut store =
+            Self { zones: BTreeMap::new(), shared: Arc::new(Shared { tombstones, residents, budget, damage }) };
+        for (name, settings) in zones {
+            let storage = storage::open(name, settings, data_dir)?;
+            let zone = Zone::open(name, settings, storage, data_dir, store.shared.clone(), metrics.zone(name))?;
+            store.zones.insert(name.clone(), zone);
+        }
+        Ok((store, damaged))
+    }
+
+    /// The zone that a site names. The config guarantees that it exists.
+    pub fn zone(&self, name: &str) -> &Arc<Zone> {
+        &self.zones[name]
+    }
+
+    pub fn zones(&self) -> impl Iterator<Item = &Arc<Zone>> {
+        self.zones.values()
+    }
+
+    pub fn tombstones(&self) -> &Arc<Tombstones> {
+        &self.shared.tombstones
+    }
+
+    /// Finishes the queued writes and saves popularity. Blocks.
+    pub fn close(&self) {
+        self.zones().for_each(|zone| zone.close());
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+#[cfg(test)]
+mod tests;

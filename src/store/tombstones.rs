@@ -1,0 +1,121 @@
+//! Decides whether a head is dead: purged since its fill began, or superseded.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use hashlink::LinkedHashMap;
+use parking_lot::{Mutex, RwLock};
+use smallvec::SmallVec;
+
+use crate::object::{Head, Issuer, ObjectKey, Purge, Stamp, Target, Version};
+
+/// Superseded versions are remembered only to stop chunks in flight, so a few thousand do.
+const SUPERSEDED_LIMIT: usize = 4096;
+
+#[derive(Default)]
+pub struct Tombstones {
+    purges: RwLock<Purges>,
+    epoch: AtomicU64,
+    /// Each version, and when its last known head had been received.
+    superseded: Mutex<LinkedHashMap<Version, u64>>,
+}
+
+/// The newest purge of one target by each issuer.
+#[derive(Default)]
+struct Marks(SmallVec<[(Issuer, u64); 1]>);
+
+impl Marks {
+    fn add(&mut self, purge: &Purge) {
+        self.0.retain(|mark| mark.0 != purge.issuer);
+        self.0.push((purge.issuer, purge.number));
+    }
+
+    fn postdate(&self, stamp: &Stamp) -> bool {
+        self.0.iter().any(|&(issuer, number)| number > stamp.get(issuer))
+    }
+}
+
+#[derive(Default)]
+struct Purges {
+    seen: Stamp,
+    objects: HashMap<ObjectKey, Marks>,
+    prefixes: HashMap<Box<[u8]>, Marks>,
+    /// A key is looked up once for each length of prefix, however many prefixes there are.
+    prefix_lengths: BTreeSet<usize>,
+}
+
+impl Purges {
+    fn add(&mut self, purge: &Purge) {
+        self.seen.advance(purge.issuer, purge.number);
+        let prefix = match &purge.target {
+            Target::Object(key) => return self.objects.entry(key.clone()).or_default().add(purge),
+            Target::Prefix(key) => key.as_bytes().to_vec(),
+            Target::Space(space) => [space.as_bytes(), &[0]].concat(),
+        };
+        self.prefix_lengths.insert(prefix.len());
+        self.prefixes.entry(prefix.into()).or_default().add(purge);
+    }
+
+    fn cover(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
+        let packed = key.as_bytes();
+        let by_prefix = self.prefix_lengths.range(..=packed.len()).filter_map(|&len| self.prefixes.get(&packed[..len]));
+        self.objects.get(key).into_iter().chain(by_prefix).any(|marks| marks.postdate(stamp))
+    }
+}
+
+impl Tombstones {
+    /// The stamp for a fill that begins now.
+    pub fn seen(&self) -> Stamp {
+        self.purges.read().seen.clone()
+    }
+
+    /// Changes with every purge, so that an entry found alive need not be checked again until then.
+    pub fn epoch(&self) -> u64 {
+        self.epoch.load(Ordering::Acquire)
+    }
+
+    /// Takes effect at once. Each issuer's purges must come in order.
+    pub fn add(&self, purges: &[Purge]) {
+        let mut known = self.purges.write();
+        purges.iter().for_each(|purge| known.add(purge));
+        self.epoch.fetch_add(1, Ordering::Release);
+    }
+
+    /// Swaps in a compacted log.
+    pub fn replace(&self, purges: &[Purge]) {
+        let mut compacted = Purges::default();
+        purges.iter().for_each(|purge| compacted.add(purge));
+        let mut known = self.purges.write();
+        *known = compacted;
+        self.epoch.fetch_add(1, Ordering::Release);
+    }
+
+    /// Whether a fill of `key` that began at `stamp` has been purged since.
+    pub fn is_purged(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
+        self.purges.read().cover(key, stamp)
+    }
+
+    pub fn is_dead(&self, head: &Head) -> bool {
+        self.is_purged(&head.key, &head.stamp)
+            || self.superseded.lock().get(&head.version).is_some_and(|&until| head.freshness.received_ms <= until)
+    }
+
+    /// `head` with the newest stamp that it can truthfully bear: it has outlived every purge seen
+    /// here. Compaction relies on this, as it turns old purges into purges of whole key spaces.
+    pub fn restamped(&self, head: &Head) -> Head {
+        let known = self.purges.read();
+        let stamp =
+            if known.cover(&head.key, &head.stamp) { head.stamp.clone() } else { known.seen.merged(&head.stamp) };
+        Head { stamp, ..head.clone() }
+    }
+
+    pub fn supersede(&self, version: Version) {
+        let mut superseded = self.superseded.lock();
+        superseded.insert(version, crate::clock::unix_millis());
+        if superseded.len() > SUPERSEDED_LIMIT {
+            superseded.pop_front();
+        }
+    }
+}

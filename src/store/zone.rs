@@ -1,0 +1,357 @@
+//! A zone as its users see it: look-ups, reads and inserts.
+
+use std::{
+    io,
+    ops::Range,
+    os::unix::fs::FileExt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{
+    Chunk, ChunkFile, Content, Damage, DataDir, Pin, Pins, Shared, StoreError,
+    index::{Index, Placed, Removed},
+    journal::Journal,
+    resident::SMALL,
+    scrub,
+    storage::{Storage, Stored},
+    writer::{Job, Write, Writer},
+};
+use crate::{
+    clock,
+    config::ZoneSettings,
+    object::{Checksum, ChunkBytes, ChunkSize, Head, ObjectKey, Request, Tier, Version},
+    telemetry::ZoneMetrics,
+};
+
+/// How long a fill waits for room in the write queue before the disk counts as slow.
+const QUEUE_PATIENCE: Duration = Duration::from_millis(500);
+
+/// What a queued job costs beyond its bytes, which bounds the number of jobs.
+const JOB_KIB: u32 = 4;
+
+pub struct Zone {
+    pub(super) name: String,
+    pub(super) settings: ZoneSettings,
+    pub(super) index: Index,
+    pub(super) storage: Box<dyn Storage>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) metrics: ZoneMetrics,
+    /// Set while the write queue is too long to wait for; the writer clears it.
+    pub(super) congested: AtomicBool,
+    /// Unix seconds until which the disk counts as failing.
+    pub(super) failing_until: AtomicU64,
+    chunk_size: ChunkSize,
+    next_id: AtomicU64,
+    /// Makes sure that a head reaches the journal before any chunk that refers to it.
+    placing: Mutex<()>,
+    jobs: mpsc::Sender<Job>,
+    queue_kib: Arc<Semaphore>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Zone {
+    pub(super) fn open(
+        name: &str,
+        settings: &ZoneSettings,
+        storage: Box<dyn Storage>,
+        data_dir: &DataDir,
+        shared: Arc<Shared>,
+        metrics: ZoneMetrics,
+    ) -> Result<Arc<Self>, StoreError> {
+        let chunk_size = ChunkSize::new(settings.chunk_size.0).expect("the config is checked");
+        let path = data_dir.file("index").join(format!("{name}.journal"));
+        let (journal, index) = if storage.is_durable() {
+            let (journal, index) = Journal::load(name, path.clone(), chunk_size, shared.tombstones.clone())?;
+            (Some(journal), index)
+        } else {
+            (None, Index::new(shared.tombstones.clone(), 0))
+        };
+        let mut chunks = index.all_chunks();
+        chunks.sort_by_cached_key(|chunk| chunk.id);
+        journal.iter().for_each(|journal| journal.restore_popularity(&chunks));
+
+        let (jobs, queue) = mpsc::channel();
+        let zone = Arc::new(Self {
+            name: name.to_owned(),
+            settings: settings.clone(),
+            next_id: AtomicU64::new(chunks.last().map_or(0, |chunk| chunk.id + 1).max(clock::unix_micros())),
+            queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
+            congested: AtomicBool::new(false),
+            failing_until: AtomicU64::new(0),
+            placing: Mutex::new(()),
+            writer: Mutex::new(None),
+            index,
+            storage,
+            shared,
+            metrics,
+            chunk_size,
+            jobs,
+        });
+        let writer = Writer::new(zone.clone(), journal, &chunks);
+        let scrubbed = zone.clone();
+        let thread = thread::Builder::new().name("zone-writer".into()).spawn(move || {
+            let (_running, stopped) = mpsc::channel();
+            if scrubbed.storage.is_durable() {
+                thread::spawn(move || scrub::run(&scrubbed, &stopped));
+            }
+            writer.run(chunks, &queue);
+        });
+        *zone.writer.lock() = Some(thread.map_err(StoreError::at(path))?);
+        Ok(zone)
+    }
+
+    pub fn chunk_size(&self) -> ChunkSize {
+        self.chunk_size
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failing_until.load(Relaxed) > clock::unix_seconds()
+    }
+
+    /// Whether the object is small enough to be stored here.
+    pub fn admits(&self, head: &Head) -> bool {
+        self.admits_length(head, head.length.unwrap_or(0))
+    }
+
+    fn admits_length(&self, head: &Head, length: u64) -> bool {
+        // A part of an object that cannot be resumed is of no use.
+        let fits = head.version.resumable || length <= self.settings.size.0 / 2;
+        fits && self.settings.max_object_size.is_none_or(|most| length <= most.0)
+    }
+
+    /// The stored head that answers `request`, fresh or not.
+    pub fn find(&self, request: &Request) -> Option<Arc<Head>> {
+        self.index.find(request).filter(|head| head.length.is_some())
+    }
+
+    pub fn head(&self, key: &ObjectKey, version: Version) -> Option<Arc<Head>> {
+        self.index.with_entry(key, version, |entry| entry.head.clone())
+    }
+
+    pub fn chunk(&self, head: &Head, index: u32) -> Option<Arc<Chunk>> {
+        self.index.with_entry(&head.key, head.version, |entry| entry.chunk(index).cloned())?
+    }
+
+    pub fn first_missing(&self, head: &Head, mut chunks: Range<u32>) -> Option<u32> {
+        let first = chunks.clone().next();
+        let search = |entry: &super::index::Entry| chunks.find(|&index| entry.chunk(index).is_none());
+        self.index.with_entry(&head.key, head.version, search).unwrap_or(first)
+    }
+
+    /// Pins every chunk of an object, if all are here.
+    pub fn pin_all(&self, head: &Head) -> Option<Pins> {
+        let pins = Pins::default();
+        for index in self.chunk_size.covering(&(0..head.length?)) {
+            pins.add(&self.chunk(head, index)?);
+        }
+        Some(pins)
+    }
+
+    pub fn keys(&self) -> Vec<ObjectKey> {
+        self.index.keys()
+    }
+
+    /// The variants stored under `key`, each with the chunks that have bytes.
+    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
+        let mut variants = self.index.variants(key);
+        variants.iter_mut().for_each(|(_, chunks)| chunks.retain(|chunk| chunk.index != Chunk::HEAD_ONLY));
+        variants
+    }
+
+    /// A chunk's checked content and where it was. A damaged chunk is dropped and reads as absent.
+    pub async fn read(self: &Arc<Self>, head: &Arc<Head>, chunk: &Arc<Chunk>) -> Option<(Arc<Content>, Tier)> {
+        let kept = chunk.content.lock().clone();
+        if let Some(content) = kept {
+            chunk.referenced.store(true, Relaxed);
+            match &*content {
+                Content::File(file) if is_verified(chunk, file) => return Some((content, Tier::Disk)),
+                Content::File(_) => {}
+                _ => return Some((content, Tier::Memory)),
+            }
+        }
+        // Boxed to keep the future of a hit small.
+        Box::pin(self.load(head, chunk)).await.inspect_err(|error| self.report_unreadable(head, chunk, error)).ok()
+    }
+
+    async fn load(self: &Arc<Self>, head: &Arc<Head>, chunk: &Arc<Chunk>) -> io::Result<(Arc<Content>, Tier)> {
+        let mut file = match self.storage.open(chunk.id)? {
+            Stored::Bytes(bytes) => return Ok((Arc::new(Content::Memory { bytes, _reservation: None }), Tier::Memory)),
+            Stored::File(file) => ChunkFile::new(file, chunk.size()),
+        };
+        if !is_verified(chunk, &file) {
+            let (zone, head, chunk) = (self.clone(), head.clone(), chunk.clone());
+            // Another reader may have done it while this one waited for a thread.
+            let check = move || {
+                if is_verified(&chunk, &file) { Ok(file) } else { zone.verify(&head, &chunk, &file).map(|()| file) }
+            };
+            file = tokio::task::spawn_blocking(check).await??;
+        }
+        let residents = &self.shared.residents;
+        let content = match chunk.size() {
+            len @ ..SMALL => residents.keep_bytes(chunk, file.read(0, len as usize).await?),
+            _ => residents.keep_file(chunk, file),
+        };
+        Ok((content, Tier::Disk))
+    }
+
+    /// Reads the whole file, which also warms the page cache for `sendfile`. Blocks.
+    pub(super) fn verify(&self, head: &Head, chunk: &Chunk, file: &ChunkFile) -> io::Result<()> {
+        let fingerprint = file.fingerprint()?;
+        let mut bytes = vec![0; chunk.len as usize];
+        file.file.read_exact_at(&mut bytes, 0)?;
+        // While the length was unknown, a chunk was summed as the only one if it was.
+        let sum = |length| Checksum::of(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
+        let length = head.length.or_else(|| self.head(&head.key, head.version)?.length);
+        if sum(length.or((chunk.size() < self.chunk_size.bytes()).then_some(chunk.size()))) != chunk.checksum {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum"));
+        }
+        chunk.verified_as.store(fingerprint, Relaxed);
+        Ok(())
+    }
+
+    pub(super) fn report_unreadable(&self, head: &Arc<Head>, chunk: &Arc<Chunk>, error: &io::Error) {
+        if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) {
+            return;
+        }
+        let removed = self.index.remove_chunk(chunk);
+        // If nothing was removed, an eviction came first and explains the error.
+        if !removed.is_empty() {
+            tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, head.key);
+            self.metrics.damaged_chunks.inc();
+            self.delete(removed);
+            let _ = self.shared.damage.try_send(Damage { head: head.clone(), index: chunk.index });
+        }
+    }
+
+    /// Makes a chunk readable at once and queues its write. Returns whether the zone has it.
+    ///
+    /// `stored` is called once the bytes need no longer be held, and never if the write fails.
+    pub async fn insert(
+        &self,
+        head: &Arc<Head>,
+        index: u32,
+        bytes: Arc<ChunkBytes>,
+        stored: impl FnOnce(Pin) + Send + 'static,
+    ) -> bool {
+        let len = bytes.len();
+        if !self.admits_length(head, head.length.unwrap_or(self.chunk_size.start(index) + len)) {
+            return false;
+        }
+        let Some(room) = self.queue_room(len).await else {
+            self.metrics.skipped_writes.inc();
+            return false;
+        };
+        let chunk = self.new_chunk(head, index, len as u32, bytes.checksum);
+        *chunk.content.lock() = Some(Arc::new(Content::Unwritten(bytes.clone())));
+        match self.place(head, Some(chunk.clone())) {
+            Some(placed) if Arc::ptr_eq(&placed, &chunk) => {
+                let write = Write { version: head.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
+                self.send(Job::Write(write));
+            }
+            Some(earlier) => {
+                if let Some(pin) = earlier.pin() {
+                    stored(pin);
+                }
+            }
+            None => return false,
+        }
+        true
+    }
+
+    /// Stores a head that has no bytes: an empty object's, or the answer to a HEAD.
+    pub fn insert_head(&self, head: &Arc<Head>) {
+        if self.head(&head.key, head.version).is_some() {
+            return self.update_head(head);
+        }
+        let Ok(room) = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB) else {
+            return self.metrics.skipped_writes.inc();
+        };
+        let chunk = self.new_chunk(head, Chunk::HEAD_ONLY, 0, Checksum::default());
+        if self.place(head, Some(chunk.clone())).is_some_and(|placed| Arc::ptr_eq(&placed, &chunk)) {
+            self.send(Job::Write(Write { version: head.version, chunk, bytes: None, _room: room }));
+        }
+    }
+
+    /// Renews the stored head of this version, or drops an older version.
+    pub fn update_head(&self, head: &Arc<Head>) {
+        self.place(head, None);
+    }
+
+    pub fn remove_version(&self, key: &ObjectKey, version: Version) {
+        self.delete(self.index.remove_version(key, version));
+    }
+
+    /// Frees the space of purged objects. Blocks while it walks the index.
+    pub fn sweep(&self) {
+        self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, false)));
+    }
+
+    /// Sweeps, gives every survivor the newest stamp, and saves that. Blocks.
+    pub fn restamp(&self) -> io::Result<()> {
+        self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, true)));
+        let (done, result) = mpsc::channel();
+        self.send(Job::Rewrite(done));
+        result.recv().map_err(io::Error::other)?
+    }
+
+    pub(super) fn close(&self) {
+        self.send(Job::Stop);
+        if let Some(writer) = self.writer.lock().take() {
+            let _ = writer.join();
+            self.storage.close();
+        }
+    }
+
+    fn new_chunk(&self, head: &Head, index: u32, len: u32, checksum: Checksum) -> Arc<Chunk> {
+        Arc::new(Chunk::new(self.next_id.fetch_add(1, Relaxed), head, index, len, checksum, clock::unix_micros()))
+    }
+
+    fn place(&self, head: &Arc<Head>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
+        let _in_order = self.placing.lock();
+        let Placed { head, chunk, removed } = self.index.place(head, chunk);
+        self.delete(removed);
+        if let Some(head) = head {
+            let room = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB).ok();
+            // A renewal that finds the queue full is lost at a restart, and costs a revalidation.
+            if chunk.is_some() || room.is_some() {
+                self.send(Job::Head { head, _room: room });
+            }
+        }
+        chunk
+    }
+
+    async fn queue_room(&self, len: u64) -> Option<OwnedSemaphorePermit> {
+        let kib = (len / 1024) as u32 + JOB_KIB;
+        if self.congested.load(Relaxed) {
+            return self.queue_kib.clone().try_acquire_many_owned(kib).ok();
+        }
+        let room = tokio::time::timeout(QUEUE_PATIENCE, self.queue_kib.clone().acquire_many_owned(kib)).await;
+        room.inspect_err(|_| self.congested.store(true, Relaxed)).ok()?.ok()
+    }
+
+    fn delete(&self, removed: Removed) {
+        if !removed.is_empty() {
+            self.send(Job::Delete(removed));
+        }
+    }
+
+    fn send(&self, job: Job) {
+        // Fails only once the zone is closed.
+        let _ = self.jobs.send(job);
+    }
+}
+
+fn is_verified(chunk: &Chunk, file: &ChunkFile) -> bool {
+    file.fingerprint().is_ok_and(|fingerprint| fingerprint == chunk.verified_as.load(Relaxed))
+}
