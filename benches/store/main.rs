@@ -1,0 +1,26 @@
+//! The store with a million chunks, and a node's memory under pressure.
+//!
+//! `cargo bench --features internals --bench store [-- PART...]`
+//! needs 5 GB and a million inodes under `TMPDIR`.
+
+mod costs;
+mod fill;
+mod million;
+mod pressure;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::process::ExitCode;
+
+type Part = (&'static str, fn() -> support::Result);
+
+const PARTS: &[Part] = &[
+    ("videos", million::videos),
+    ("objects", million::objects),
+    ("costs", costs::report),
+    ("pressure", pressure::report),
+];
+
+fn main() -> ExitCode {
+    support::run(|wanted| support::select(PARTS, |part| part.0, wanted)?.iter().try_for_each(|part| part.1()))
+}

@@ -1,0 +1,64 @@
+//! CPU time and memory, as the kernel accounts for them.
+
+use std::{fs, thread, time::Duration};
+
+use super::Result;
+
+pub const MIB: f64 = (1 << 20) as f64;
+
+/// The unit of `/proc/PID/stat`, fixed by the kernel's interface.
+const TICK: Duration = Duration::from_millis(10);
+
+pub fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+/// The result of `work`, and the CPU seconds that this thread spent on it.
+pub fn on_this_thread<T>(work: impl FnOnce() -> T) -> (T, f64) {
+    let before = thread_cpu();
+    let result = work();
+    (result, (thread_cpu() - before).as_secs_f64())
+}
+
+/// The median of five timings of `work`, in CPU seconds.
+pub fn median_cpu(mut work: impl FnMut()) -> f64 {
+    median((0..5).map(|_| on_this_thread(&mut work).1).collect())
+}
+
+fn thread_cpu() -> Duration {
+    // Yielding makes the scheduler bring the count up to date.
+    thread::yield_now();
+    let stat = fs::read_to_string("/proc/thread-self/schedstat").expect("the benchmarks need Linux's /proc");
+    Duration::from_nanos(stat.split(' ').next().and_then(|nanos| nanos.parse().ok()).expect("a count comes first"))
+}
+
+/// User and system time of all threads of a process.
+pub fn process_cpu(pid: u32) -> Result<Duration> {
+    let fields = stat_fields(pid)?;
+    Ok(TICK * (fields[11].parse::<u32>()? + fields[12].parse::<u32>()?))
+}
+
+/// Includes the children, where nginx and Varnish do their work.
+pub fn family_cpu(pid: u32) -> Result<Duration> {
+    let all = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    let children = all.filter(|&other| stat_fields(other).is_ok_and(|fields| fields[1] == pid.to_string()));
+    children.chain([pid]).map(process_cpu).sum()
+}
+
+/// The fields after the command's name, which may itself hold spaces.
+fn stat_fields(pid: u32) -> Result<Vec<String>> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    Ok(stat.rsplit_once(") ").ok_or("malformed stat file")?.1.split(' ').map(String::from).collect())
+}
+
+pub fn status_field(pid: u32, name: &str) -> Result<String> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    Ok(value.ok_or_else(|| format!("process {pid} has no {name}"))?.trim().to_owned())
+}
+
+/// Resident bytes that no file backs, so without the page cache.
+pub fn anonymous_memory(pid: u32) -> Result<f64> {
+    Ok(status_field(pid, "RssAnon")?.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
+}

@@ -1,0 +1,58 @@
+//! Heads such as real origins give, and the policies that may evict them.
+
+use std::time::SystemTime;
+
+use ringside::internals::{Freshness, Head, Name, ObjectKey, PolicyKind, Stamp, Verification, Version};
+
+use super::node::SITE;
+
+pub const POLICIES: [(&str, PolicyKind); 4] = [
+    ("s3-fifo", PolicyKind::S3Fifo),
+    ("slru", PolicyKind::Slru),
+    ("lru", PolicyKind::Lru),
+    ("lru-sp", PolicyKind::LruSp),
+];
+
+/// Objects are spread over this many directories, for a prefix purge to pick from.
+const DIRECTORIES: u64 = 10;
+
+const FIELDS: [(&str, &str); 7] = [
+    ("server", "nginx/1.22.1"),
+    ("date", "Tue, 03 Mar 2026 10:15:42 GMT"),
+    ("content-type", "image/jpeg"),
+    ("last-modified", "Mon, 12 Jan 2026 08:01:17 GMT"),
+    ("etag", "\"9b2cf535f27731c974343645a3985328\""),
+    ("cache-control", "public, max-age=31536000"),
+    ("access-control-allow-origin", "*"),
+];
+
+pub fn directory(number: u64) -> String {
+    format!("/image/{}/", number % DIRECTORIES)
+}
+
+pub fn path(number: u64) -> String {
+    format!("{}2026/03/{number:016x}-1280x720.jpg", directory(number))
+}
+
+pub fn key(number: u64) -> ObjectKey {
+    ObjectKey::new(SITE, Name::Path(&path(number)))
+}
+
+pub fn head(number: u64, length: u64, stamp: &Stamp) -> Head {
+    let key = key(number);
+    Head {
+        version: Version::derived(&key, &[]),
+        key,
+        status: 200,
+        headers: FIELDS.into_iter().collect(),
+        length: Some(length),
+        variant: None,
+        freshness: Freshness { received_ms: unix_micros() / 1000, lifetime: 31_536_000, ..Freshness::default() },
+        stamp: stamp.clone(),
+        verification: Verification::NotRequired,
+    }
+}
+
+pub fn unix_micros() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+}

@@ -1,0 +1,89 @@
+//! An origin on loopback. `/video/N` and `/image/N` are seeded noise; any other path hangs.
+
+use std::{
+    io::{self, BufReader, Write},
+    net::{SocketAddr, TcpListener, TcpStream},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+};
+
+use super::{Result, http::MessageHead};
+
+pub const VIDEO_LENGTH: usize = 64 << 20;
+pub const IMAGE_LENGTH: usize = 16 << 10;
+
+/// Each object begins at its own offset in the noise, so that one cannot pass for another.
+const OFFSETS: usize = 1 << 20;
+
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut noise = vec![0; VIDEO_LENGTH + OFFSETS];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
+    noise
+});
+
+pub fn content(path: &str) -> Option<&'static [u8]> {
+    let length = match path.split('/').nth(1)? {
+        "video" => VIDEO_LENGTH,
+        "image" => IMAGE_LENGTH,
+        _ => return None,
+    };
+    Some(&NOISE[crc32fast::hash(path.as_bytes()) as usize % OFFSETS..][..length])
+}
+
+pub struct Origin {
+    pub address: SocketAddr,
+    requests: Arc<AtomicU64>,
+}
+
+impl Origin {
+    /// Serves until the process ends.
+    pub fn start() -> Result<Self> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let origin = Self { address: listener.local_addr()?, requests: Arc::default() };
+        let requests = origin.requests.clone();
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let requests = requests.clone();
+                thread::spawn(move || serve(&stream, &requests));
+            }
+        });
+        Ok(origin)
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+}
+
+fn serve(mut stream: &TcpStream, requests: &AtomicU64) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let mut reader = BufReader::new(stream);
+    loop {
+        let request = MessageHead::read(&mut reader)?;
+        requests.fetch_add(1, Relaxed);
+        let Some(object) = content(request.subject()) else { continue };
+        let length = object.len();
+        let (status, body) = match request.field("range").and_then(|range| first_and_last(range, length)) {
+            Some((first, last)) => {
+                (format!("206 Partial Content\r\nContent-Range: bytes {first}-{last}/{length}"), &object[first..=last])
+            }
+            None => ("200 OK".to_owned(), object),
+        };
+        let head = format!(
+            "HTTP/1.1 {status}\r\nContent-Length: {}\r\nContent-Type: application/octet-stream\r\n\
+             Accept-Ranges: bytes\r\nETag: \"1\"\r\nCache-Control: public, max-age=86400\r\n\r\n",
+            body.len()
+        );
+        stream.write_all(head.as_bytes())?;
+        stream.write_all(body)?;
+    }
+}
+
+fn first_and_last(range: &str, length: usize) -> Option<(usize, usize)> {
+    let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+    let (first, last) = (first.parse().ok()?, last.parse().unwrap_or(usize::MAX).min(length - 1));
+    (first <= last).then_some((first, last))
+}
