@@ -205,6 +205,9 @@ impl Cluster {
             }
             if before.is_none_or(|before| before.profile != now.profile) {
                 peer.disagreements(&profile).iter().for_each(|disagreement| tracing::warn!("{disagreement}"));
+                if now.profile.sites.iter().any(|site| !site.storing) {
+                    tracing::warn!("peer {} is not storing: its disk fails", now.profile.name.escape_debug());
+                }
             }
         }
         if self.network.is_some() {

@@ -70,7 +70,8 @@ impl ChunkFile {
     /// Changes when anyone changes the file. Never zero.
     pub(super) fn fingerprint(&self) -> io::Result<u32> {
         let status = self.file.metadata()?;
-        let facts = [status.len() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
+        let facts =
+            [status.len() as i64, status.nlink() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
         Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
     }
 

@@ -1,0 +1,71 @@
+//! The library, and clients that cache nothing.
+
+use ringside::{Client, ClientError, Config};
+
+use crate::support::*;
+
+fn credential(node: &Node) -> String {
+    String::from_utf8(ringside(&["credential", "--config", &node.config()]).stdout).unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_reads_from_the_owner_and_survives_its_death() {
+    let origin = Origin::start();
+    let film = origin.file("/film", 6 * MIB);
+    let mut cluster = Cluster::start(3, &origin, "cluster.hedge_after = '1s'");
+    let [primary, _, other] = cluster.roles("/film");
+    let client = Client::connect(&[cluster[other].peer], &credential(&cluster[0])).await.unwrap();
+
+    let mut download = client.get("media", "/film", 100..).await.unwrap();
+    assert_eq!(
+        (download.status(), download.object_length(), download.header("Content-Type")),
+        (200, Some(film.len() as u64), Some("video/mp4"))
+    );
+    let mut bytes = download.chunk().await.unwrap().unwrap().to_vec();
+    assert_eq!(cluster[other].metric("peer_sent_bytes_total"), 0);
+    cluster[primary].kill();
+    while let Some(piece) = download.chunk().await.unwrap() {
+        bytes.extend_from_slice(&piece);
+    }
+    assert!(bytes == film[100..]);
+    assert!(matches!(client.get("other", "/film", ..).await, Err(ClientError::Refused(_))));
+}
+
+#[test]
+fn the_get_command_writes_a_range_and_reports_failures() {
+    let origin = Origin::start();
+    let clip = origin.file("/clip", 3 * CHUNK);
+    let mut cluster = Cluster::start(2, &origin, "");
+    let (peer, file) = (cluster[0].peer.to_string(), cluster[0].path("reader.pem"));
+    let get = |more: &[&str]| {
+        ringside(&[&["get", "--peer", &peer, "--site", "media", "--credential", file.to_str().unwrap()], more].concat())
+    };
+    std::fs::write(&file, credential(&cluster[0])).unwrap();
+    assert!(get(&["/clip", "--range", "70000-70009"]).stdout == clip[70_000..70_010]);
+    let missing = get(&["/missing"]);
+    assert_eq!(
+        (missing.status.code(), &missing.stdout[..], &missing.stderr[..]),
+        (Some(1), &b""[..], &b"ringside: the origin answered 404\n"[..])
+    );
+
+    std::fs::write(&file, credential(cluster[1].configure("cluster.secret = 'the secret of another cluster'")))
+        .unwrap();
+    assert!(String::from_utf8_lossy(&get(&["/clip"]).stderr).contains("does not trust"));
+}
+
+#[tokio::test]
+async fn a_program_can_run_a_node_stop_it_and_start_it_again() {
+    let origin = Origin::start();
+    let clip = origin.file("/clip", CHUNK);
+    let template = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
+    let config = Config::load(template.config()).unwrap();
+    for expected in ["miss", "hit"] {
+        let node = ringside::Node::start(config.clone()).unwrap();
+        node.ready().await;
+        assert_eq!((node.http_addresses(), node.peer_address()), (&[template.http][..], None));
+        assert_eq!(template.get("/clip").has_body(&clip).header("x-cache"), expected);
+        template.await_metric("zone_chunks", 1);
+        node.stop().await;
+        eventually("the ports are closed", || connect(template.http).is_err() && connect(template.admin).is_err());
+    }
+}
