@@ -18,6 +18,8 @@ pub enum Need {
     Now,
     /// New requests, read-ahead and copies: three quarters, so that begun work can finish.
     Spare,
+    /// What only makes things faster: five eighths, which is above what the memory tier may take.
+    Luxury,
 }
 
 pub struct Budget {
@@ -57,6 +59,7 @@ impl Budget {
         match need {
             Need::Now => self.limit,
             Need::Spare => self.limit / 4 * 3,
+            Need::Luxury => self.limit / 8 * 5,
         }
     }
 

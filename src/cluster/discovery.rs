@@ -21,6 +21,9 @@ use super::{
 };
 use crate::store::data_dir;
 
+/// Anyone may register with an open directory, so a long list is dialled a random part at a time.
+const DIALS_AT_ONCE: usize = 256;
+
 const DNS_PATIENCE: Duration = Duration::from_secs(2);
 
 /// How soon a directory that failed is asked again, unless its interval is shorter.
@@ -78,7 +81,7 @@ impl Cluster {
         let mut remembered = crate::text::read(&file).unwrap_or_default();
         let mut first = finder.refresh().await;
         first.extend(remembered.lines().filter_map(|line| line.parse::<SocketAddr>().ok()));
-        hear_from(first.into_iter(), |address| self.greet(address)).await;
+        hear_from(first.into_iter().take(DIALS_AT_ONCE), |address| self.greet(address)).await;
         drop(starting);
 
         // Which key answered at an address that is not the one its owner advertises.
@@ -94,10 +97,12 @@ impl Cluster {
             });
             let members: BTreeSet<_> =
                 view.peers.iter().filter(|peer| peer.key != self.local.key).map(|peer| peer.member.address).collect();
-            let unknown: Vec<_> = found
+            let mut unknown: Vec<_> = found
                 .into_iter()
                 .filter(|address| !members.contains(address) && !aliases.contains_key(address))
                 .collect();
+            fastrand::shuffle(&mut unknown);
+            unknown.truncate(DIALS_AT_ONCE);
             let greetings = join_all(unknown.iter().map(|&address| self.greet(address)));
             let (answers, ()) = tokio::join!(greetings, sleep(self.settings.ping_interval.0));
             aliases.extend(unknown.into_iter().zip(answers).filter_map(|(address, greeted)| Some((address, greeted?))));

@@ -148,7 +148,7 @@ impl Cluster {
         for offered in chunks.iter().filter(|offered| wanted.contains(&offered.summary().0)) {
             let (content, len) = match offered {
                 Offered::Stored(chunk) => (zone.read(head, chunk).await.ok_or_else(gone)?.0, chunk.size()),
-                Offered::Held(_, bytes) => (Arc::new(Content::Unwritten(bytes.clone())), bytes.len()),
+                Offered::Held(_, bytes) => (Arc::new(Content::Unwritten(bytes.clone())), bytes.size()),
             };
             let mut sent = 0;
             while sent < len {

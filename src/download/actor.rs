@@ -6,7 +6,7 @@ use actix::{Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler,
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{
-    Ask, Grant, Shared,
+    Ask, Grant, Place, Shared,
     feed::{Fill, FilledChunk, Setback},
     machine::{Effect, Event},
     peers,
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     budget::Budget,
-    object::{Failure, FailureKind, Head, ObjectKey, Tier},
+    object::{Failure, FailureKind, Head, Tier},
     source::Answer,
     store::Zone,
 };
@@ -59,7 +59,7 @@ impl Waiter {
 pub struct Download {
     pub(super) shared: Arc<Shared>,
     pub(super) runs: BTreeMap<RunId, Run>,
-    placement: ObjectKey,
+    placement: Place,
     last_id: RunId,
 }
 
@@ -85,7 +85,7 @@ impl Handler<Waiter> for Download {
 }
 
 impl Download {
-    pub(super) fn new(shared: Arc<Shared>, placement: ObjectKey) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, placement: Place) -> Self {
         Self { shared, placement, runs: BTreeMap::new(), last_id: 0 }
     }
 

@@ -153,6 +153,10 @@ impl Download {
         lasting: bool,
         context: &mut Context<Self>,
     ) {
+        // What has turned private must not be served later as a stale stand-in.
+        if let Some(Known::Stale(stale)) = self.runs.get(&id).map(|run| &run.known).filter(|_| lasting) {
+            self.shared.cluster.supersede(&stale.key, stale.version);
+        }
         self.advance(id, Event::NothingLeft, context);
         let status = reply.as_ref().map_or(0, |reply| reply.head.status);
         for waiter in waiters {

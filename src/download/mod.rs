@@ -101,9 +101,20 @@ pub struct Downloads {
     threads: Vec<(System, ArbiterHandle)>,
 }
 
+/// A placement key and its zone. A reload can move a site to a zone with another chunk size, and
+/// chunk numbers of two sizes must never meet in one actor.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Place(ObjectKey, String);
+
+impl Place {
+    fn of(site: &Site, key: &ObjectKey) -> Self {
+        Self(site.naming.placement(key), site.settings.zone.clone())
+    }
+}
+
 struct Shared {
     cluster: Arc<Cluster>,
-    running: DashMap<ObjectKey, Addr<Download>>,
+    running: DashMap<Place, Addr<Download>>,
     read_ahead: u64,
 }
 
@@ -114,7 +125,7 @@ impl Downloads {
     }
 
     pub async fn ask(&self, ask: Ask) -> Result<Grant, Failure> {
-        let placement = ask.site.naming.placement(&ask.request.key);
+        let placement = Place::of(&ask.site, &ask.request.key);
         for _ in 0..MAX_RESTARTS {
             let actor = match ask.reach {
                 Reach::Joining => self.shared.running.get(&placement).ok_or_else(Failure::not_cached)?.clone(),
@@ -132,11 +143,11 @@ impl Downloads {
         Err(Failure::new(FailureKind::Overloaded, "the node is stopping"))
     }
 
-    pub fn is_running(&self, placement: &ObjectKey) -> bool {
-        self.shared.running.contains_key(placement)
+    pub fn is_running(&self, site: &Site, key: &ObjectKey) -> bool {
+        self.shared.running.contains_key(&Place::of(site, key))
     }
 
-    fn actor(&self, placement: &ObjectKey) -> Addr<Download> {
+    fn actor(&self, placement: &Place) -> Addr<Download> {
         let start = || {
             let thread = self.shared.running.hasher().hash_one(placement) as usize % self.threads.len();
             let download = Download::new(self.shared.clone(), placement.clone());

@@ -77,7 +77,7 @@ pub struct ChunkBytes {
 }
 
 impl ChunkBytes {
-    pub fn len(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         self.pieces.iter().map(|piece| piece.len() as u64).sum()
     }
 

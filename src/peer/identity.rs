@@ -60,7 +60,10 @@ pub struct Credential {
 
 impl Credential {
     pub fn generate_private_key() -> io::Result<String> {
-        KeyPair::generate_for(&rcgen::PKCS_ED25519).map(|pair| pair.serialize_pem()).map_err(io::Error::other)
+        // From a seed, because `ring` would write a form of PKCS #8 that OpenSSL cannot read.
+        let seed = ring::rand::generate(&ring::rand::SystemRandom::new())
+            .map_err(|_| io::Error::other("the system has no randomness"))?;
+        key_from_seed(seed.expose()).map(|pair| pair.serialize_pem()).map_err(io::Error::other)
     }
 
     /// The peer key of a private key in PEM, if it is one.
@@ -142,11 +145,15 @@ pub fn key_is_proven(key: PeerKey, public_key: &[u8], statement: &[u8], signatur
 fn authority(secret: &str) -> Result<CertifiedIssuer<'static, KeyPair>, rcgen::Error> {
     let mut seed = [0; 32];
     ring::pbkdf2::derive(ring::pbkdf2::PBKDF2_HMAC_SHA256, SECRET_ROUNDS, SECRET_SALT, secret.as_bytes(), &mut seed);
-    let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8_PREFIX, &seed].concat());
     let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, "Ringside cluster");
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    CertifiedIssuer::self_signed(params, KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8, &rcgen::PKCS_ED25519)?)
+    CertifiedIssuer::self_signed(params, key_from_seed(seed)?)
+}
+
+fn key_from_seed(seed: [u8; 32]) -> Result<KeyPair, rcgen::Error> {
+    let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8_PREFIX, &seed].concat());
+    KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8, &rcgen::PKCS_ED25519)
 }
 
 fn read_pem<T>(file: &Path, parse: fn(&str) -> io::Result<T>) -> io::Result<T> {

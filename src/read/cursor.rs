@@ -33,12 +33,14 @@ const OVERLOAD_PAUSE: Duration = Duration::from_millis(100);
 /// How far ahead a relay looks for a stored chunk to stop at.
 const RELAY_HORIZON: u32 = 256;
 
+/// Makes a piece that stands for a range of a file without reading it, if it can.
+type FileView = fn(&ChunkFile, Range<u64>) -> Option<Bytes>;
+
 /// How the caller wants its bytes.
 #[derive(Clone, Copy)]
 pub struct Delivery {
     pub max_len: u64,
-    /// Makes a piece that stands for a range of a file without reading it, if it can.
-    pub without_copying: Option<fn(&ChunkFile, Range<u64>) -> Option<Bytes>>,
+    pub without_copying: Option<FileView>,
 }
 
 impl Delivery {
@@ -283,6 +285,10 @@ impl Cursor {
                     Ok(Some(bytes)) => {
                         self.reader.cluster.local.metrics.peer_bytes_received.inc_by(bytes.len() as u64);
                         self.consider_copies(position..position + bytes.len() as u64, is_owner);
+                        // Its memory goes back now, not when the client next reads.
+                        if matches!(&self.feed, Feed::Relay(relay) if relay.body.span().is_empty()) {
+                            self.feed = Feed::Undecided;
+                        }
                         return Ok(Some(bytes));
                     }
                     Ok(None) if self.head.length.is_none() => self.remaining.end = position,
@@ -363,7 +369,11 @@ impl Cursor {
         if let Some(missing) = self.due_for_read_ahead() {
             self.read_ahead(missing).await;
         }
-        let (tier, result) = chunk.source().await.or_else(|failure| self.explain(failure))?;
+        let (tier, result) = match chunk.source().await {
+            // The origin refused another client's request, which says nothing about this one's.
+            Err(Failure { kind: FailureKind::Status(_), .. }) if !began => return Ok(()),
+            source => source.or_else(|failure| self.explain(failure))?,
+        };
         let result = match result {
             CacheResult::Miss if !began => CacheResult::Pending,
             result => result,
@@ -432,8 +442,14 @@ impl Cursor {
     }
 
     fn window_span(&self) -> Range<u32> {
-        let size = self.zone().chunk_size();
-        self.window.span(size.covering(&self.remaining), self.bytes_read, self.reader.read_ahead, size)
+        let (zone, size) = (self.zone(), self.zone().chunk_size());
+        // What is not stored waits in memory for this reader, however slow it is.
+        let limit = if zone.admits(&self.head) && !zone.is_failing() {
+            self.reader.read_ahead
+        } else {
+            self.reader.read_ahead.min(2 * size.bytes())
+        };
+        self.window.span(size.covering(&self.remaining), self.bytes_read, limit, size)
     }
 
     fn due_for_read_ahead(&mut self) -> Option<Range<u32>> {

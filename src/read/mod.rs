@@ -106,8 +106,7 @@ impl Reader {
 
     /// Whether this node stores or is fetching anything under `key`.
     pub fn holds(&self, site: &Site, key: &ObjectKey) -> bool {
-        !self.cluster.local.zone(site).variants(key).is_empty()
-            || self.downloads.is_running(&site.naming.placement(key))
+        !self.cluster.local.zone(site).variants(key).is_empty() || self.downloads.is_running(site, key)
     }
 
     /// Has a chunk copied from a peer in the background.

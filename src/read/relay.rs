@@ -1,6 +1,6 @@
 //! Reads an object from the first of its owners that answers, passing over those that do not.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use super::{Asker, Query, Reader};
 use crate::{
@@ -11,6 +11,9 @@ use crate::{
         wire::{Mode, ObjectGet, VersionRule},
     },
 };
+
+/// When memory is short, a relay asks for this much at a time, so slow viewers hold next to nothing.
+const SIP: u64 = 64 << 10;
 
 pub enum Relayed {
     Found {
@@ -55,49 +58,62 @@ impl Reader {
     ) -> Result<Relayed, Failure> {
         let local = &self.cluster.local;
         let tombstones = local.store.tombstones();
-        let get = ObjectGet {
+        let is_purged = |head: &Head| tombstones.is_purged(&head.key, &head.stamp);
+        let can_sip = |head: &Head| head.version.resumable && local.zone(&query.site).admits(head);
+        let mut get = ObjectGet {
             site: query.site.name.clone(),
             request: query.request.clone(),
             want,
             mode: Mode::Fill,
             version,
         };
-        let mut window = None;
+        if let Some(head) = reading.filter(|head| can_sip(head))
+            && local.budget.try_reserve(STREAM_WINDOW.into(), Need::Luxury).is_none()
+        {
+            get.want = sip(want.within(head.length.unwrap_or(u64::MAX)));
+        }
+
+        let (mut window, mut first_result) = (None, None);
         while let Some(link) = self.owners_ahead(query, passed_over).into_iter().next() {
-            let purges_before = tombstones.seen();
-            match ObjectReply::get(&link, get.clone(), self.cluster.settings.hedge_after.0).await {
-                Ok(ObjectReply::Found { head, result, body }) => {
-                    // The owner has not heard of a purge that this node had applied when it asked.
-                    let is_behind =
-                        !head.stamp.includes(&purges_before) && tombstones.is_purged(&head.key, &head.stamp);
-                    if result == CacheResult::Pass
-                        || !is_behind
-                        || reading.is_some_and(|head| tombstones.is_purged(&head.key, &head.stamp))
+            let (head, result, body) =
+                match ObjectReply::get(&link, get.clone(), self.cluster.settings.hedge_after.0).await {
+                    // The owner may not have heard of a purge yet. A reader that began before it may finish.
+                    Ok(ObjectReply::Found { head, result, body })
+                        if result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged) =>
                     {
-                        let span = body.span();
-                        let buffered = (span.end - span.start).min(STREAM_WINDOW.into());
-                        let Some(_window) = window.take().or_else(|| local.budget.try_reserve(buffered, Need::Now))
-                        else {
-                            // The stream must not fill its buffer during the wait, so it is asked for again.
-                            drop(body);
-                            let reserved = local.budget.reserve(buffered, Need::Now, Budget::PATIENCE).await;
-                            window = Some(reserved.ok_or_else(Failure::out_of_memory)?);
-                            continue;
-                        };
-                        let placement = query.site.naming.placement(&head.key);
-                        let is_owner = self.cluster.view().owners(&placement).any(|owner| owner.key == local.key);
-                        return Ok(Relayed::Found {
-                            head,
-                            result,
-                            relay: Box::new(Relay { body, link, is_owner, _window }),
-                        });
+                        (head, result, body)
                     }
-                }
-                Ok(ObjectReply::Pass) if reading.is_none() => return Ok(Relayed::Pass),
-                Ok(ObjectReply::Pass | ObjectReply::Miss) => {}
-                Err(error) => self.excuse(&link, error)?,
+                    Ok(ObjectReply::Pass) if reading.is_none() => return Ok(Relayed::Pass),
+                    other => {
+                        other.map(drop).or_else(|error| self.excuse(&link, error))?;
+                        passed_over.push(link.peer);
+                        first_result = None;
+                        continue;
+                    }
+                };
+            let (span, result) = (body.span(), *first_result.get_or_insert(result));
+            let buffered = (span.end - span.start).min(STREAM_WINDOW.into());
+            let may_sip = buffered > SIP && result != CacheResult::Pass && can_sip(&head);
+            let need = if may_sip { Need::Luxury } else { Need::Now };
+            if let Some(_window) = window.take().or_else(|| local.budget.try_reserve(buffered, need)) {
+                let placement = query.site.naming.placement(&head.key);
+                let is_owner = self.cluster.view().owners(&placement).any(|owner| owner.key == local.key);
+                return Ok(Relayed::Found { head, result, relay: Box::new(Relay { body, link, is_owner, _window }) });
             }
-            passed_over.push(link.peer);
+
+            // The stream must not fill a buffer that nothing pays for, so it is asked for again.
+            drop(body);
+            if may_sip {
+                (get.want, get.version) = (sip(span), VersionRule::Exactly(head.version));
+            } else {
+                window = Some(
+                    local
+                        .budget
+                        .reserve(buffered, Need::Now, Budget::PATIENCE)
+                        .await
+                        .ok_or_else(Failure::out_of_memory)?,
+                );
+            }
         }
         Ok(Relayed::NoOwner)
     }
@@ -117,4 +133,8 @@ impl Reader {
         self.cluster.local.metrics.hedges.inc();
         Ok(())
     }
+}
+
+fn sip(bytes: Range<u64>) -> Want {
+    (bytes.start..bytes.end.min(bytes.start + SIP)).into()
 }

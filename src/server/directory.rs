@@ -7,7 +7,12 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer, dev::Server, http::header, web};
+use actix_web::{
+    App, HttpRequest, HttpResponse, HttpServer,
+    dev::Server,
+    http::{StatusCode, header},
+    web,
+};
 use bytes::Bytes;
 use flate2::write::GzEncoder;
 use parking_lot::Mutex;
@@ -92,8 +97,8 @@ impl Directory {
         Ok(HttpServer::new(app).workers(1).shutdown_timeout(1).listen(listener)?.run())
     }
 
-    fn register(&self, proof: &[u8], from: Option<IpAddr>) -> Result<(), HttpResponse> {
-        let forbidden = |reason: &'static str| HttpResponse::Forbidden().body(reason);
+    fn register(&self, proof: &[u8], from: Option<IpAddr>) -> Result<(), (StatusCode, &'static str)> {
+        let forbidden = |reason| (StatusCode::FORBIDDEN, reason);
         let proven = str::from_utf8(proof).ok().and_then(Listed::from_proof);
         let (mut listed, proven_at) = proven.ok_or_else(|| forbidden("the signature does not prove the key\n"))?;
         if !self.whitelist.is_empty() && !self.whitelist.contains(&listed.key) {
@@ -110,7 +115,7 @@ impl Directory {
         match peers.entries.get(&listed.key) {
             Some(known) if proven_at <= known.proven_at => return Err(forbidden("the proof has been used before\n")),
             None if peers.entries.len() >= MAX_PEERS => {
-                return Err(HttpResponse::ServiceUnavailable().body("the directory is full\n"));
+                return Err((StatusCode::SERVICE_UNAVAILABLE, "the directory is full\n"));
             }
             known => peers.has_changed |= known.is_none_or(|known| known.listed != listed),
         }
@@ -133,7 +138,7 @@ impl Directory {
 async fn peers(directory: web::Data<Directory>, request: HttpRequest) -> HttpResponse {
     let from = request.peer_addr().map(|address| address.ip());
     match request.headers().get(PROOF_HEADER).map(|proof| directory.register(proof.as_bytes(), from)) {
-        Some(Err(refusal)) => refusal,
+        Some(Err((status, reason))) => HttpResponse::build(status).body(reason),
         _ => directory.peer_list().reply(&request),
     }
 }

@@ -9,7 +9,7 @@ use tokio::{
 
 use crate::{
     cluster::Cluster,
-    object::{Failure, FailureKind, Request},
+    object::{Failure, FailureKind, Name, Request, Want},
     peer::{
         Exchange, FrameError, Link, PeerError, Priority, Role,
         wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentHead, VersionRule},
@@ -145,14 +145,32 @@ async fn open(reader: &Arc<Reader>, get: ObjectGet, role: Role) -> Result<Option
     let site = sites.named(&site).filter(|site| site.space == space).or_else(|| sites.in_space(space));
     let site = site.ok_or_else(Failure::not_cached)?.clone();
     if role == Role::Reader {
+        if matches!(request.key.name(), Name::Path(target) if !site.covers(target)) {
+            return Err(Failure::new(FailureKind::Status(404), "the path lies outside the site"));
+        }
         // It must not be able to shape what is stored for everyone, nor read what was purged.
         request = Arc::new(Request::internal(request.key.clone()));
         reader.cluster.catch_up.wait().await;
     }
     let query = Query { site, request, asker: if mode == Mode::Fill { Asker::Peer } else { Asker::CachedOnly } };
+    match position(reader, &query, want, version).await {
+        // The stored version turned out to be gone, and the asker has seen nothing of it yet.
+        Err(Failure { kind: FailureKind::Changed, .. }) if !matches!(version, VersionRule::Exactly(_)) => {
+            position(reader, &query, want, version).await
+        }
+        positioned => positioned,
+    }
+}
+
+async fn position(
+    reader: &Arc<Reader>,
+    query: &Query,
+    want: Want,
+    version: VersionRule,
+) -> Result<Option<Cursor>, Failure> {
     let cursor = match version {
-        VersionRule::Exactly(version) => Some(reader.open_version(&query, version, want).await?),
-        VersionRule::Current | VersionRule::HeadIf(_) => reader.open(&query, want).await?,
+        VersionRule::Exactly(version) => Some(reader.open_version(query, version, want).await?),
+        VersionRule::Current | VersionRule::HeadIf(_) => reader.open(query, want).await?,
     };
     let Some(mut cursor) = cursor else { return Ok(None) };
     let range = version.bytes(want, cursor.head());

@@ -55,10 +55,15 @@ impl Site {
         })
     }
 
+    /// Whether a path, with or without its query, lies under the site's prefix.
+    pub fn covers(&self, target: &str) -> bool {
+        let rest = target.strip_prefix(self.settings.path_prefix.trim_end_matches('/'));
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    }
+
     /// How well this site matches; higher is better. The host counts before the path.
     fn fit(&self, host: &str, path: &str) -> Option<(usize, usize)> {
-        let prefix = self.settings.path_prefix.trim_end_matches('/');
-        path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+        let prefix = self.covers(path).then(|| self.settings.path_prefix.trim_end_matches('/'))?;
         let host_fit = match &self.settings.hosts[..] {
             [] => 0,
             patterns => patterns.iter().filter_map(|pattern| host_fit(pattern, host)).max()?,

@@ -17,12 +17,13 @@ use crate::object::{Head, ObjectKey, Request, Version};
 /// Variants kept for one URL. A further one replaces the oldest.
 const MAX_VARIANTS: usize = 32;
 
+pub type Chunks = SmallVec<[Arc<Chunk>; 1]>;
 pub type Removed = Vec<Arc<Chunk>>;
 
 pub struct Entry {
     pub head: Arc<Head>,
     /// Sorted by index.
-    pub chunks: SmallVec<[Arc<Chunk>; 1]>,
+    pub chunks: Chunks,
     /// The tombstones' epoch at which this entry was last found alive.
     alive_at: AtomicU64,
 }
@@ -160,7 +161,7 @@ impl Index {
     }
 
     /// Adds an entry read from the journal, unless a newer one of its variant is present.
-    pub fn restore(&self, head: Arc<Head>, mut chunks: SmallVec<[Arc<Chunk>; 1]>) {
+    pub fn restore(&self, head: Arc<Head>, mut chunks: Chunks) {
         chunks.sort_unstable_by_key(|chunk| (chunk.index, std::cmp::Reverse(chunk.id)));
         chunks.dedup_by_key(|chunk| chunk.index);
         chunks.shrink_to_fit();

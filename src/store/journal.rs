@@ -10,11 +10,10 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::{
     Chunk, StoreError, Tombstones,
-    index::Index,
+    index::{Chunks, Index},
     records::{self, Appender, Ending},
 };
 use crate::{
@@ -59,7 +58,7 @@ pub struct Journal {
 #[derive(Default)]
 struct Replay {
     chunk_size: Option<u64>,
-    entries: Vec<(Arc<Head>, SmallVec<[Arc<Chunk>; 1]>)>,
+    entries: Vec<(Arc<Head>, Chunks)>,
     positions: HashMap<Version, usize>,
     removed: HashSet<u64>,
     last_stamp: Stamp,
@@ -80,7 +79,7 @@ impl Replay {
                 let at = *self.positions.entry(head.version).or_insert(self.entries.len());
                 match self.entries.get_mut(at) {
                     Some(entry) => entry.0 = head,
-                    None => self.entries.push((head, SmallVec::new())),
+                    None => self.entries.push((head, Chunks::new())),
                 }
             }
             Record::Chunk { version, id, index, len, checksum } => {

@@ -29,7 +29,7 @@ use crate::{
 /// The longest that a record waits in the journal's buffer while writes keep coming.
 const TICK: Duration = Duration::from_millis(250);
 
-/// How long a failed write marks the disk as failing, and how often a journal is retried.
+/// How often a failing disk or journal is tried again.
 const RETRY: Duration = Duration::from_secs(10);
 
 pub enum Job {
@@ -66,6 +66,7 @@ pub struct Writer {
     lingering: Vec<Arc<Chunk>>,
     next_rewrite: Instant,
     next_save: Instant,
+    next_trial: Instant,
 }
 
 impl Writer {
@@ -79,6 +80,7 @@ impl Writer {
             unpruned: 0,
             lingering: Vec::new(),
             next_rewrite: Instant::now(),
+            next_trial: Instant::now(),
             next_save: Instant::now() + zone.settings.save_interval.0,
             zone,
         };
@@ -145,7 +147,7 @@ impl Writer {
         self.record(&Record::chunk(version, &chunk));
 
         if let Some((bytes, stored)) = bytes {
-            self.zone.failing_until.store(0, Relaxed);
+            self.zone.failing.store(false, Relaxed);
             if chunk.size() < SMALL && self.zone.storage.is_durable() {
                 self.zone.shared.residents.keep_bytes(&chunk, bytes.pieces.concat().into());
             }
@@ -204,7 +206,17 @@ impl Writer {
         if !self.zone.is_failing() {
             tracing::warn!("zone {}: the disk fails ({error}); serving without storing", self.zone.name);
         }
-        self.zone.failing_until.store(clock::unix_seconds() + RETRY.as_secs(), Relaxed);
+        self.zone.failing.store(true, Relaxed);
+    }
+
+    /// Peers send a failing node nothing, so it must find out by itself when its disk works again.
+    fn try_disk(&mut self) {
+        let (id, len) = (self.zone.next_id.fetch_add(1, Relaxed), self.zone.chunk_size().bytes());
+        if self.make_room(self.zone.storage.footprint(len), 0) {
+            let storage = &self.zone.storage;
+            let works = storage.write(id, &[vec![0; len as usize].into()]).and_then(|()| storage.remove(id)).is_ok();
+            self.zone.failing.store(!works, Relaxed);
+        }
     }
 
     fn record(&mut self, record: &Record) {
@@ -232,6 +244,10 @@ impl Writer {
         {
             tracing::warn!("zone {}: cannot write the index: {error}", self.zone.name);
             self.next_rewrite = now + RETRY;
+        }
+        if now >= self.next_trial && self.zone.is_failing() {
+            self.try_disk();
+            self.next_trial = now + RETRY;
         }
         if now >= self.next_save {
             self.save_popularity();

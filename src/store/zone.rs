@@ -49,10 +49,10 @@ pub struct Zone {
     pub(super) metrics: ZoneMetrics,
     /// Set while the write queue is too long to wait for; the writer clears it.
     pub(super) congested: AtomicBool,
-    /// Unix seconds until which the disk counts as failing.
-    pub(super) failing_until: AtomicU64,
+    /// Set by a failed write, and cleared by the next that succeeds.
+    pub(super) failing: AtomicBool,
     chunk_size: ChunkSize,
-    next_id: AtomicU64,
+    pub(super) next_id: AtomicU64,
     /// Makes sure that a head reaches the journal before any chunk that refers to it.
     placing: Mutex<()>,
     jobs: mpsc::Sender<Job>,
@@ -88,7 +88,7 @@ impl Zone {
             next_id: AtomicU64::new(chunks.last().map_or(0, |chunk| chunk.id + 1).max(clock::unix_micros())),
             queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
             congested: AtomicBool::new(false),
-            failing_until: AtomicU64::new(0),
+            failing: AtomicBool::new(false),
             placing: Mutex::new(()),
             writer: Mutex::new(None),
             index,
@@ -116,7 +116,7 @@ impl Zone {
     }
 
     pub fn is_failing(&self) -> bool {
-        self.failing_until.load(Relaxed) > clock::unix_seconds()
+        self.failing.load(Relaxed)
     }
 
     /// Whether the object is small enough to be stored here.
@@ -244,7 +244,7 @@ impl Zone {
         bytes: Arc<ChunkBytes>,
         stored: impl FnOnce(Pin) + Send + 'static,
     ) -> bool {
-        let len = bytes.len();
+        let len = bytes.size();
         if !self.admits_length(head, head.length.unwrap_or(self.chunk_size.start(index) + len)) {
             return false;
         }

@@ -203,3 +203,16 @@ fn unsafe_methods_pass_through_and_invalidate_only_what_is_cached() {
     call("PUT", "/page", b"edit").has_body(b"edit");
     cluster.iter().for_each(|node| drop(node.get("/page").has_body(&new)));
 }
+
+#[test]
+fn an_object_that_has_turned_private_is_not_served_stale() {
+    let origin = Origin::start();
+    let page = origin.file("/page", 100);
+    stale_on_arrival(&origin, "");
+    let node = Node::start(&origin, "");
+    node.get("/page").has_body(&page);
+    node.await_metric("zone_chunks", 1);
+    origin.script(|_, reply| _ = reply.replace(200, "yours").set("cache-control", "private"));
+    node.get("/page").has_body(b"yours");
+    node.await_metric("zone_chunks", 0);
+}

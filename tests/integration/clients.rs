@@ -118,3 +118,33 @@ fn nothing_in_a_request_steers_a_fetch_to_another_host() {
     }
     assert!(other.connections() == 0 && !origin.requests().is_empty());
 }
+
+#[test]
+fn slow_uploads_do_not_use_up_an_origins_connections() {
+    let origin = Origin::start();
+    let clip = origin.file("/clip", 100);
+    let node = Node::start(&origin, "sites.media.origin_connections = 1\nhttp.read_timeout = '1h'");
+    let mut upload = connect(node.http).unwrap();
+    upload.write_all(b"POST /form HTTP/1.1\r\nhost: a\r\ncontent-length: 10\r\n\r\nabc").unwrap();
+    eventually("the upload has begun", || origin.connections() == 1);
+    node.get("/clip").has_body(&clip);
+}
+
+#[test]
+fn slow_viewers_of_a_relay_do_not_use_up_the_memory() {
+    let origin = Origin::start();
+    let films = origin.files(1, 12 * MIB);
+    let (path, film) = &films[0];
+    let mut cluster = Cluster::start(2, &origin, "cluster.replicas = 1");
+    let [owner, other] = cluster.roles(path);
+    // The zone is too small for hot copies to take over.
+    cluster[other].kill().configure("node.memory = '8MiB'\nzones.default.size = '256KiB'").run();
+    cluster.await_whole();
+    cluster[owner].get(path).has_body(film);
+
+    let viewers: Vec<_> = (0..16).map(|_| cluster[other].get(path)).collect();
+    assert!(viewers.iter().all(|viewer| viewer.status == 200));
+    let page = origin.file("/page", 100);
+    cluster[other].get("/page").has_body(&page);
+    viewers.into_iter().step_by(5).for_each(|viewer| drop(viewer.has_body(film)));
+}

@@ -151,10 +151,13 @@ fn a_replaced_file_is_never_mixed_with_its_old_chunks() {
     }
 
     // A change that is met before the first byte is out costs the client nothing.
-    let old = origin.file("/unseen", LEN);
-    cluster[0].get_range("/unseen", "0-9").has_body(&old[..10]);
-    let new = origin.file("/unseen", LEN);
-    cluster[0].get_range("/unseen", "600000-").has_body(&new[600_000..]);
+    for role in 0..3 {
+        let path = format!("/unseen/{role}");
+        let (old, node) = (origin.file(&path, LEN), &cluster[cluster.roles::<3>(&path)[role]]);
+        node.get_range(&path, "0-9").has_body(&old[..10]);
+        let new = origin.file(&path, LEN);
+        node.get_range(&path, "600000-").has_body(&new[600_000..]);
+    }
 }
 
 #[test]
@@ -202,7 +205,10 @@ fn probes_go_only_to_the_configured_path_and_keep_a_sick_origin_out() {
 fn round_robin_follows_the_weights() {
     let (light, heavy) = (Origin::start(), Origin::start());
     let node = mirrors(&light, &heavy, "selection = 'round-robin'\norigin_weights = [1, 3]");
-    (0..8).for_each(|n| drop(node.get(&format!("/{n}")).text()));
+    for (path, bytes) in light.files(8, 100) {
+        heavy.put(&path, &bytes);
+        node.get(&path).has_body(&bytes);
+    }
     assert_eq!([light.requests().len(), heavy.requests().len()], [2, 6]);
 }
 
@@ -230,4 +236,29 @@ fn without_slicing_the_origin_sees_no_range() {
         .get_range("/clip", "300000-300009")
         .has_body(&file[300_000..300_010]);
     assert_eq!(origin.requests().iter().map(|request| request.header("range")).collect::<Vec<_>>(), [""]);
+}
+
+#[test]
+fn an_object_that_one_mirror_lacks_comes_from_another() {
+    let (lagging, current) = (Origin::start(), Origin::start());
+    let clip = current.file("/clip", 100);
+    let node = mirrors(&lagging, &current, "");
+    node.get("/clip").has_body(&clip);
+    assert_eq!((lagging.requests().len(), node.get("/nowhere").status), (1, 404));
+}
+
+#[test]
+fn an_origin_that_refuses_one_client_costs_the_others_nothing() {
+    let origin = Origin::start();
+    let clip = origin.file("/clip", LEN);
+    origin.script(|request, reply| match &*request.header("cookie") {
+        "expired" => _ = reply.replace(302, "").set("location", "/login"),
+        "banned" => _ = reply.replace(403, ""),
+        _ => {}
+    });
+    let node = Node::start(&origin, "");
+    node.get_range("/clip", "0-9").has_body(&clip[..10]);
+    let status = |cookie| node.request("GET", "/clip", &[("cookie", cookie), ("range", "bytes=600000-")]).status;
+    assert_eq!([status("expired"), status("banned")], [502, 403]);
+    assert_eq!(node.get("/clip").has_body(&clip).header("x-cache"), "hit");
 }

@@ -69,3 +69,17 @@ async fn a_program_can_run_a_node_stop_it_and_start_it_again() {
         eventually("the ports are closed", || connect(template.http).is_err() && connect(template.admin).is_err());
     }
 }
+
+#[tokio::test]
+async fn a_client_cannot_read_outside_a_sites_prefix() {
+    let origin = Origin::start();
+    let cluster = Cluster::start(1, &origin, "sites.media.path_prefix = '/public'");
+    let client = Client::connect(&[cluster[0].peer], &credential(&cluster[0])).await.unwrap();
+    for path in ["/private/key", "/publicity", "/public/../private/key"] {
+        assert!(
+            matches!(client.get("media", path, ..).await, Err(ClientError::Origin { status: 400 | 404, .. })),
+            "{path}"
+        );
+    }
+    assert!(origin.requests().is_empty());
+}

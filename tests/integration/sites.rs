@@ -134,3 +134,17 @@ fn sighup_swaps_origins_and_certificates_and_drops_no_connection() {
         .has_body(&later);
     get_securely(&renewed, "two.example", "/film").unwrap().has_body(&film);
 }
+
+#[test]
+fn a_site_that_moves_to_another_chunk_size_during_a_fill_keeps_its_bytes_right() {
+    let origin = Origin::start();
+    let film = origin.file("/film", 3 * MIB);
+    let gate = origin.pause_at(10);
+    let mut node = Node::start(&origin, "zones.coarse.chunk_size = '1MiB'");
+    let early = node.get("/film");
+    node.configure("sites.media.zone = 'coarse'").reload();
+    let late = node.get_range("/film", "1048576-1048675");
+    gate.open();
+    late.has_body(&film[MIB..MIB + 100]);
+    early.has_body(&film);
+}

@@ -35,5 +35,9 @@ fn curl_gets_the_same_bytes_over_http_2() {
     assert!(curl(&[]) == (format!("2 200 miss {}", film.len()), film.clone()));
     assert!(curl(&["-r", "100000-299999"]) == ("2 206 hit 200000".into(), film[100_000..300_000].to_vec()));
     assert_eq!(curl(&["--head"]).0, format!("2 200 hit {}", film.len()));
-    assert_eq!(curl(&["-d", "a=b"]), ("2 200 miss 3".into(), b"a=b".to_vec()));
+    assert_eq!(
+        curl(&["-d", "a=b", "-H", "cookie: a=1", "-H", "cookie: b=2"]),
+        ("2 200 miss 3".into(), b"a=b".to_vec())
+    );
+    assert_eq!(origin.requests().pop().unwrap().header("cookie"), "a=1; b=2");
 }

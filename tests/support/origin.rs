@@ -99,11 +99,13 @@ impl Reply {
     }
 }
 
+/// Its bytes and its ETag.
+type File = (Arc<Vec<u8>>, String);
 type Script = Arc<dyn Fn(&Request, &mut Reply) + Send + Sync>;
 
 pub struct Server {
     pub address: SocketAddr,
-    files: Mutex<HashMap<String, (Arc<Vec<u8>>, String)>>,
+    files: Mutex<HashMap<String, File>>,
     script: Mutex<Option<Script>>,
     requests: Mutex<Vec<Request>>,
     bytes_sent: AtomicUsize,

@@ -133,7 +133,8 @@ impl Connection {
     pub fn note_write(&self, is_blocked: bool) {
         self.head_age.set(None);
         // HTTP/2 writes frames of its own to a client that takes no data, so they prove nothing.
-        if self.write_is_blocked.replace(is_blocked) && !is_blocked || !is_blocked && !self.is_multiplexed.get() {
+        let was_blocked = self.write_is_blocked.replace(is_blocked);
+        if !is_blocked && (was_blocked || !self.is_multiplexed.get()) {
             self.stalled_for.take();
         }
     }

@@ -54,6 +54,11 @@ impl Incoming<'_> {
     /// The request as it may go to an origin, without the fields named in `dropped`.
     pub fn request(&self, dropped: &[&str]) -> Option<Request> {
         let mut headers = self.headers.end_to_end(dropped);
+        // HTTP/2 may split the field, and an HTTP/1.1 origin must get it whole (RFC 9113, section 8.2.3).
+        if self.connection.is_multiplexed.get() && headers.all("cookie").nth(1).is_some() {
+            let joined = headers.all("cookie").collect::<Vec<_>>().join(&b"; "[..]);
+            headers = headers.updated_by(&[("cookie", joined)].into_iter().collect());
+        }
         if self.site.settings.forward_host {
             headers = headers.updated_by(&[("host", self.host.to_ascii_lowercase())].into_iter().collect());
         }

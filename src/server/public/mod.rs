@@ -66,9 +66,9 @@ impl Front {
             let tls = certificates.map(Certificates::acceptor).transpose()?;
             let (front, stopping) = (front.clone(), stopping.clone());
             server = server.listen("http", listener, move || {
+                let (front, tls, stopping) = (front.clone(), tls.clone(), stopping.clone());
                 // Requests on one worker then share a count that no other core touches.
-                let (front, tls, stopping) = (Rc::new(front.clone()), tls.clone(), stopping.clone());
-                let handling = front.clone();
+                let handling = Rc::new(front.clone());
                 let http = HttpService::build()
                     .keep_alive(KeepAlive::Timeout(front.settings.keep_alive.0))
                     .client_request_timeout(front.settings.read_timeout.0)

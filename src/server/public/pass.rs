@@ -23,7 +23,7 @@ pub async fn respond(incoming: &Incoming<'_>, payload: Payload) -> Result<Respon
     let (key, reader) = (request.key.clone(), &incoming.front.reader);
     let is_read = matches!(*incoming.method, Method::GET | Method::HEAD);
     let length = incoming.headers.get("content-length").and_then(|length| length.parse().ok());
-    let has_body = !is_read && !matches!(payload, Payload::None) || length == Some(0) && !is_read;
+    let has_body = !is_read && (!matches!(payload, Payload::None) || length == Some(0));
     let (pieces, upload) = has_body.then(|| Upload::channel(length)).unzip();
 
     let passed = Passed { method: incoming.method.to_string(), target: incoming.target.to_owned(), request, upload };

@@ -30,7 +30,7 @@ pub enum Transport {
 
 impl Transport {
     pub async fn accept(
-        front: Rc<Arc<Front>>,
+        front: Arc<Front>,
         stream: TcpStream,
         tls: Option<TlsAcceptor>,
     ) -> Result<(Self, Protocol, Option<SocketAddr>), DispatchError> {

@@ -84,10 +84,15 @@ async fn ask(
             let renewed = renew(stale, &response, fetch, &source.settings, sent_ms);
             return Verdict::Final(renewed.map_or(Answer::Pass, |head| Answer::Unchanged(Arc::new(head))));
         }
-        (404 | 410 | 416 | 301..=308, Known::Version(_), _) => return Verdict::Poor(Err(Failure::changed())),
+        (301 | 308 | 404 | 410 | 416, Known::Version(_), _) => return Verdict::Poor(Err(Failure::changed())),
         (416, _, Form::Span(span)) => return Verdict::AskAgain(if span.start == 0 { Form::Whole } else { Form::Head }),
         (..200 | 304, ..) => return wrong("the origin's status does not answer the request"),
         (200 | 206, ..) => {}
+        // These may be about this client alone, so they condemn neither the object nor the origin.
+        (..500, Known::Version(_), _) => {
+            let kind = FailureKind::Status(if status >= 400 { status } else { 502 });
+            return Verdict::Poor(Err(Failure::new(kind, format!("the origin answered {status}"))));
+        }
         (_, Known::Version(_), _) => {
             origin.record(Event::Failed { object });
             return Verdict::Poor(Err(Failure::new(FailureKind::BadReply, format!("the origin answered {status}"))));
@@ -122,7 +127,7 @@ async fn ask(
         response.body,
         origin.clone(),
         object,
-        sharing.is_ok().then_some(connection),
+        connection.filter(|_| sharing.is_ok()),
         &source.metrics,
     );
     let body = if is_whole && status != 206 {
@@ -137,11 +142,13 @@ async fn ask(
             Answer::Exclusive { reply: continued(source, fetch, reply), lasting: reason == Unshareable::Always }
         }
     };
-    if matches!(status, 500 | 502..=504) {
-        origin.record(Event::Failed { object });
-        return Verdict::Poor(Ok(answer));
+    match status {
+        500 | 502..=504 => origin.record(Event::Failed { object }),
+        // A mirror may lag behind the others.
+        404 => {}
+        _ => return Verdict::Final(answer),
     }
-    Verdict::Final(answer)
+    Verdict::Poor(Ok(answer))
 }
 
 fn added_headers(fetch: &Fetch, form: &Form) -> Headers {
@@ -184,7 +191,10 @@ fn continued(source: &Arc<HttpSource>, fetch: &Fetch, reply: Reply) -> Reply {
 /// The `take` bytes after the first `skip`, or an error.
 pub fn exactly(body: Body, skip: u64, take: u64) -> Body {
     let pieces = stream::try_unfold((body, skip, take), |(mut body, mut skip, take)| async move {
-        while take > 0 {
+        if take == 0 {
+            return Ok(None);
+        }
+        loop {
             let short = || Failure::new(FailureKind::BadReply, "the origin's reply ended early");
             let bytes = body.try_next().await?.ok_or_else(short)?;
             let start = skip.min(bytes.len() as u64);
@@ -195,7 +205,6 @@ pub fn exactly(body: Body, skip: u64, take: u64) -> Body {
                 return Ok(Some((piece, (body, skip, left))));
             }
         }
-        Ok(None)
     });
     pieces.boxed()
 }

@@ -49,7 +49,7 @@ pub struct Upstream<'a> {
 pub struct Received {
     pub response: Response,
     pub origin: Arc<Origin>,
-    pub connection: OwnedSemaphorePermit,
+    pub connection: Option<OwnedSemaphorePermit>,
     pub sent_ms: u64,
 }
 
@@ -99,8 +99,14 @@ impl<'a> Upstream<'a> {
             event: None,
             sent: false,
         };
-        let connection = timeout(settings.origin_timeout.0, origin.connections.clone().acquire_owned()).await;
-        let connection = connection.ok().and_then(Result::ok).ok_or_else(busy)?;
+        let connection = match upload {
+            // An upload moves at its client's pace, and must not use up the origin's share.
+            Some(_) => None,
+            None => {
+                let acquired = timeout(settings.origin_timeout.0, origin.connections.clone().acquire_owned()).await;
+                Some(acquired.ok().and_then(Result::ok).ok_or_else(busy)?)
+            }
+        };
 
         let is_read = matches!(method, "GET" | "HEAD") && upload.is_none();
         let mut headers = self.forwarded_headers().updated_by(added);
@@ -118,10 +124,15 @@ impl<'a> Upstream<'a> {
                 }
                 Err(error) => {
                     error.event.into_iter().for_each(|event| origin.record(event));
+                    if error.failure.kind == FailureKind::Timeout && is_read {
+                        origin.record(Event::TimedOut(began.elapsed()));
+                    }
                     return Err(error);
                 }
             };
-            origin.record(Event::Answered(began.elapsed()));
+            if upload.is_none() {
+                origin.record(Event::Answered(began.elapsed()));
+            }
             match self.redirect(&url, &response).filter(|_| is_read) {
                 Some(_) if redirects == MAX_REDIRECTS => {
                     let failure = Failure::new(FailureKind::BadReply, "the origin redirects too many times");

@@ -28,6 +28,8 @@ const DISQUALIFICATION: Duration = Duration::from_secs(600);
 pub enum Event {
     /// A reply's head arrived after this long.
     Answered(Duration),
+    /// No head came in this long. Without it, an origin that never answers would look fastest.
+    TimedOut(Duration),
     /// A probe was answered after this long.
     Checked(Duration),
     Transferred,
@@ -70,6 +72,7 @@ impl Health {
     pub fn record(&mut self, event: Event, now: Instant) {
         match event {
             Event::Answered(took) => self.reached(took, now),
+            Event::TimedOut(took) => self.sample(took),
             Event::Checked(took) => {
                 self.reached(took, now);
                 self.checks = self.checks.saturating_add(1);
@@ -95,11 +98,15 @@ impl Health {
     }
 
     fn reached(&mut self, took: Duration, now: Instant) {
+        self.sample(took);
+        self.last_reached = Some(now);
+    }
+
+    fn sample(&mut self, took: Duration) {
         if self.response_times.len() == SAMPLES {
             self.response_times.pop_front();
         }
         self.response_times.push_back(took);
-        self.last_reached = Some(now);
     }
 
     fn suspend(&mut self, now: Instant) {

@@ -55,7 +55,7 @@ impl Origin {
 struct Snapshot {
     vetted: Pool,
     new: Pool,
-    /// Every origin, least bad first.
+    /// Every origin that is not disqualified, least bad first.
     all: Vec<Arc<Origin>>,
 }
 
@@ -139,7 +139,8 @@ impl Origins {
             match standing {
                 Standing::Vetted => snapshot.vetted.push(origin.clone()),
                 Standing::New => snapshot.new.push(origin.clone()),
-                _ => {}
+                Standing::Absent | Standing::Suspended => {}
+                Standing::Disqualified => continue,
             }
             snapshot.all.push(origin);
         }
@@ -163,10 +164,11 @@ impl Origins {
         let trial = snapshot.new.from(trials).take(usize::from(is_trial && sharing));
         let mut eligible = trial.chain(snapshot.vetted.from(ticket)).chain(snapshot.new.from(ticket));
 
+        let eligible_count = snapshot.vetted.origins.len() + snapshot.new.origins.len();
         let untried = |origin: &Origin| !tried.contains(&origin.id) && !origin.gone.load(Relaxed);
         let at_least = |standing, origin: &Origin| untried(origin) && origin.standing(now) <= standing;
         (eligible.find(|origin| origin.connections.available_permits() > 0 && at_least(Standing::New, origin)))
-            .or_else(|| snapshot.all.iter().find(|origin| at_least(Standing::New, origin)))
+            .or_else(|| snapshot.all[..eligible_count].iter().find(|origin| at_least(Standing::New, origin)))
             .or_else(|| snapshot.all.iter().find(|origin| at_least(Standing::Suspended, origin)))
             .cloned()
     }

@@ -34,6 +34,15 @@ fn a_new_origin_takes_over_when_no_vetted_one_has_the_object() {
 }
 
 #[test]
+fn an_origin_that_has_only_ever_timed_out_is_not_taken_for_the_fastest() {
+    let origins = origins(&[0, 0], Selection::Fastest, &[]);
+    origins.members[0].record(Event::TimedOut(Duration::from_secs(15)));
+    origins.members[1].record(Event::Answered(Duration::from_millis(50)));
+    origins.refresh();
+    assert_eq!(shares(&origins, 100), [0, 100]);
+}
+
+#[test]
 fn round_robin_follows_the_weights() {
     assert_eq!(shares(&origins(&[5, 5, 5], Selection::RoundRobin, &[1, 3, 6]), 1000), [100, 300, 600]);
 }
