@@ -227,7 +227,8 @@ impl Download {
         self.head.headers.get(&name.to_ascii_lowercase())
     }
 
-    /// The next bytes; `None` only after the last. Not safe to cancel and call again.
+    /// The next bytes, in the origin's `Content-Encoding`; `None` only after the last.
+    /// Not safe to cancel and call again.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, ClientError> {
         loop {
             match self.body.next().await {

@@ -1,37 +1,20 @@
-//! Builds a node's parts from its config, starts them and stops them.
+//! A running node: the library's entry point.
 
-use std::{
-    fs, io,
-    net::{SocketAddr, TcpListener, ToSocketAddrs, UdpSocket},
-    sync::Arc,
-};
+mod start;
+
+use std::{io, net::SocketAddr, sync::Arc};
 
 use actix_server::ServerHandle;
-use arc_swap::ArcSwap;
-use socket2::{Domain, Socket, Type};
-use tokio::{runtime::Runtime, sync::mpsc};
+pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, listen};
+use tokio::runtime::Runtime;
 
 use crate::{
-    budget::Budget,
-    cluster::{Cluster, Local, Network, PurgeLog},
-    config::{ClusterSettings, Config, ConfigError, Listen, Secret, Settings},
-    download::Downloads,
-    peer::{Credential, Endpoint, Link, Role},
+    config::{Config, ConfigError, Settings},
     read::Reader,
-    server::{
-        self,
-        public::{Certificates, Front},
-    },
+    server::public::Certificates,
     source::Sites,
-    store::{Damage, DataDir, Store, StoreError, Tombstones},
-    telemetry::{Metrics, access_log::AccessLog},
+    store::StoreError,
 };
-
-const BACKLOG: i32 = 8192;
-
-/// Files in the data directory.
-pub(crate) const ADMIN_SECRET_FILE: &str = "admin-secret";
-pub(crate) const IDENTITY_FILE: &str = "identity.pem";
 
 /// Why a node could not start, in one line.
 #[derive(Debug, thiserror::Error)]
@@ -68,16 +51,6 @@ pub struct Node {
     public: ServerHandle,
     admin: ServerHandle,
     runtime: Option<Runtime>,
-}
-
-/// The sockets and key files of a node, taken while it may still have privileges.
-pub(crate) struct Bound {
-    settings: Settings,
-    certificates: Arc<Certificates>,
-    http: Vec<(TcpListener, Option<Arc<Certificates>>)>,
-    admin: TcpListener,
-    peer: Option<UdpSocket>,
-    own_credential: Option<Credential>,
 }
 
 impl Node {
@@ -179,217 +152,4 @@ impl Drop for Node {
         }
         self.reader.cluster.local.data_dir.unlock();
     }
-}
-
-impl Bound {
-    pub fn new(Config(settings): Config) -> Result<Self, StartError> {
-        let (certificates, own_credential) = key_files(&settings)?;
-        let certificates = Arc::new(certificates);
-        let plain = settings.http.listen.iter().map(|&address| Ok((listen("http.listen", address)?, None)));
-        let secure = settings
-            .http
-            .tls_listen
-            .iter()
-            .map(|&address| Ok((listen("http.tls_listen", address)?, Some(certificates.clone()))));
-        let http = plain.chain(secure).collect::<io::Result<_>>()?;
-        let admin = listen("admin.listen", settings.admin.listen)?;
-        let bind = |cluster: &ClusterSettings| {
-            UdpSocket::bind(cluster.listen.0).map_err(cannot_listen("cluster.listen", cluster.listen))
-        };
-        let peer = settings.cluster.as_ref().map(bind).transpose()?;
-        Ok(Self { settings, certificates, http, admin, peer, own_credential })
-    }
-
-    pub fn start(self) -> Result<Node, StartError> {
-        raise_descriptor_limit();
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime
-            .worker_threads(self.settings.node.workers)
-            .max_blocking_threads(16)
-            .thread_name("cluster")
-            .enable_all()
-            .build()?;
-        let started = {
-            let _entered = runtime.enter();
-            self.start_parts()
-        };
-        match started {
-            Ok(mut node) => {
-                node.runtime = Some(runtime);
-                Ok(node)
-            }
-            Err(error) => {
-                runtime.shutdown_background();
-                Err(error)
-            }
-        }
-    }
-
-    fn start_parts(self) -> Result<Node, StartError> {
-        let Self { settings, certificates, http, admin, peer, own_credential } = self;
-        let metrics = Arc::new(Metrics::default());
-        let sites = Sites::new(&settings.sites, &Sites::default(), &metrics)?;
-        let access_log = AccessLog::open(&settings.log.access, metrics.dropped_log_lines.clone());
-        let access_log =
-            access_log.map_err(|error| ConfigError::at("log.access", format!("{}: {error}", settings.log.access)))?;
-
-        let data_dir = DataDir::open(&settings.node.data_dir)?;
-        let admin_secret = admin_secret(&settings, &data_dir)?;
-        let identity = |pem: &str| Some((Credential::key_of(pem)?, pem.to_owned()));
-        let (own_key, private_key) =
-            data_dir.read_or_create(IDENTITY_FILE, identity, Credential::generate_private_key)?;
-        let joining = settings
-            .cluster
-            .as_ref()
-            .zip(peer)
-            .map(|(cluster, socket)| join(cluster, socket, own_credential, &private_key));
-        let (network, dialled) = joining.transpose()?.unzip();
-
-        let tombstones = Arc::new(Tombstones::default());
-        let purges = open_purge_log(&data_dir, tombstones.clone(), &metrics)?;
-        let budget = Budget::new(settings.node.memory.0);
-        let (store, damage) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), &metrics)?;
-
-        let key = network.as_ref().map_or(own_key, |network| network.credential.key);
-        let local = Local {
-            name: settings.node.name.clone(),
-            key,
-            data_dir,
-            sites: ArcSwap::from_pointee(sites),
-            store,
-            purges,
-            budget,
-            metrics,
-        };
-        let cluster = Cluster::start(
-            local,
-            settings.cluster.clone().unwrap_or_default(),
-            network,
-            settings.node.purge_retention.0,
-        );
-        let downloads = Downloads::start(cluster.clone(), settings.node.workers, settings.node.read_ahead.0)?;
-        let reader = Reader::new(cluster, downloads, settings.node.read_ahead.0);
-        tokio::spawn(repair(reader.clone(), damage));
-        if let Some(dialled) = dialled {
-            tokio::spawn(server::peer::serve(reader.clone(), dialled));
-        }
-
-        let http_addresses = http.iter().map(|(listener, _)| listener.local_addr()).collect::<io::Result<_>>()?;
-        let admin_address = admin.local_addr()?;
-        let public_server =
-            Front::new(reader.clone(), settings.http.clone(), access_log).serve(http, &settings.node)?;
-        let admin_server = server::admin::serve(admin, reader.clone(), admin_secret)?;
-        let (public, admin) = (public_server.handle(), admin_server.handle());
-        tokio::spawn(public_server);
-        tokio::spawn(admin_server);
-        tracing::info!("node {} has peer key {key}", settings.node.name);
-        Ok(Node { settings, reader, certificates, http_addresses, admin_address, public, admin, runtime: None })
-    }
-}
-
-/// Reads the files that a config names, as a start would, and changes nothing.
-pub(crate) fn check(Config(settings): &Config) -> Result<(), ConfigError> {
-    key_files(settings)?;
-    Sites::new(&settings.sites, &Sites::default(), &Arc::default()).map(drop)
-}
-
-fn key_files(settings: &Settings) -> Result<(Certificates, Option<Credential>), ConfigError> {
-    let own_credential = match &settings.cluster {
-        Some(ClusterSettings { ca_file: Some(ca), cert_file: Some(cert), key_file: Some(key), .. }) => {
-            Some(Credential::from_files(ca, cert, key).map_err(|error| ConfigError::at("cluster", error))?)
-        }
-        _ => None,
-    };
-    Ok((Certificates::load(&settings.http.certificates)?, own_credential))
-}
-
-fn join(
-    settings: &ClusterSettings,
-    socket: UdpSocket,
-    own: Option<Credential>,
-    private_key: &str,
-) -> Result<(Network, mpsc::Receiver<Arc<Link>>), StartError> {
-    let credential = match (own, &settings.secret) {
-        (Some(credential), _) => credential,
-        (None, secret) => Credential::from_bundle(&Credential::issue(
-            secret.as_ref().map_or("", Secret::expose),
-            private_key,
-            Role::Peer,
-        )?)?,
-    };
-    let listen = socket.local_addr()?;
-    let resolve = |name: &crate::config::HostPort| {
-        let found =
-            name.0.to_socket_addrs().ok().and_then(|mut all| all.find(|address| listen.is_ipv6() || address.is_ipv4()));
-        found.ok_or_else(|| io::Error::other(format!("cluster.advertise: cannot resolve {name}")))
-    };
-    let advertise = settings.advertise.as_ref().map(resolve).transpose()?;
-    let whitelist = settings.whitelist.iter().filter_map(|key| key.parse().ok()).collect();
-    let endpoint = Endpoint::new(socket, &credential, Role::Peer, whitelist)
-        .map_err(|error| ConfigError::at("cluster.cert_file", error))?;
-    let (dialled, links) = mpsc::channel(256);
-    Ok((Network { endpoint, credential, listen, advertise, dialled }, links))
-}
-
-fn admin_secret(settings: &Settings, data_dir: &DataDir) -> Result<Secret, StoreError> {
-    let generate = || {
-        let random = ring::rand::generate::<[u8; 24]>(&ring::rand::SystemRandom::new());
-        Ok(hex::encode(random.map_err(|_| io::Error::other("the system has no randomness"))?.expose()) + "\n")
-    };
-    settings
-        .admin
-        .secret
-        .clone()
-        .map_or_else(|| data_dir.read_or_create(ADMIN_SECRET_FILE, |text| text.parse().ok(), generate), Ok)
-}
-
-fn open_purge_log(data_dir: &DataDir, tombstones: Arc<Tombstones>, metrics: &Metrics) -> Result<PurgeLog, StoreError> {
-    let (path, index) = (data_dir.file("purges.log"), data_dir.file("index"));
-    let forget_content = || match index.exists() {
-        true => {
-            tracing::warn!(
-                "{} is lost or damaged; starting empty, since stored content may have been purged",
-                path.display()
-            );
-            fs::remove_dir_all(&index)
-        }
-        false => Ok(()),
-    };
-    PurgeLog::open(path.clone(), tombstones, metrics.purge_log_records.clone(), forget_content)
-        .map_err(StoreError::at(&path))
-}
-
-/// Has each damaged chunk copied again from a replica.
-async fn repair(reader: Arc<Reader>, mut damage: mpsc::Receiver<Damage>) {
-    while let Some(Damage { head, index }) = damage.recv().await {
-        if let Some(site) = reader.cluster.local.sites.load().in_space(head.key.space()) {
-            reader.copy(site.clone(), head, index);
-        }
-    }
-}
-
-pub(crate) fn listen(key: &str, address: Listen) -> io::Result<TcpListener> {
-    let bind = || {
-        let socket = Socket::new(Domain::for_address(address.0), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        // So that "0.0.0.0:80" and "[::]:80" can be listed together.
-        if address.0.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        socket.bind(&address.0.into())?;
-        socket.listen(BACKLOG)?;
-        Ok(socket.into())
-    };
-    bind().map_err(cannot_listen(key, address))
-}
-
-fn cannot_listen(key: &str, address: Listen) -> impl FnOnce(io::Error) -> io::Error {
-    move |error| io::Error::new(error.kind(), format!("{key}: cannot listen on {address}: {error}"))
-}
-
-/// Where the system allows no more, the table of open chunks is sized to what there is.
-fn raise_descriptor_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(1 << 16)), maximum });
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Exit, admin::printable, read_text};
-use crate::{Client, ClientError, config::HostPort, object::Want, server::public::plan::parse_ranges};
+use crate::{Client, ClientError, Download, config::HostPort, object::Want, server::public::plan::parse_ranges};
 
 /// Read an object straight from its owners over QUIC
 #[derive(clap::Args)]
@@ -47,6 +47,13 @@ impl From<ClientError> for Exit {
     }
 }
 
+async fn copy(download: &mut Download, sink: &mut impl Write) -> Result<(), Exit> {
+    while let Some(piece) = download.chunk().await? {
+        sink.write_all(&piece)?;
+    }
+    Ok(())
+}
+
 impl Get {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let nodes: Vec<_> = self.peer.iter().flat_map(|peer| peer.0.to_socket_addrs()).flatten().collect();
@@ -59,10 +66,20 @@ impl Get {
             return Err(Exit::Failed(format!("the origin answered {}", download.status())));
         }
         if let Some((_, length)) =
-            self.range.zip(download.object_length()).filter(|(range, length)| range.start >= *length)
+            self.range.as_ref().zip(download.object_length()).filter(|(range, length)| range.start >= *length)
         {
             return Err(Exit::Failed(format!("the range begins beyond the object's {length} bytes")));
         }
+
+        let is_gzipped = match download.header("content-encoding") {
+            None | Some("identity") => false,
+            Some("gzip") if self.range.is_none() => true,
+            Some(encoding) => {
+                return Err(Exit::Failed(format!(
+                    "the origin compressed the object with {encoding:?}; only whole gzip is decoded"
+                )));
+            }
+        };
 
         let in_file = |path: &PathBuf, error: io::Error| Exit::Failed(format!("{}: {error}", path.display()));
         let draft = self.output.as_ref().map(|path| path.with_added_extension("part"));
@@ -70,8 +87,12 @@ impl Get {
             Some(draft) => Box::new(std::fs::File::create(draft).map_err(|error| in_file(draft, error))?),
             None => Box::new(io::stdout().lock()),
         };
-        while let Some(piece) = download.chunk().await? {
-            sink.write_all(&piece)?;
+        if is_gzipped {
+            let mut decoder = flate2::write::MultiGzDecoder::new(&mut sink);
+            copy(&mut download, &mut decoder).await?;
+            decoder.try_finish()?;
+        } else {
+            copy(&mut download, &mut sink).await?;
         }
         sink.flush()?;
         draft

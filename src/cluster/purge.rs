@@ -16,7 +16,7 @@ use tokio::{
 use super::{Cluster, Peer};
 use crate::{
     clock,
-    object::{ObjectKey, Purge, Stamp, Target, Version},
+    object::{Head, ObjectKey, Purge, Stamp, Target, Version},
     peer::{
         Link, PeerError,
         wire::{Delete, Get, Message, Pong},
@@ -98,24 +98,47 @@ impl Cluster {
         spawn_blocking(move || cluster.local.purges.apply(&after, purges)).await?
     }
 
-    /// Whether any other member stores or is fetching `key`. A silent one is taken not to.
-    pub async fn held_by_peers(&self, key: &ObjectKey) -> bool {
-        let view = self.view();
-        let links = view.peers.iter().filter_map(Peer::open_link).filter(|link| link.silent_for().is_none());
-        let answers =
-            join_all(links.map(|link| link.ask(Message::Get(Get::Holds(key.clone())), ACKNOWLEDGE_WITHIN))).await;
-        answers.iter().any(|answer| matches!(answer, Ok(Message::Pong(Pong::Done))))
+    /// Purges an object that a client has changed, but only if some member has it, so that
+    /// strangers' POSTs cannot flood the log. A silent member does not hold the client up for long.
+    pub async fn invalidate(self: &Arc<Self>, key: ObjectKey, is_held_here: bool) {
+        if is_held_here || self.ask_everyone(Message::Get(Get::Holds(key.clone()))).await.contains(&true) {
+            let purging = tokio::spawn(self.clone().purge_unasked(key));
+            let _ = timeout(self.settings.hedge_after.0 * 3, purging).await;
+        }
     }
 
-    /// Drops a version that the origin no longer has, here and on every member in reach.
+    /// Drops a version that the origin no longer has, here and on every member.
     ///
-    /// This is not logged: a member that misses it finds out when its copy goes stale.
-    pub fn supersede(&self, key: &ObjectKey, version: Version) {
-        self.drop_version(key, version);
-        for link in self.view().peers.iter().filter_map(Peer::open_link).filter(|link| link.silent_for().is_none()) {
-            let (link, notice) = (link.clone(), Delete::Superseded { key: key.clone(), version });
-            tokio::spawn(async move { link.ask(Message::Delete(notice), ACKNOWLEDGE_WITHIN).await.is_ok() });
+    /// The notice is not logged, since a live playlist changes every second. A member that misses
+    /// it finds out when its copy goes stale; if the copy is still fresh, the object is purged.
+    pub fn supersede(self: &Arc<Self>, old: &Head) {
+        let (cluster, key, version) = (self.clone(), old.key.clone(), old.version);
+        let is_fresh = old.freshness.is_fresh(clock::unix_millis());
+        self.drop_version(&key, version);
+        tokio::spawn(async move {
+            let told = cluster.ask_everyone(Message::Delete(Delete::Superseded { key: key.clone(), version })).await;
+            if is_fresh && told.contains(&false) {
+                cluster.purge_unasked(key).await;
+            }
+        });
+    }
+
+    async fn purge_unasked(self: Arc<Self>, key: ObjectKey) {
+        if let Err(error) = self.purge(Target::Object(key)).await {
+            tracing::warn!("cannot purge a changed object: cannot write the purge log: {error}");
         }
+    }
+
+    /// For each other member, whether it answered `request` with `Done`.
+    async fn ask_everyone(&self, request: Message) -> Vec<bool> {
+        let ask = async |peer: &Peer| match peer.open_link().filter(|link| link.silent_for().is_none()) {
+            Some(link) => {
+                let answer = link.ask(request.clone(), link.patience(self.settings.hedge_after.0)).await;
+                matches!(answer, Ok(Message::Pong(Pong::Done)))
+            }
+            None => false,
+        };
+        join_all(self.view().peers.iter().filter(|peer| peer.key != self.local.key).map(ask)).await
     }
 
     pub fn drop_version(&self, key: &ObjectKey, version: Version) {

@@ -26,6 +26,7 @@ fn errors_name_the_file_the_key_and_what_was_wanted() {
         ),
         ("[zones.\"../x\"]", "zones.../x: expected a name"),
         ("[http]\nlisten = [\"3334\"]", "http.listen[0]: expected an IP address and port"),
+        ("[admin]\nlisten = \"127.0.0.1:3334\"", "admin.listen: http.listen has 127.0.0.1:3334 already"),
         ("[cluster]", "cluster.secret: expected either a secret"),
         ("[cluster]\nsecret = \"short\"", "cluster.secret: expected a secret of at least 16 characters"),
         ("[cluster]\nsecret = \"0123456789abcdef\"\nweight = 65", "cluster.weight: expected a number above 0"),

@@ -63,6 +63,19 @@ fn read_secret(section: &str, secret: &mut Option<Secret>, file: &Option<PathBuf
 pub fn check(settings: &Settings) -> Checked {
     check_node(&settings.node)?;
     check_http(&settings.http)?;
+    let mut taken = HashMap::new();
+    let listeners = [
+        ("http.listen", &settings.http.listen[..]),
+        ("http.tls_listen", &settings.http.tls_listen),
+        ("admin.listen", &[settings.admin.listen]),
+    ];
+    for (key, addresses) in listeners {
+        for address in addresses.iter().filter(|address| address.0.port() != 0) {
+            if let Some(other) = taken.insert(address.0, key) {
+                return Err(Problem::new(key, format!("{other} has {address} already")));
+            }
+        }
+    }
     settings.cluster.iter().try_for_each(check_cluster)?;
     for (name, zone) in &settings.zones {
         check_zone(name, zone, &settings.node)?;

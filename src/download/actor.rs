@@ -164,7 +164,7 @@ impl Download {
             Effect::GiveUp(failure) => {
                 if let Some(head) = run.head().filter(|_| failure.kind == FailureKind::Changed) {
                     // Before the readers hear, so that their next request finds the new version.
-                    cluster.supersede(&head.key, head.version);
+                    cluster.supersede(head);
                 }
                 tracing::debug!("gave up a download of {:?}: {failure}", run.request.key);
                 run.fail(&failure);

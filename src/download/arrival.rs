@@ -89,7 +89,7 @@ impl Download {
             let replaced = zone.find(&request).filter(|old| old.version != head.version && source == FROM_ORIGIN);
             // A fill from before a purge may be older than what is stored.
             if let Some(old) = replaced.filter(|_| !cluster.local.store.tombstones().is_dead(&head)) {
-                cluster.supersede(&old.key, old.version);
+                cluster.supersede(&old);
             }
             if reply.span.is_empty() {
                 zone.insert_head(&head)
@@ -155,7 +155,7 @@ impl Download {
     ) {
         // What has turned private must not be served later as a stale stand-in.
         if let Some(Known::Stale(stale)) = self.runs.get(&id).map(|run| &run.known).filter(|_| lasting) {
-            self.shared.cluster.supersede(&stale.key, stale.version);
+            self.shared.cluster.supersede(stale);
         }
         self.advance(id, Event::NothingLeft, context);
         let status = reply.as_ref().map_or(0, |reply| reply.head.status);

@@ -1,5 +1,7 @@
 //! One reader's position in one version of an object.
 
+mod choose;
+
 use std::{
     ops::Range,
     sync::Arc,
@@ -9,18 +11,13 @@ use std::{
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
-use super::{
-    Asker, Query, Reader,
-    relay::{Relay, Relayed},
-    window::Window,
-};
+use super::{Asker, Query, Reader, relay::Relay, window::Window};
 use crate::{
-    clock,
-    download::{Claim, Grant, GrowingChunk, Read, Share, Subject},
+    download::{GrowingChunk, Read, Share},
     object::{CacheResult, Failure, FailureKind, Head, Outcome, Tier, Want},
-    peer::{PeerKey, wire::VersionRule},
+    peer::PeerKey,
     source::{Body, Reply, http::exactly},
-    store::{Chunk, ChunkFile, Content, Pins, Zone},
+    store::{ChunkFile, Content, Pins, Zone},
 };
 
 /// Sources that may come to nothing in a row before the read fails.
@@ -29,9 +26,6 @@ const MAX_FALSE_STARTS: u32 = 12;
 /// Once the head is out, a reply waits this long for an overloaded node rather than break off.
 const OVERLOAD_PATIENCE: Duration = Duration::from_secs(30);
 const OVERLOAD_PAUSE: Duration = Duration::from_millis(100);
-
-/// How far ahead a relay looks for a stored chunk to stop at.
-const RELAY_HORIZON: u32 = 256;
 
 /// Makes a piece that stands for a range of a file without reading it, if it can.
 type FileView = fn(&ChunkFile, Range<u64>) -> Option<Bytes>;
@@ -311,162 +305,6 @@ impl Cursor {
         }
     }
 
-    /// Decides where the bytes at the cursor come from: local, else owner, else origin.
-    async fn find_feed(&mut self) -> Result<(), Failure> {
-        for _ in 0..MAX_FALSE_STARTS {
-            if !matches!(self.feed, Feed::Undecided) || self.remaining.is_empty() {
-                return Ok(());
-            }
-            if self.is_exclusive() {
-                return Err(Failure::new(FailureKind::Unreachable, "the reply broke off"));
-            }
-            let index = self.zone().chunk_size().index(self.remaining.start);
-            if let Some(claim) = self.window.take(index) {
-                Box::pin(self.follow(claim)).await?;
-            } else if let Some(chunk) = self.stored_chunk(index) {
-                self.load(&chunk).await;
-            } else {
-                Box::pin(self.request(index)).await?;
-                continue;
-            }
-            if let Some(missing) = self.due_for_read_ahead() {
-                Box::pin(self.read_ahead(missing)).await;
-            }
-        }
-        Err(unreadable())
-    }
-
-    fn stored_chunk(&mut self, index: u32) -> Option<Arc<Chunk>> {
-        if self.head.length.is_none()
-            && let Some(head) = self.zone().head(&self.head.key, self.head.version)
-        {
-            self.head = head;
-            self.remaining.end = self.remaining.end.min(self.head.length.unwrap_or(u64::MAX));
-        }
-        self.zone().chunk(&self.head, index).or_else(|| self.pins.as_ref()?.get(index))
-    }
-
-    async fn load(&mut self, chunk: &Arc<Chunk>) {
-        let Some((content, tier)) = self.zone().read(&self.head, chunk).await else {
-            self.pins = None;
-            return;
-        };
-        // A peer that fills itself from this node is no viewer.
-        if self.query.asker != Asker::CachedOnly {
-            chunk.touch(clock::unix_micros());
-        }
-        let size = self.zone().chunk_size();
-        let start = size.start(chunk.index);
-        if chunk.size() < size.bytes() {
-            self.remaining.end = self.remaining.end.min(start + chunk.size());
-        }
-        self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: None };
-        self.feed_outcome = Outcome { tier, result: CacheResult::Hit, kept: true };
-    }
-
-    async fn follow(&mut self, Claim { chunk, began }: Claim) -> Result<(), Failure> {
-        // Before the wait, so that the next run's round trip overlaps this one's.
-        if let Some(missing) = self.due_for_read_ahead() {
-            self.read_ahead(missing).await;
-        }
-        let (tier, result) = match chunk.source().await {
-            // The origin refused another client's request, which says nothing about this one's.
-            Err(Failure { kind: FailureKind::Status(_), .. }) if !began => return Ok(()),
-            source => source.or_else(|failure| self.explain(failure))?,
-        };
-        let result = match result {
-            CacheResult::Miss if !began => CacheResult::Pending,
-            result => result,
-        };
-        let tier = if tier == Tier::Peer { tier_of_relayed(result) } else { tier };
-        self.feed_outcome = Outcome { tier, result, kept: self.zone().admits(&self.head) };
-        self.feed = Feed::Growing(chunk);
-        Ok(())
-    }
-
-    /// Has an owner send the chunks from `index` on, or else claims them here.
-    async fn request(&mut self, index: u32) -> Result<(), Failure> {
-        let (reader, size) = (self.reader.clone(), self.zone().chunk_size());
-        if self.remaining.is_empty() {
-            return Ok(());
-        }
-        let chunks = size.covering(&self.remaining);
-        let next_stored = (index + 1..chunks.end)
-            .take(RELAY_HORIZON as usize)
-            .find(|&later| self.zone().chunk(&self.head, later).is_some());
-        let lacking = self.remaining.start
-            ..next_stored.filter(|_| self.head.length.is_some()).map_or(self.remaining.end, |later| size.start(later));
-        let version = VersionRule::Exactly(self.head.version);
-        if let Relayed::Found { result, relay, .. } =
-            reader.relay(&self.query, lacking.into(), version, Some(&self.head), &mut self.passed_over).await?
-        {
-            self.begin_relay(relay, result);
-            return Ok(());
-        }
-
-        let chunks = if self.has_memory_to_spare() { self.window_span() } else { index..index + 1 };
-        match reader.downloads.ask(self.query.ask(Subject::Chunks { head: self.head.clone(), chunks })).await? {
-            Grant::Shared(share) if share.until > index => self.window.extend(share),
-            _ => return Err(Failure::not_cached()),
-        }
-        Ok(())
-    }
-
-    fn begin_relay(&mut self, relay: Box<Relay>, result: CacheResult) {
-        let kept = relay.is_owner && result != CacheResult::Pass && self.zone().admits(&self.head);
-        self.feed_outcome = Outcome { tier: tier_of_relayed(result), result, kept };
-        self.feed = Feed::Relay(relay);
-    }
-
-    /// Has the chunks under `relayed` copied here, if this node owns them or they are hot.
-    fn consider_copies(&mut self, relayed: Range<u64>, is_owner: bool) {
-        let zone = self.zone().clone();
-        let size = zone.chunk_size();
-        let uncounted: Vec<_> =
-            size.covering(&relayed).filter(|&index| self.counted.replace(index) != Some(index)).collect();
-        if self.is_exclusive() || self.head.length.is_none() || !zone.admits(&self.head) || zone.is_failing() {
-            return;
-        }
-        for index in uncounted {
-            let (start, len) = (size.start(index), size.len(index, self.head.length));
-            let wanted = self.remaining.end.min(start + len).saturating_sub(relayed.start.max(start));
-            let is_worth_it = match is_owner {
-                // A fill's chunks come by PUT.
-                true => self.feed_outcome.tier == Tier::Peer,
-                false => self.reader.hot.relayed(self.head.version, index, wanted, len),
-            };
-            if is_worth_it && self.has_memory_to_spare() {
-                self.reader.copy(self.query.site.clone(), self.head.clone(), index);
-            }
-        }
-    }
-
-    fn window_span(&self) -> Range<u32> {
-        let (zone, size) = (self.zone(), self.zone().chunk_size());
-        // What is not stored waits in memory for this reader, however slow it is.
-        let limit = if zone.admits(&self.head) && !zone.is_failing() {
-            self.reader.read_ahead
-        } else {
-            self.reader.read_ahead.min(2 * size.bytes())
-        };
-        self.window.span(size.covering(&self.remaining), self.bytes_read, limit, size)
-    }
-
-    fn due_for_read_ahead(&mut self) -> Option<Range<u32>> {
-        let due = self.window.due(self.window_span())?;
-        Some(self.zone().first_missing(&self.head, due.clone())?..due.end)
-    }
-
-    /// An owner reads ahead for those it relays to. A failure here shows when the chunk is needed.
-    async fn read_ahead(&mut self, chunks: Range<u32>) {
-        if self.has_memory_to_spare() && self.reader.owners_ahead(&self.query, &self.passed_over).is_empty() {
-            let ask = self.query.ask(Subject::Chunks { head: self.head.clone(), chunks });
-            if let Ok(Grant::Shared(share)) = self.reader.downloads.ask(ask).await {
-                self.window.extend(share);
-            }
-        }
-    }
-
     /// A run that found the bytes nowhere was not allowed to go to the origin.
     fn explain<T>(&self, failure: Failure) -> Result<T, Failure> {
         Err(match failure.kind {
@@ -482,10 +320,6 @@ impl Cursor {
         if failure.kind == FailureKind::Changed && !self.is_exclusive() {
             self.reader.cluster.drop_version(&self.head.key, self.head.version);
         }
-    }
-
-    fn has_memory_to_spare(&self) -> bool {
-        self.reader.cluster.local.budget.has_spare()
     }
 
     fn zone(&self) -> &Arc<Zone> {

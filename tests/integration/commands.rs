@@ -102,7 +102,13 @@ fn warm_locate_status_and_purge_work_from_the_config_alone() {
     assert_eq!(run(&["locate", "/files/0"]).1.lines().collect::<Vec<_>>(), cluster[0].owners("/files/0"));
     assert_eq!(run(&["status"]).1.matches(" alive ").count(), 2);
     assert_eq!(run(&["purge", "--prefix", "/files/"]), (0, "applied: a, b\n".into(), String::new()));
-    assert_eq!(run(&["purge", "/x", "--secret", "wrong"]).0, 2);
+    assert_eq!([run(&["purge", "/x", "--secret", "wrong"]).0, run(&["purge", "/my film"]).0], [2, 2]);
+    let accented = origin.file("/caf%C3%A9", 100);
+    fs::write(&list, "/café").unwrap();
+    for (command, expected) in [(["warm", list.to_str().unwrap()], "hit"), (["purge", "/café"], "miss")] {
+        assert_eq!(run(&command).0, 0);
+        assert_eq!(cluster[0].get("/caf%C3%A9").has_body(&accented).header("x-cache"), expected);
+    }
     cluster[1].kill();
     assert_eq!(run(&["purge", "/x"]).0, 3);
 }

@@ -128,12 +128,14 @@ fn every_request_finishes_when_the_rings_contradict_each_other() {
 #[test]
 fn a_thousand_requests_at_once_to_one_peer_all_finish() {
     let origin = Origin::start();
-    let cluster = Cluster::start(2, &origin, "cluster.replicas = 1");
+    // Nothing may be stored, so no hot copy takes over and each request is a stream of its own.
+    let cluster = Cluster::start(2, &origin, "cluster.replicas = 1\nzones.default.max_object_size = 1");
     let [_, other] = cluster.roles("/clip");
     let clip = origin.file("/clip", 20_000);
     let gate = origin.pause_at(10);
     let viewers: Vec<_> = concurrently(20, |_| (0..50).map(|_| cluster[other].get("/clip")).collect::<Vec<_>>());
-    assert!(viewers.iter().flatten().any(|viewer| viewer.header("x-data-source") == "external"));
+    assert!(viewers.iter().flatten().all(|viewer| viewer.header("x-data-source") == "external"));
+    assert!(cluster[other].metric("memory_used_bytes") >= 1000 * clip.len());
     gate.open();
     viewers.into_iter().flatten().for_each(|viewer| drop(viewer.has_body(&clip)));
     assert_eq!(origin.requests().len(), 1);

@@ -67,6 +67,21 @@ fn a_dropped_open_ended_range_costs_at_most_the_read_ahead() {
 }
 
 #[test]
+fn read_ahead_stops_growing_at_its_limit() {
+    let origin = Origin::start();
+    origin.file("/film", 96 * MIB);
+    let node = Node::start(&origin, LARGE_CHUNKS);
+    let mut viewer = node.get_range("/film", "0-");
+    socket2::SockRef::from(viewer.stream.get_ref()).set_recv_buffer_size(CHUNK).unwrap();
+    viewer.take(40 * MIB);
+    eventually("the node has read ahead", || origin.bytes_sent() >= 48 * MIB);
+    drop(viewer);
+    node.await_metric("downloads", 0);
+    // The node counts from what it has handed to the kernel, whose send buffer holds up to 4 MiB.
+    assert!(origin.bytes_sent() <= (40 + 16 + 5) * MIB, "{} bytes", origin.bytes_sent());
+}
+
+#[test]
 fn a_seek_does_not_queue_behind_another_reader() {
     let origin = Origin::start();
     let film = origin.file("/film", 8 * MIB);

@@ -262,3 +262,30 @@ fn an_origin_that_refuses_one_client_costs_the_others_nothing() {
     assert_eq!([status("expired"), status("banned")], [502, 403]);
     assert_eq!(node.get("/clip").has_body(&clip).header("x-cache"), "hit");
 }
+
+#[test]
+fn a_node_that_was_away_when_a_file_was_replaced_drops_the_old_version() {
+    let origin = Origin::start();
+    let old = origin.file("/clip", LEN);
+    let mut cluster = Cluster::start(3, &origin, "");
+    let [primary, _, other] = cluster.roles("/clip");
+    eventually("the chunk is hot", || {
+        cluster[other].get_range("/clip", "0-65535").has_body(&old[..CHUNK]);
+        cluster[other].metric("zone_chunks") == 1
+    });
+    cluster[other].stop();
+    let new = origin.file("/clip", LEN);
+    cluster[primary].get_range("/clip", "600000-").has_body(&new[600_000..]);
+    cluster[primary].await_metric("purge_log_records", 1);
+    cluster[other].run().await_metric("purge_log_records", 1);
+    cluster[other].get_range("/clip", "0-9").has_body(&new[..10]);
+}
+
+#[test]
+fn a_range_that_began_the_fetch_of_an_object_without_a_length_is_a_miss() {
+    let origin = Origin::start();
+    let clip = origin.file("/clip", LEN);
+    origin.script(|_, reply| reply.ignore_range().chunked = true);
+    let node = Node::start(&origin, "");
+    assert_eq!(node.get_range("/clip", "5-9").has_body(&clip[5..10]).header("x-cache"), "miss");
+}

@@ -42,6 +42,11 @@ fn the_get_command_writes_a_range_and_reports_failures() {
     };
     std::fs::write(&file, credential(&cluster[0])).unwrap();
     assert!(get(&["/clip", "--range", "70000-70009"]).stdout == clip[70_000..70_010]);
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, b"plain").unwrap();
+    origin.put("/packed", &encoder.finish().unwrap());
+    origin.script(|_, reply| _ = reply.set("content-encoding", "gzip"));
+    assert_eq!(get(&["/packed"]).stdout, b"plain");
     let missing = get(&["/missing"]);
     assert_eq!(
         (missing.status.code(), &missing.stdout[..], &missing.stderr[..]),

@@ -90,6 +90,12 @@ pub fn whole_machine() -> Rc<dyn Held> {
 
 /// A test's share of the machine. Every test takes one with its origin.
 pub fn share_of_machine() -> Rc<dyn Held> {
+    // Some tests hold more sockets than the usual soft limit allows.
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    let _ = rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit.maximum, ..limit },
+    );
     hold(|| Rc::new(MACHINE.read().unwrap_or_else(|poisoned| poisoned.into_inner())))
 }
 

@@ -9,7 +9,7 @@ use actix_web::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Refusal, key_of};
+use super::{Admin, Refusal, as_browsers_spell, key_of};
 use crate::{
     cluster::PurgeReport,
     object::{Failure, Request, Target, Want},
@@ -41,28 +41,40 @@ pub struct Warmed {
 pub(super) async fn purge(admin: Data<Admin>, request: HttpRequest, body: Bytes) -> Result<Json<PurgeReport>, Refusal> {
     let order: PurgeOrder = admin.order(&request, &body)?;
     let site = admin.site(order.site.as_deref())?;
-    let target = match (order.path, order.prefix) {
-        (Some(path), None) => Target::Object(key_of(&site, &path)?),
-        (None, Some(prefix)) => Target::Prefix(key_of(&site, &prefix)?),
+    let (path, target): (_, fn(_) -> _) = match (order.path, order.prefix) {
+        (Some(path), None) => (path, Target::Object),
+        (None, Some(prefix)) => (prefix, Target::Prefix),
         _ => return Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
     };
-    tracing::info!("purging {target:?}");
-    let unrecorded = |error| {
-        Refusal(StatusCode::INSUFFICIENT_STORAGE, format!("nothing was purged: cannot write the purge log: {error}"))
+    let purge = async |path: &str| {
+        let target = target(key_of(&site, path)?);
+        tracing::info!("purging {target:?}");
+        let unrecorded =
+            |error| Refusal(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
+        admin.reader.cluster.purge(target).await.map_err(unrecorded)
     };
-    admin.reader.cluster.purge(target).await.map(Json).map_err(unrecorded)
+    // Clients send other letters than ASCII both raw and encoded. The last report covers both.
+    if !path.is_ascii() {
+        purge(&path).await?;
+    }
+    purge(&as_browsers_spell(&path)).await.map(Json)
 }
 
 /// Reads one object as a client would, and answers when it is all there.
 pub(super) async fn warm(admin: Data<Admin>, request: HttpRequest, body: Bytes) -> Result<Json<Warmed>, Refusal> {
     let order: WarmOrder = admin.order(&request, &body)?;
-    let routed = order
-        .host
-        .as_ref()
-        .filter(|_| order.site.is_none())
-        .and_then(|host| admin.reader.cluster.local.sites.load().route(host, &order.path).cloned());
-    let site = routed.map_or_else(|| admin.site(order.site.as_deref()), Ok)?;
-    let request = Arc::new(Request::internal(key_of(&site, &order.path)?));
+    let path = as_browsers_spell(&order.path);
+    let site = match (&order.site, &order.host) {
+        (None, Some(host)) => {
+            let routed =
+                admin.reader.cluster.local.sites.load().route(host, path.split('?').next().unwrap_or(&path)).cloned();
+            routed.ok_or_else(|| {
+                Refusal(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"))
+            })?
+        }
+        (site, _) => admin.site(site.as_deref())?,
+    };
+    let request = Arc::new(Request::internal(key_of(&site, &path)?));
 
     let failed = |failure: Failure| Refusal(StatusCode::BAD_GATEWAY, failure.detail);
     let cursor =

@@ -10,7 +10,7 @@ pub use cluster::{ClusterReport, Location};
 pub use content::{PurgeOrder, WarmOrder, Warmed};
 use subtle::ConstantTimeEq;
 
-use crate::{config::Secret, read::Reader, source::Site};
+use crate::{config::Secret, object::ObjectKey, read::Reader, source::Site};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -67,10 +67,18 @@ impl Admin {
     }
 }
 
-fn key_of(site: &Site, path: &str) -> Result<crate::object::ObjectKey, Refusal> {
-    site.naming
+fn key_of(site: &Site, path: &str) -> Result<ObjectKey, Refusal> {
+    let wanted = "a path that begins with \"/\", with spaces written as %20";
+    let key = site
+        .naming
         .key(&site.space, path)
-        .ok_or_else(|| Refusal::bad_request(format!("expected a path that begins with \"/\", found {path:?}")))
+        .filter(|_| !path.contains(|letter: char| letter == ' ' || letter.is_control()));
+    key.ok_or_else(|| Refusal::bad_request(format!("expected {wanted}; found {path:?}")))
+}
+
+/// `path` as a browser sends it, with what is not ASCII percent-encoded.
+fn as_browsers_spell(path: &str) -> String {
+    path.bytes().map(|byte| if byte.is_ascii() { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
 }
 
 pub fn serve(listener: TcpListener, reader: Arc<Reader>, secret: Secret) -> io::Result<Server> {

@@ -15,7 +15,7 @@ use super::{
     socket,
 };
 use crate::{
-    object::{Failure, FailureKind, Head, Request, Want},
+    object::{Failure, FailureKind, Head, Outcome, Request, Want},
     read::{Asker, Cursor, Delivery, Query},
     telemetry::Metrics,
 };
@@ -40,17 +40,20 @@ pub async fn respond(incoming: &Incoming<'_>, request: Request) -> Result<Option
     let reader = &incoming.front.reader;
     let query = Query { site: incoming.site.clone(), request: Arc::new(request), asker: Asker::Client };
     let mut want = if is_head { Want::Head } else { wants.first().copied().unwrap_or(Want::Whole) };
-    let (mut reopenings, mut awaited_length) = (0, false);
+    let (mut reopenings, mut first_outcome) = (0, None);
     loop {
         let Some(cursor) = reader.open(&query, want).await? else { return Ok(None) };
         let head = cursor.head();
-        if head.length.is_none() && head.status == 200 && !wants.is_empty() && !cursor.is_exclusive() && !awaited_length
+        if head.length.is_none()
+            && head.status == 200
+            && !wants.is_empty()
+            && !cursor.is_exclusive()
+            && first_outcome.is_none()
         {
-            awaited_length = true;
-            Box::pin(read_to_end(cursor)).await?;
+            first_outcome = Some(Box::pin(read_to_end(cursor)).await?);
             continue;
         }
-        match answer(incoming, cursor, &wants).await {
+        match answer(incoming, cursor, &wants, first_outcome).await {
             Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
                 reopenings += 1;
                 want = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
@@ -60,16 +63,23 @@ pub async fn respond(incoming: &Incoming<'_>, request: Request) -> Result<Option
     }
 }
 
-async fn read_to_end(mut cursor: Cursor) -> Result<(), Failure> {
+/// Returns how the first chunk was found, which is what the reply will report.
+async fn read_to_end(mut cursor: Cursor) -> Result<Outcome, Failure> {
+    cursor.seek(0..LENGTH_LIMIT).await?;
+    let outcome = cursor.outcome();
     let reading = async {
-        cursor.seek(0..LENGTH_LIMIT).await?;
         while cursor.next(Delivery::COPIED).await?.is_some() {}
-        Ok(())
+        Ok(outcome)
     };
-    tokio::time::timeout(LENGTH_PATIENCE, reading).await.unwrap_or(Ok(()))
+    tokio::time::timeout(LENGTH_PATIENCE, reading).await.unwrap_or(Ok(outcome))
 }
 
-async fn answer(incoming: &Incoming<'_>, mut cursor: Cursor, wants: &[Want]) -> Result<Option<Response>, Failure> {
+async fn answer(
+    incoming: &Incoming<'_>,
+    mut cursor: Cursor,
+    wants: &[Want],
+    first_outcome: Option<Outcome>,
+) -> Result<Option<Response>, Failure> {
     let head = cursor.head().clone();
     let must_decode = gunzip::is_needed(incoming.headers, &head.headers)?;
     // An exclusive reply can be read only once and forwards, so it has at most one range.
@@ -85,7 +95,8 @@ async fn answer(incoming: &Incoming<'_>, mut cursor: Cursor, wants: &[Want]) -> 
     }
     cursor.seek(first.clone()).await?;
 
-    let (outcome, metrics) = (cursor.outcome(), &incoming.front.reader.cluster.local.metrics);
+    let (outcome, metrics) =
+        (first_outcome.unwrap_or_else(|| cursor.outcome()), &incoming.front.reader.cluster.local.metrics);
     let mut response = match plan {
         Plan::NotModified => reply::not_modified(&head),
         Plan::PreconditionFailed => {

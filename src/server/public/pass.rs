@@ -13,7 +13,7 @@ use super::{
     reply::{self, Response},
 };
 use crate::{
-    object::{CacheResult, Failure, FailureKind, ObjectKey, Outcome, Target, Tier},
+    object::{CacheResult, Failure, FailureKind, Outcome, Tier},
     source::{Passed, PassedReply, http::Upload},
 };
 
@@ -45,7 +45,8 @@ pub async fn respond(incoming: &Incoming<'_>, payload: Payload) -> Result<Respon
             .filter_map(|name| headers.get(name))
             .filter(|path| !path.starts_with("//"));
         for key in named.filter_map(|path| incoming.site.naming.key(&incoming.site.space, path)).chain([key]) {
-            invalidate(incoming, key).await;
+            let is_held_here = reader.holds(incoming.site, &key);
+            reader.cluster.invalidate(key, is_held_here).await;
         }
     }
 
@@ -81,15 +82,5 @@ async fn upload_body(
         if pieces.send(piece).await.is_err() || is_end {
             return Ok(());
         }
-    }
-}
-
-/// Purges `key` only if some member has it, so that strangers' POSTs cannot flood the purge log.
-async fn invalidate(incoming: &Incoming<'_>, key: ObjectKey) {
-    let reader = &incoming.front.reader;
-    if (reader.holds(incoming.site, &key) || reader.cluster.held_by_peers(&key).await)
-        && let Err(error) = reader.cluster.purge(Target::Object(key)).await
-    {
-        tracing::warn!("cannot invalidate a changed object: cannot write the purge log: {error}");
     }
 }
