@@ -1,5 +1,5 @@
-/// Buffers are freed on other threads than made them, and glibc's arenas then keep far more
-/// memory than the node's budget.
+/// Buffers are freed on other threads than made them, and glibc's arenas then keep more
+/// of that memory than mimalloc does.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
