@@ -196,7 +196,8 @@ impl Download {
             let Some(run) = self.runs.get_mut(&id) else { break };
             run.machine.may_use_origins |= may_use_origins;
             woken = woken.or(run.stream.as_ref().map(|_| id));
-            claims.push(Claim { chunk: run.claim(index), began: growing_run.is_some() });
+            let chunk = run.claim(index);
+            claims.push(Claim { was_whole: chunk.is_whole(), chunk, began: growing_run.is_some() });
             until = index + 1;
         }
 

@@ -102,6 +102,15 @@ impl GrowingChunk {
         }
     }
 
+    /// Whether every byte has arrived, although the chunk may not be stored yet.
+    pub(super) fn is_whole(&self) -> bool {
+        match self.inner.lock().phase {
+            Phase::Growing { len, capacity, .. } => len == capacity,
+            Phase::Complete(_) | Phase::Stored(_) => true,
+            Phase::Claimed | Phase::Failed(_) => false,
+        }
+    }
+
     /// The bytes so far; `None` before [`begin`](Self::begin).
     pub(super) fn filled(&self) -> Option<u64> {
         match self.inner.lock().phase {

@@ -93,6 +93,8 @@ pub struct Claim {
     pub chunk: Arc<GrowingChunk>,
     /// Whether this ask started the chunk's run.
     pub began: bool,
+    /// Whether its bytes were all here already, which makes it a hit.
+    pub was_whole: bool,
 }
 
 /// The registry of running downloads, and the threads that they run on.

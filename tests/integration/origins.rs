@@ -258,6 +258,7 @@ fn an_origin_that_refuses_one_client_costs_the_others_nothing() {
     });
     let node = Node::start(&origin, "");
     node.get_range("/clip", "0-9").has_body(&clip[..10]);
+    node.await_metric("zone_chunks", 1);
     let status = |cookie| node.request("GET", "/clip", &[("cookie", cookie), ("range", "bytes=600000-")]).status;
     assert_eq!([status("expired"), status("banned")], [502, 403]);
     assert_eq!(node.get("/clip").has_body(&clip).header("x-cache"), "hit");

@@ -8,7 +8,7 @@ use crate::support::*;
 fn warm_everywhere(cluster: &Cluster, path: &str, bytes: &[u8]) {
     for node in cluster.iter() {
         eventually("the node has a copy", || {
-            !node.get(path).has_body(bytes).header("cache-status").contains("peer") && node.metric("zone_chunks") > 0
+            node.get(path).has_body(bytes).header("cache-status").ends_with("memory") && node.metric("zone_chunks") > 0
         });
     }
     cluster.settle();

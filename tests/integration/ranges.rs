@@ -164,7 +164,6 @@ fn different_spellings_never_share_an_entry_or_leave_the_store() {
     for expected in ["miss", "hit"] {
         for target in targets {
             assert_eq!(node.get(target).has_body(target.as_bytes()).header("x-cache"), expected, "{target}");
-            eventually("the fill has ended", || node.metric("downloads") == 0);
         }
     }
     node.await_metric("zone_chunks", targets.len());

@@ -72,7 +72,7 @@ impl Cursor {
         self.feed_outcome = Outcome { tier, result: CacheResult::Hit, kept: true };
     }
 
-    async fn follow(&mut self, Claim { chunk, began }: Claim) -> Result<(), Failure> {
+    async fn follow(&mut self, Claim { chunk, began, was_whole }: Claim) -> Result<(), Failure> {
         // Before the wait, so that the next run's round trip overlaps this one's.
         if let Some(missing) = self.due_for_read_ahead() {
             self.read_ahead(missing).await;
@@ -82,11 +82,12 @@ impl Cursor {
             Err(Failure { kind: FailureKind::Status(_), .. }) if !began => return Ok(()),
             source => source.or_else(|failure| self.explain(failure))?,
         };
-        let result = match result {
-            CacheResult::Miss if !began => CacheResult::Pending,
-            result => result,
+        let (tier, result) = match (tier, result) {
+            _ if was_whole => (Tier::Memory, CacheResult::Hit),
+            (Tier::Peer, result) => (tier_of_relayed(result), result),
+            (tier, CacheResult::Miss) if !began => (tier, CacheResult::Pending),
+            source => source,
         };
-        let tier = if tier == Tier::Peer { tier_of_relayed(result) } else { tier };
         self.feed_outcome = Outcome { tier, result, kept: self.zone().admits(&self.head) };
         self.feed = Feed::Growing(chunk);
         Ok(())

@@ -159,6 +159,7 @@ fn round(fault: Fault, cluster: &mut Cluster, network: &dyn Network, model: &Mod
         Fault::Freeze => cluster[victim].freeze(),
         Fault::Partition => network.isolate(Some(victim)),
     }
+    let mut unheard = Vec::new();
     for _ in 0..3 {
         model.await_replies();
         // A node that is cut off may issue purges too.
@@ -167,6 +168,7 @@ fn round(fault: Fault, cluster: &mut Cluster, network: &dyn Network, model: &Mod
         let generation = model.newest[object].fetch_add(1, SeqCst) + 1;
         let [applied, pending] = cluster[issuer].purge("path", &path(object));
         assert_eq!(applied.len() + pending.len(), NODES);
+        unheard.extend((pending.len() > 1).then_some(issuer));
         for node in (0..NODES).filter(|&node| applied.contains(&cluster[node].name)) {
             model.oldest_allowed[node][object].store(generation, SeqCst);
         }
@@ -177,21 +179,20 @@ fn round(fault: Fault, cluster: &mut Cluster, network: &dyn Network, model: &Mod
         network.isolate(None);
     } else {
         // The promise holds once the peers that the node can reach all know.
-        let others: Vec<_> = (0..NODES).filter(|&node| node != victim).collect();
-        eventually("the others agree", || {
-            others.iter().all(|&node| {
-                cluster[node].metric("purge_log_records") == cluster[others[0]].metric("purge_log_records")
-            })
-        });
+        unheard.iter().for_each(|&issuer| make_heard(&cluster[issuer], NODES - 1));
         model.promise_all(victim);
         if fault == Fault::Freeze { cluster[victim].signal(Signal::CONT) } else { _ = cluster[victim].spawn() }
     }
     outage();
     cluster.await_whole();
-    let issued: u64 = model.newest.iter().map(|generation| generation.load(SeqCst)).sum();
-    cluster.iter().for_each(|node| node.await_metric("purge_log_records", issued as usize));
+    cluster.iter().for_each(|node| make_heard(node, NODES));
     (0..NODES).for_each(|node| model.promise_all(node));
     (0..OBJECTS).for_each(|object| model.purged_everywhere[object].store(model.newest[object].load(SeqCst), SeqCst));
+}
+
+/// A member acknowledges a purge only once it has all the issuer's earlier ones.
+fn make_heard(issuer: &Node, members: usize) {
+    eventually("the purges are known", || issuer.purge("path", "/nothing")[0].len() == members);
 }
 
 #[test]
