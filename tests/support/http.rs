@@ -129,6 +129,12 @@ impl<S: Read> Response<S> {
         String::from_utf8(self.try_body().unwrap()).unwrap()
     }
 
+    #[track_caller]
+    pub fn json(self) -> serde_json::Value {
+        let text = self.text();
+        serde_json::from_str(&text).unwrap_or_else(|_| panic!("not JSON: {text:?}"))
+    }
+
     /// Asserts that the rest of the body is `expected`, without printing megabytes if it is not.
     #[track_caller]
     pub fn has_body(mut self, expected: &[u8]) -> Self {

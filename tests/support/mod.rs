@@ -3,6 +3,7 @@
 pub mod certificates;
 mod cluster;
 mod http;
+pub mod joystream;
 mod node;
 mod origin;
 

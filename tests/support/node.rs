@@ -77,6 +77,11 @@ impl Node {
         self.configure("")
     }
 
+    pub fn unconfigure_site(&mut self, site: &str, key: &str) -> &mut Self {
+        self.settings["sites"][site].as_table_mut().unwrap().remove(key);
+        self.configure("")
+    }
+
     pub fn path(&self, relative: &str) -> PathBuf {
         self.directory.path().join(relative)
     }
@@ -222,7 +227,9 @@ impl Node {
     }
 
     pub fn owners(&self, path: &str) -> Vec<String> {
-        serde_json::from_value(self.json(&format!("/api/v1/locate?site=media&path={path}"))["owners"].take()).unwrap()
+        let site = self.settings["sites"].as_table().unwrap();
+        let site = if site.contains_key("media") { "media" } else { site.keys().next().unwrap() };
+        serde_json::from_value(self.json(&format!("/api/v1/locate?site={site}&path={path}"))["owners"].take()).unwrap()
     }
 
     /// In the order in which they were made.

@@ -111,6 +111,7 @@ pub struct Server {
     bytes_sent: AtomicUsize,
     connections: Mutex<Vec<TcpStream>>,
     stopped: AtomicBool,
+    is_down: AtomicBool,
 }
 
 pub struct Origin {
@@ -136,10 +137,14 @@ impl Origin {
             bytes_sent: AtomicUsize::new(0),
             connections: Mutex::default(),
             stopped: AtomicBool::new(false),
+            is_down: AtomicBool::new(false),
         });
         let shared = server.clone();
         let acceptor = thread::spawn(move || {
             for stream in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
+                if shared.is_down.load(SeqCst) {
+                    continue;
+                }
                 stream.set_nodelay(true).unwrap();
                 shared.connections.lock().unwrap().push(stream.try_clone().unwrap());
                 let (server, tls) = (shared.clone(), tls.clone());
@@ -172,7 +177,7 @@ impl Drop for Origin {
         self.stopped.store(true, SeqCst);
         let _ = TcpStream::connect(self.address);
         let _ = self.acceptor.take().map(thread::JoinHandle::join);
-        self.connections.lock().unwrap().iter().for_each(|stream| drop(stream.shutdown(std::net::Shutdown::Both)));
+        self.go_down();
     }
 }
 
@@ -211,6 +216,16 @@ impl Server {
         let shared = gate.clone();
         self.script(move |_, reply| reply.pause = offset.checked_sub(reply.start).map(|at| (at, shared.clone())));
         gate
+    }
+
+    /// Closes every connection, and each new one unanswered, until it comes back.
+    pub fn go_down(&self) {
+        self.is_down.store(true, SeqCst);
+        self.connections.lock().unwrap().iter().for_each(|stream| drop(stream.shutdown(std::net::Shutdown::Both)));
+    }
+
+    pub fn come_back(&self) {
+        self.is_down.store(false, SeqCst);
     }
 
     pub fn requests(&self) -> Vec<Request> {
