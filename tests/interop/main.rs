@@ -1,5 +1,7 @@
 //! Against third-party programs. One that is missing fails its test.
 
+mod atlas;
+mod browser;
 mod curl;
 // Each test binary uses a part of the harness.
 #[allow(dead_code, unused_imports)]

@@ -1,9 +1,10 @@
 //! A stand-in Joystream network: a squid, storage nodes, and real nodes in front of them.
 
+mod chain;
 mod colossus;
 mod squid;
 
-pub use self::{colossus::*, squid::*};
+pub use self::{chain::*, colossus::*, squid::*};
 use super::{Cluster, Node, pattern};
 
 /// The distribution bucket that nodes serve, unless a test sets others.

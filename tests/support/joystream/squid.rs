@@ -76,7 +76,7 @@ impl Catalogue {
         let limit = variables["limit"].as_u64().map_or(usize::MAX, |limit| limit as usize);
         let ids = variables["ids"].as_array().into_iter().flatten();
         // Ids are text to the squid, so `007` is not `7`.
-        let ids = ids.filter_map(|id| id.as_str()?.parse().ok().filter(|number: &u64| *id == number.to_string()));
+        let ids = ids.filter_map(|id| id.as_str().filter(|id| *id == "0" || !id.starts_with('0'))?.parse().ok());
         let status = json!({ "height": self.height });
         Some(match operation {
             "Assets" => {
