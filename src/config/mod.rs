@@ -1,5 +1,8 @@
-//! A node's settings: read from TOML and the environment, checked once, then trusted.
+//! A node's settings: read from TOML or an Argus config, and the environment, checked once, then trusted.
 
+mod argus;
+mod joystream;
+mod kinds;
 mod parse;
 mod sections;
 mod validate;
@@ -7,12 +10,14 @@ mod values;
 
 use std::path::Path;
 
+pub use argus::{Argus, default_file};
+pub use joystream::{Area, Bucket};
 pub use sections::*;
 pub use values::*;
 
 /// A checked configuration for one node. `docs/configuration.md` lists the keys.
 #[derive(Clone, Debug)]
-pub struct Config(pub(crate) Settings);
+pub struct Config(pub(crate) Settings, pub(crate) Option<Argus>);
 
 /// What is wrong with a configuration: the file, the key and the value wanted.
 #[derive(Debug, thiserror::Error)]
@@ -22,9 +27,14 @@ pub struct ConfigError(String);
 impl Config {
     /// Reads a TOML file and applies the `RINGSIDE__SECTION__KEY` environment variables.
     ///
-    /// Relative paths in it start at the file's directory.
+    /// A `.yml`, `.yaml` or `.json` file is read as an Argus config, with Argus's variables too.
+    /// Relative paths start at the file's directory.
     pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let file = file.as_ref();
+        if let Some(syntax) = argus::syntax_of(file) {
+            return argus::load(file, syntax, parse::environment())
+                .map(|(settings, argus)| Self(settings, Some(argus)));
+        }
         let place = file.display().to_string();
         let unreadable = |error| ConfigError(format!("{place}: {error}"));
         let text = crate::text::read(file).map_err(unreadable)?;
@@ -43,24 +53,34 @@ impl Config {
         Self::build(&settings.to_string(), "command line", &here, parse::environment())
     }
 
+    /// What the operator should hear although it is no error, such as each key that has no effect.
+    pub(crate) fn notices(&self) -> impl Iterator<Item = &String> {
+        self.1.iter().flat_map(|argus| &argus.notices)
+    }
+
     /// The effective settings as TOML, with secrets hidden.
     pub fn to_toml(&self) -> String {
-        toml::to_string(&self.0).unwrap_or_else(|error| format!("# cannot be shown: {error}\n"))
+        let shown = toml::Table::try_from(&self.0).map(|mut table| {
+            for (name, site) in &self.0.sites {
+                if let Some((keys, kind)) = table["sites"][name].as_table_mut().zip(site.kind) {
+                    keys.retain(|key, _| kind.has_key(key));
+                }
+            }
+            table.to_string()
+        });
+        shown.unwrap_or_else(|error| format!("# cannot be shown: {error}\n"))
     }
 
     fn build(text: &str, place: &str, base: &Path, variables: Vec<(String, String)>) -> Result<Self, ConfigError> {
         let overrides = parse::Overrides::new(variables);
-        let checked = parse::settings(text, &overrides).and_then(|mut settings| {
+        let checked = parse::table(text).and_then(|file| parse::settings(file, &overrides)).and_then(|mut settings| {
             validate::complete(&mut settings, base)?;
             validate::check(&settings)?;
             Ok(settings)
         });
-        checked.map(Self).map_err(|Problem { key, message }| {
-            let place = overrides.variable_for(&key).unwrap_or(place);
-            ConfigError(match &*key {
-                "" => format!("{place}: {message}"),
-                key => format!("{place}: {key}: {message}"),
-            })
+        checked.map(|settings| Self(settings, None)).map_err(|problem| {
+            let place = overrides.variable_for(&problem.key).unwrap_or(place);
+            problem.at(place)
         })
     }
 }
@@ -81,6 +101,12 @@ struct Problem {
 impl Problem {
     fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
         Self { key: key.into(), message: message.into() }
+    }
+
+    /// `place` is the file or variable that set the key.
+    fn at(self, place: &str) -> ConfigError {
+        let Self { key, message } = self;
+        ConfigError(if key.is_empty() { format!("{place}: {message}") } else { format!("{place}: {key}: {message}") })
     }
 }
 

@@ -51,8 +51,11 @@ impl Overrides {
     }
 }
 
-pub fn settings(text: &str, overrides: &Overrides) -> Result<Settings, Problem> {
-    let file: Table = text.parse().map_err(|error| syntax_problem(text, &error))?;
+pub fn table(text: &str) -> Result<Table, Problem> {
+    text.parse().map_err(|error| syntax_problem(text, &error))
+}
+
+pub fn settings(file: Table, overrides: &Overrides) -> Result<Settings, Problem> {
     let mut chosen = vec![0; overrides.0.len()];
     let mut complaints: Vec<Option<Problem>> = overrides.0.iter().map(|_| None).collect();
     loop {
@@ -62,7 +65,13 @@ pub fn settings(text: &str, overrides: &Overrides) -> Result<Settings, Problem> 
         }
         let problem = match serde_path_to_error::deserialize(table) {
             Ok(settings) => return Ok(settings),
-            Err(error) => Problem::new(error.path().to_string(), with_suggestion(error.inner().message())),
+            Err(error) => match (error.path().to_string(), error.inner().message()) {
+                // Serde would repeat the value.
+                (key, message) if key.ends_with(".secret") && message.starts_with("invalid type") => {
+                    Problem::new(key, "invalid type, expected a string in quotes")
+                }
+                (key, message) => Problem::new(key, with_suggestion(message)),
+            },
         };
         let Some(culprit) = overrides.0.iter().rposition(|setting| setting.sets(&problem.key)) else {
             return Err(problem);
@@ -80,7 +89,7 @@ pub fn settings(text: &str, overrides: &Overrides) -> Result<Settings, Problem> 
     }
 }
 
-fn set(table: &mut Table, path: &[String], value: Value) {
+pub fn set(table: &mut Table, path: &[String], value: Value) {
     let [name, rest @ ..] = path else { return };
     // A variable's name cannot hold a hyphen or keep its case, but a site's name can.
     let existing = table.keys().find(|key| key.replace('-', "_").eq_ignore_ascii_case(name));
@@ -114,7 +123,11 @@ fn with_suggestion(message: &str) -> String {
     };
     let mut quoted = message.split('`').skip(1).step_by(2);
     let given = quoted.next().unwrap_or("");
-    let known: Vec<_> = quoted.collect();
+    unknown(noun, given, &quoted.collect::<Vec<_>>())
+}
+
+/// The complaint about a "key" or "value" that is none of the `known`.
+pub fn unknown(noun: &str, given: &str, known: &[&str]) -> String {
     let expected = format!("expected one of {}", known.join(", "));
     match closest(given, known.iter().copied()) {
         Some(meant) if noun == "key" => format!("unknown key {given:?}; did you mean {meant:?}?"),
@@ -125,6 +138,6 @@ fn with_suggestion(message: &str) -> String {
 
 fn closest<'a>(given: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let given = given.to_lowercase();
-    let scored = known.map(|name| (strsim::jaro_winkler(&given, name), name));
+    let scored = known.map(|name| (strsim::jaro_winkler(&given, &name.to_lowercase()), name));
     scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
 }

@@ -71,6 +71,13 @@ impl Chunk {
         self.last_used.store(now, Relaxed);
     }
 
+    /// Takes over a record of use from elsewhere, without losing the hits that it has had here.
+    pub(super) fn inherit_uses(&self, hits: u32, last_used: u64) {
+        let own_last_use = if self.hits() == 0 { 0 } else { self.last_used() };
+        self.last_used.store(last_used.max(own_last_use), Relaxed);
+        self.hits.fetch_max(hits, Relaxed);
+    }
+
     pub(super) fn hits(&self) -> u32 {
         self.hits.load(Relaxed)
     }
