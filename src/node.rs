@@ -2,17 +2,20 @@
 
 mod start;
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use actix_server::ServerHandle;
-pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, listen};
+pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, open_purge_log};
 use tokio::runtime::Runtime;
+use tokio_util::sync::CancellationToken;
 
+pub(crate) use crate::server::listen;
 use crate::{
+    cluster::Cluster,
     config::{Config, ConfigError, Settings},
     read::Reader,
-    server::public::Certificates,
-    source::Sites,
+    server::public::{Certificates, Listeners},
+    source::{Kind, Site, Sites},
     store::StoreError,
 };
 
@@ -48,8 +51,11 @@ pub struct Node {
     certificates: Arc<Certificates>,
     http_addresses: Vec<SocketAddr>,
     admin_address: SocketAddr,
-    public: ServerHandle,
+    public: Arc<Listeners>,
     admin: ServerHandle,
+    /// Begins the graceful stop. The admin API holds it too.
+    stopping: CancellationToken,
+    stopped: CancellationToken,
     runtime: Option<Runtime>,
 }
 
@@ -98,6 +104,7 @@ impl Node {
             }
             self.certificates.replace(Certificates::load(&new.http.certificates)?);
         }
+        sites.iter().for_each(|site| keep_assignment(previous.named(&site.name), site));
         cluster.local.sites.store(sites.clone());
         for site in previous.iter() {
             site.source.origins().retire(sites.named(&site.name).map(|successor| successor.source.origins()));
@@ -116,19 +123,14 @@ impl Node {
     /// Turns unready, tells the peers, keeps accepting for `drain_delay`, gives transfers
     /// `drain_timeout` to finish, and saves its state.
     pub async fn stop(self) {
-        let (cluster, public, delay) =
-            (self.reader.cluster.clone(), self.public.clone(), self.settings.node.drain_delay.0);
-        let draining = async move {
-            tokio::join!(cluster.leave(), tokio::time::sleep(delay));
-            public.stop(true).await;
-            cluster.finish_replication().await;
-            if let Some(network) = &cluster.network {
-                network.endpoint.close().await;
-            }
-            let _ = tokio::task::spawn_blocking(move || cluster.local.store.close()).await;
-        };
-        self.run(draining).await;
+        self.stopping.cancel();
+        self.stopped.cancelled().await;
         self.admin.stop(false).await;
+    }
+
+    /// Completes when a shutdown that was ordered through the admin API begins.
+    pub(crate) async fn stopping(&self) {
+        self.stopping.cancelled().await;
     }
 
     async fn run(&self, work: impl Future<Output = ()> + Send + 'static) {
@@ -141,14 +143,36 @@ impl Node {
     }
 }
 
+/// What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
+fn keep_assignment(previous: Option<&Arc<Site>>, site: &Site) {
+    if let Some(previous) = previous
+        && let (Kind::Joystream(old), Kind::Joystream(new)) = (&previous.kind, &site.kind)
+        && previous.settings.buckets == site.settings.buckets
+        && previous.settings.worker_id == site.settings.worker_id
+    {
+        new.assign((*old.assignment()).clone());
+    }
+}
+
+async fn drain(cluster: Arc<Cluster>, public: Arc<Listeners>, delay: Duration) {
+    tokio::join!(cluster.leave(), tokio::time::sleep(delay));
+    public.drain().await;
+    cluster.finish_replication().await;
+    if let Some(network) = &cluster.network {
+        network.endpoint.close().await;
+    }
+    let _ = tokio::task::spawn_blocking(move || cluster.local.store.close()).await;
+}
+
 impl Drop for Node {
     fn drop(&mut self) {
-        let (public, admin) = (self.public.stop(false), self.admin.stop(false));
+        self.public.abort();
+        let (public, admin) = (self.public.clone(), self.admin.stop(false));
         self.reader.downloads.stop();
         self.reader.cluster.local.store.close();
         if let Some(runtime) = self.runtime.take() {
             // On a thread of its own, because the caller may be inside another runtime.
-            let _ = std::thread::spawn(move || runtime.block_on(async { tokio::join!(public, admin) })).join();
+            let _ = std::thread::spawn(move || runtime.block_on(async { tokio::join!(public.drain(), admin) })).join();
         }
         self.reader.cluster.local.data_dir.unlock();
     }

@@ -14,6 +14,7 @@ use crate::{
     config::{BaseUrl, Period, Secret, Settings, SiteSettings},
     node::ADMIN_SECRET_FILE,
     object::Headers,
+    server::admin::sign,
     source::http::{Client, Upload},
 };
 
@@ -27,7 +28,7 @@ const QUERY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
 #[command(next_help_heading = "Which node")]
 pub struct AdminFlags {
     /// Take the address and the secret from this node's config
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", alias = "configPath")]
     config: Option<PathBuf>,
     /// The admin API's URL [default: http://127.0.0.1:3335]
     #[arg(short, long, value_name = "URL", env = "RINGSIDE_ADMIN_URL", visible_alias = "admin")]
@@ -88,6 +89,7 @@ impl Admin {
         tokio::time::timeout(QUERY_PATIENCE, self.call("GET", route, Headers::default(), None)).await.map_err(silent)?
     }
 
+    /// Sends a token that is good for this request alone, and never the secret. An empty reply reads as `()`.
     pub(super) async fn post<T: DeserializeOwned>(&self, route: &str, order: &impl Serialize) -> Result<T, Exit> {
         let secret = self.secret.as_ref().ok_or_else(|| {
             Exit::Usage("this needs the admin secret: give --config, --secret-file or --secret".into())
@@ -95,8 +97,8 @@ impl Admin {
         let body = serde_json::to_vec(order).map_err(std::io::Error::from)?;
         let (pieces, upload) = Upload::channel(Some(body.len() as u64));
         let _ = (pieces.try_send(Some(body.into())), pieces.try_send(None));
-        let headers =
-            [("authorization", format!("Bearer {}", secret.expose())), ("content-type", "application/json".into())];
+        let token = sign(secret, route, order).map_err(std::io::Error::other)?;
+        let headers = [("authorization", format!("Bearer {token}")), ("content-type", "application/json".into())];
         self.call("POST", route, headers.into_iter().collect(), Some(upload)).await
     }
 
@@ -122,12 +124,12 @@ impl Admin {
         let foreign =
             || Exit::Failed(format!("{} answered {}, and not as Ringside's admin API does", self.url, response.status));
         if response.status == 200 {
-            return serde_json::from_slice(&body).map_err(|_| foreign());
+            return serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(|_| foreign());
         }
         let refusal: serde_json::Value = serde_json::from_slice(&body).map_err(|_| foreign())?;
         let message = printable(refusal["message"].as_str().ok_or_else(foreign)?);
         Err(match response.status {
-            401 => Exit::Usage("the node refused the admin secret".into()),
+            401 => Exit::Usage(format!("the node refused the admin secret: {message}")),
             400 | 404 => Exit::Usage(message),
             _ => Exit::Failed(message),
         })

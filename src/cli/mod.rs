@@ -6,7 +6,9 @@ mod credential;
 mod demo;
 mod directory;
 mod get;
+mod import_argus;
 mod locate;
+mod node;
 mod purge;
 mod samples;
 mod serve;
@@ -37,7 +39,9 @@ enum Command {
     Locate(locate::Locate),
     Purge(purge::Purge),
     Warm(warm::Warm),
+    Node(node::Node),
     Get(get::Get),
+    ImportArgus(import_argus::ImportArgus),
     Credential(credential::Credential),
     Directory(directory::Directory),
     /// Print a completion script for a shell
@@ -99,7 +103,9 @@ async fn run(command: Command) -> Result<(), Exit> {
         Command::Locate(command) => command.run().await,
         Command::Purge(command) => command.run().await,
         Command::Warm(command) => command.run().await,
+        Command::Node(command) => command.run().await,
         Command::Get(command) => command.run().await,
+        Command::ImportArgus(command) => command.run().await,
         Command::Credential(command) => command.run(),
         Command::Directory(command) => command.run().await,
         Command::Completions { shell } => {
@@ -116,6 +122,11 @@ fn print(text: impl std::fmt::Display) -> Result<(), Exit> {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// Tells the operator something that is not the command's result.
+fn remark(text: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{text}");
 }
 
 /// Reads a text file that an argument names; `-` is standard input.

@@ -23,20 +23,20 @@ use crate::{
     after_help = "Examples:\n  ringside serve --origin https://media.example.com\n  ringside serve --config /etc/ringside.toml"
 )]
 pub struct Serve {
-    /// The node's TOML file
-    #[arg(short, long, value_name = "FILE", required_unless_present = "origin", conflicts_with_all = ["origin", "listen", "admin_listen", "data_dir"])]
+    /// The node's TOML file, or an Argus config [default: $CONFIG_PATH, or ./config.yml if there is one]
+    #[arg(short, long, value_name = "FILE", alias = "configPath", conflicts_with_all = ["origin", "listen", "admin_listen", "data_dir"])]
     config: Option<PathBuf>,
     /// Run one node in front of this origin, with no config file
     #[arg(long, value_name = "URL")]
     origin: Option<BaseUrl>,
     /// With --origin: where clients connect
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3334")]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3334", requires = "origin")]
     listen: Listen,
     /// With --origin: where the admin API listens
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3335")]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3335", requires = "origin")]
     admin_listen: Listen,
     /// With --origin: where to store [default: ~/.cache/ringside]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", requires = "origin")]
     data_dir: Option<PathBuf>,
 }
 
@@ -45,9 +45,14 @@ impl Serve {
         let (mut stop, mut hangup) = (StopSignals::new()?, signal(SignalKind::hangup())?);
         // A file-size limit should fail one write, not end the process.
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+        if self.config.is_none() && self.origin.is_none() {
+            let nothing = || Exit::Usage("nothing to serve: give --config FILE or --origin URL".into());
+            self.config = Some(crate::config::default_file().ok_or_else(nothing)?);
+        }
         let config = self.load()?;
         let settings = config.0.clone();
         logs::init(settings.log.level);
+        config.notices().for_each(|notice| tracing::warn!("{notice}"));
 
         let named = self.config.as_ref().map(|file| format!("{}: ", file.display())).unwrap_or_default();
         let in_file = |error| match error {
@@ -66,6 +71,7 @@ impl Serve {
         loop {
             tokio::select! {
                 () = stop.next() => break,
+                () = node.stopping() => break,
                 _ = hangup.recv() => match self.load().and_then(|config| node.reload(config)) {
                     Ok(()) => tracing::info!("reloaded"),
                     Err(error) => tracing::error!("not reloaded, the old settings stay: {error}"),
@@ -109,7 +115,7 @@ pub(super) fn default_data_dir() -> PathBuf {
 }
 
 /// Applies `workdir` and `user`, once the ports are bound and the keys are read.
-fn settle_process(settings: &Settings) -> Result<(), StartError> {
+pub(super) fn settle_process(settings: &Settings) -> Result<(), StartError> {
     if let Some(workdir) = &settings.node.workdir {
         std::env::set_current_dir(workdir)
             .map_err(|error| ConfigError::at("node.workdir", format!("{}: {error}", workdir.display())))?;

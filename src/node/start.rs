@@ -7,27 +7,25 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use socket2::{Domain, Socket, Type};
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
-use super::{Node, StartError};
+use super::{Node, StartError, drain};
 use crate::{
     budget::Budget,
     cluster::{Cluster, Local, Network, PurgeLog},
-    config::{ClusterSettings, Config, ConfigError, Listen, Secret, Settings},
+    config::{ClusterSettings, Config, ConfigError, Secret, Settings},
     download::Downloads,
     peer::{Credential, Endpoint, Link, Role},
     read::Reader,
     server::{
-        self,
-        public::{Certificates, Front},
+        self, cannot_listen, listen,
+        public::{Certificates, Front, Listeners},
     },
     source::Sites,
     store::{Damage, DataDir, Store, StoreError, Tombstones},
     telemetry::{Metrics, access_log::AccessLog},
 };
-
-const BACKLOG: i32 = 8192;
 
 /// Files in the data directory.
 pub(crate) const ADMIN_SECRET_FILE: &str = "admin-secret";
@@ -44,7 +42,7 @@ pub(crate) struct Bound {
 }
 
 impl Bound {
-    pub fn new(Config(settings): Config) -> Result<Self, StartError> {
+    pub fn new(Config(settings, _): Config) -> Result<Self, StartError> {
         let (certificates, own_credential) = key_files(&settings)?;
         let certificates = Arc::new(certificates);
         let plain = settings.http.listen.iter().map(|&address| Ok((listen("http.listen", address)?, None)));
@@ -115,6 +113,7 @@ impl Bound {
         let key = network.as_ref().map_or(own_key, |network| network.credential.key);
         let local = Local {
             name: settings.node.name.clone(),
+            family: settings.family.clone(),
             key,
             data_dir,
             sites: ArcSwap::from_pointee(sites),
@@ -136,21 +135,39 @@ impl Bound {
             tokio::spawn(server::peer::serve(reader.clone(), dialled));
         }
 
-        let http_addresses = http.iter().map(|(listener, _)| listener.local_addr()).collect::<io::Result<_>>()?;
-        let admin_address = admin.local_addr()?;
-        let public_server =
-            Front::new(reader.clone(), settings.http.clone(), access_log).serve(http, &settings.node)?;
-        let admin_server = server::admin::serve(admin, reader.clone(), admin_secret)?;
-        let (public, admin) = (public_server.handle(), admin_server.handle());
-        tokio::spawn(public_server);
+        let front = Front::new(reader.clone(), settings.http.clone(), access_log);
+        let public = Arc::new(Listeners::start(front, http, &settings.node)?);
+        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+        let draining = drain(reader.cluster.clone(), public.clone(), settings.node.drain_delay.0);
+        let (ordered, done) = (stopping.clone(), stopped.clone().drop_guard());
+        tokio::spawn(async move {
+            let _done = done;
+            ordered.cancelled().await;
+            draining.await;
+        });
+
+        let (http_addresses, admin_address) = (public.addresses(), admin.local_addr()?);
+        let admin_server = server::admin::serve(admin, reader.clone(), admin_secret, public.clone(), stopping.clone())?;
+        let admin = admin_server.handle();
         tokio::spawn(admin_server);
         tracing::info!("node {} has peer key {key}", settings.node.name);
-        Ok(Node { settings, reader, certificates, http_addresses, admin_address, public, admin, runtime: None })
+        Ok(Node {
+            settings,
+            reader,
+            certificates,
+            http_addresses,
+            admin_address,
+            public,
+            admin,
+            stopping,
+            stopped,
+            runtime: None,
+        })
     }
 }
 
 /// Reads the files that a config names, as a start would, and changes nothing.
-pub(crate) fn check(Config(settings): &Config) -> Result<(), ConfigError> {
+pub(crate) fn check(Config(settings, _): &Config) -> Result<(), ConfigError> {
     key_files(settings)?;
     Sites::new(&settings.sites, &Sites::default(), &Arc::default()).map(drop)
 }
@@ -205,7 +222,11 @@ fn admin_secret(settings: &Settings, data_dir: &DataDir) -> Result<Secret, Store
         .map_or_else(|| data_dir.read_or_create(ADMIN_SECRET_FILE, |text| text.parse().ok(), generate), Ok)
 }
 
-fn open_purge_log(data_dir: &DataDir, tombstones: Arc<Tombstones>, metrics: &Metrics) -> Result<PurgeLog, StoreError> {
+pub(crate) fn open_purge_log(
+    data_dir: &DataDir,
+    tombstones: Arc<Tombstones>,
+    metrics: &Metrics,
+) -> Result<PurgeLog, StoreError> {
     let (path, index) = (data_dir.file("purges.log"), data_dir.file("index"));
     let forget_content = || match index.exists() {
         true => {
@@ -228,25 +249,6 @@ async fn repair(reader: Arc<Reader>, mut damage: mpsc::Receiver<Damage>) {
             reader.copy(site.clone(), head, index);
         }
     }
-}
-
-pub(crate) fn listen(key: &str, address: Listen) -> io::Result<TcpListener> {
-    let bind = || {
-        let socket = Socket::new(Domain::for_address(address.0), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        // So that "0.0.0.0:80" and "[::]:80" can be listed together.
-        if address.0.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        socket.bind(&address.0.into())?;
-        socket.listen(BACKLOG)?;
-        Ok(socket.into())
-    };
-    bind().map_err(cannot_listen(key, address))
-}
-
-fn cannot_listen(key: &str, address: Listen) -> impl FnOnce(io::Error) -> io::Error {
-    move |error| io::Error::new(error.kind(), format!("{key}: cannot listen on {address}: {error}"))
 }
 
 /// Where the system allows no more, the table of open chunks is sized to what there is.

@@ -2,5 +2,9 @@
 
 pub mod admin;
 pub mod directory;
+pub mod family;
+mod listen;
 pub mod peer;
 pub mod public;
+
+pub use listen::{cannot_listen, listen};

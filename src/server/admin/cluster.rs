@@ -1,12 +1,19 @@
 //! Routes that describe the cluster.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc};
 
-use actix_web::web::{Data, Json, Query};
+use actix_web::{
+    http::StatusCode,
+    web::{Data, Json, Query},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Refusal, key_of};
-use crate::cluster::{Peer, State};
+use crate::{
+    cluster::{Peer, State},
+    server::family,
+    source::Kind,
+};
 
 #[derive(Serialize, Deserialize)]
 pub struct ClusterReport {
@@ -35,6 +42,11 @@ pub struct Object {
     path: String,
 }
 
+#[derive(Deserialize)]
+pub struct SiteChoice {
+    site: Option<String>,
+}
+
 pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
     let cluster = &admin.reader.cluster;
     let describe = |Peer { key, member, .. }: &Peer| MemberReport {
@@ -55,4 +67,17 @@ pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<
     let owners =
         admin.reader.cluster.view().owners(&placement).map(|owner| owner.member.profile.name.clone()).collect();
     Ok(Json(Location { owners }))
+}
+
+pub(super) async fn family(
+    admin: Data<Admin>,
+    choice: Query<SiteChoice>,
+) -> Result<Json<Arc<family::Report>>, Refusal> {
+    let cluster = &admin.reader.cluster;
+    let site = match &choice.site {
+        Some(name) => Some(admin.site(Some(name))?),
+        None => cluster.local.sites.load().iter().find(|site| matches!(site.kind, Kind::Joystream(_))).cloned(),
+    };
+    let report = family::report(cluster, site.as_deref()).await;
+    report.map(Json).map_err(|failure| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, failure))
 }

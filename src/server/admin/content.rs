@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use actix_web::{
-    HttpRequest,
     http::StatusCode,
-    web::{Bytes, Data, Json},
+    web::{Data, Json},
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Refusal, as_browsers_spell, key_of};
+use super::{Admin, Order, Refusal, as_browsers_spell, key_of};
 use crate::{
     cluster::PurgeReport,
     object::{Failure, Request, Target, Want},
@@ -38,8 +37,8 @@ pub struct Warmed {
     pub bytes: u64,
 }
 
-pub(super) async fn purge(admin: Data<Admin>, request: HttpRequest, body: Bytes) -> Result<Json<PurgeReport>, Refusal> {
-    let order: PurgeOrder = admin.order(&request, &body)?;
+pub(super) async fn purge(admin: Data<Admin>, order: Order) -> Result<Json<PurgeReport>, Refusal> {
+    let order: PurgeOrder = order.json()?;
     let site = admin.site(order.site.as_deref())?;
     let (path, target): (_, fn(_) -> _) = match (order.path, order.prefix) {
         (Some(path), None) => (path, Target::Object),
@@ -50,7 +49,7 @@ pub(super) async fn purge(admin: Data<Admin>, request: HttpRequest, body: Bytes)
         let target = target(key_of(&site, path)?);
         tracing::info!("purging {target:?}");
         let unrecorded =
-            |error| Refusal(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
+            |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
         admin.reader.cluster.purge(target).await.map_err(unrecorded)
     };
     // Clients send other letters than ASCII both raw and encoded. The last report covers both.
@@ -61,30 +60,30 @@ pub(super) async fn purge(admin: Data<Admin>, request: HttpRequest, body: Bytes)
 }
 
 /// Reads one object as a client would, and answers when it is all there.
-pub(super) async fn warm(admin: Data<Admin>, request: HttpRequest, body: Bytes) -> Result<Json<Warmed>, Refusal> {
-    let order: WarmOrder = admin.order(&request, &body)?;
+pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed>, Refusal> {
+    let order: WarmOrder = order.json()?;
     let path = as_browsers_spell(&order.path);
     let site = match (&order.site, &order.host) {
         (None, Some(host)) => {
             let routed =
                 admin.reader.cluster.local.sites.load().route(host, path.split('?').next().unwrap_or(&path)).cloned();
             routed.ok_or_else(|| {
-                Refusal(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"))
+                Refusal::new(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"))
             })?
         }
         (site, _) => admin.site(site.as_deref())?,
     };
     let request = Arc::new(Request::internal(key_of(&site, &path)?));
 
-    let failed = |failure: Failure| Refusal(StatusCode::BAD_GATEWAY, failure.detail);
+    let failed = |failure: Failure| Refusal::new(StatusCode::BAD_GATEWAY, failure.detail);
     let cursor =
         admin.reader.open(&Query { site, request, asker: Asker::Client }, Want::Whole).await.map_err(failed)?;
     let mut cursor = match cursor {
         Some(cursor) if cursor.head().status != 200 => {
-            return Err(Refusal(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.head().status)));
+            return Err(Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.head().status)));
         }
         Some(cursor) if !cursor.is_exclusive() => cursor,
-        _ => return Err(Refusal(StatusCode::CONFLICT, "the origin's reply may not be stored".into())),
+        _ => return Err(Refusal::new(StatusCode::CONFLICT, "the origin's reply may not be stored")),
     };
     cursor.seek(Want::Whole.of(cursor.head())).await.map_err(failed)?;
     let mut bytes = 0;

@@ -7,6 +7,8 @@ mod cached;
 mod connection;
 mod gunzip;
 mod handler;
+mod joystream;
+mod listeners;
 mod pass;
 pub mod plan;
 mod reply;
@@ -14,12 +16,14 @@ mod socket;
 mod tls;
 mod transport;
 
-use std::{convert::Infallible, io, net::TcpListener, rc::Rc, sync::Arc};
+use std::{convert::Infallible, io, rc::Rc, sync::Arc};
 
 use actix_http::{Extensions, HttpService, KeepAlive};
 use actix_server::Server;
 use actix_service::{ServiceFactoryExt, fn_service};
 use connection::Admission;
+use listeners::Listener;
+pub use listeners::{Listeners, SwitchError};
 pub use tls::Certificates;
 use tokio::net::TcpStream;
 use transport::Transport;
@@ -49,22 +53,17 @@ impl Front {
         Self { admission: Admission::new(&settings), reader, settings, access_log }
     }
 
-    /// A listener that comes with certificates speaks TLS.
-    pub fn serve(
-        self,
-        listeners: Vec<(TcpListener, Option<Arc<Certificates>>)>,
-        node: &NodeSettings,
-    ) -> io::Result<Server> {
+    fn serve(self: &Arc<Self>, listeners: Vec<Listener>, node: &NodeSettings) -> io::Result<Server> {
         let mut server = Server::build()
             .workers(node.workers)
             .worker_max_blocking_threads(DISK_THREADS)
             .max_concurrent_connections(self.settings.max_connections + REFUSALS_AT_ONCE)
             .shutdown_timeout(node.drain_timeout.0.as_secs())
             .disable_signals();
-        let (front, stopping) = (Arc::new(self), server.graceful_shutdown_signal());
+        let stopping = server.graceful_shutdown_signal();
         for (listener, certificates) in listeners {
             let tls = certificates.map(Certificates::acceptor).transpose()?;
-            let (front, stopping) = (front.clone(), stopping.clone());
+            let (front, stopping) = (self.clone(), stopping.clone());
             server = server.listen("http", listener, move || {
                 let (front, tls, stopping) = (front.clone(), tls.clone(), stopping.clone());
                 // Requests on one worker then share a count that no other core touches.

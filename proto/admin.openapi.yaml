@@ -1,0 +1,362 @@
+openapi: 3.1.0
+info:
+  title: Ringside admin API
+  version: "1"
+  description: |
+    Plain HTTP on `admin.listen`. admin.md explains the tokens.
+
+    A body is a JSON object of at most 64 KiB; none counts as `{}`. Every JSON error has a `message`. An unknown route
+    is 404 and another method 405, both with an `Invalid` body.
+  license: { name: MIT, identifier: MIT }
+servers:
+  - url: http://127.0.0.1:3335
+tags:
+  - { name: health, description: For load balancers and monitoring }
+  - { name: cluster, description: What this node knows of the cluster }
+  - { name: content, description: What the cluster stores }
+  - { name: operator, description: "Argus's operator API. Changes apply to this node alone, until it restarts. Unknown body fields are ignored." }
+
+paths:
+  /healthz:
+    get:
+      operationId: health
+      tags: [health]
+      summary: Whether the process serves
+      description: Any method is answered.
+      responses:
+        "200":
+          description: It does.
+          content: { text/plain: { schema: { const: "ok\n" } } }
+
+  /readyz:
+    get:
+      operationId: readiness
+      tags: [health]
+      summary: Whether clients should be sent here
+      description: Any method is answered.
+      responses:
+        "200":
+          description: They should.
+          content: { text/plain: { schema: { const: "ready\n" } } }
+        "503":
+          description: "`meeting peers` at start, `public API stopped` after stop-api, `leaving` after SIGTERM or shutdown."
+          content: { text/plain: { schema: { enum: ["meeting peers\n", "public API stopped\n", "leaving\n"] } } }
+
+  /metrics:
+    get:
+      operationId: metrics
+      tags: [health]
+      summary: Prometheus metrics
+      responses:
+        "200":
+          description: Names begin with `ringside_`, and each has a help line.
+          content: { text/plain: { schema: { type: string } } }
+
+  /api/v1/cluster:
+    get:
+      operationId: cluster
+      tags: [cluster]
+      summary: The members, and what an operator should mend
+      responses:
+        "200":
+          description: This node's view.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [members, problems]
+                properties:
+                  members:
+                    description: Includes this node. Sorted by name.
+                    type: array
+                    items:
+                      type: object
+                      required: [name, key, address, weight, state]
+                      properties:
+                        name: { type: string }
+                        key: { type: string, description: "The peer key, in hexadecimal." }
+                        address: { type: string, description: The UDP address at which peers reach it. }
+                        weight: { type: number }
+                        state: { enum: [alive, suspect, down, leaving] }
+                  problems:
+                    description: >-
+                      Peers that disagree on `replicas` or a chunk size, and addresses with which peering was refused in
+                      the last minute.
+                    type: array
+                    items: { type: string }
+
+  /api/v1/locate:
+    get:
+      operationId: locate
+      tags: [cluster]
+      summary: The members that should store an object
+      parameters:
+        - { name: site, in: query, schema: { $ref: "#/components/schemas/Site" }, example: media }
+        - { name: path, in: query, required: true, schema: { $ref: "#/components/schemas/Path" }, example: /clip.mp4 }
+      responses:
+        "200":
+          description: The owners, primary first.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [owners]
+                properties:
+                  owners: { $ref: "#/components/schemas/Names" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+
+  /api/v1/family:
+    get:
+      operationId: family
+      tags: [cluster]
+      summary: The region and its live members, as the public API reports them
+      parameters:
+        - name: site
+          in: query
+          description: "Lists only the members that serve this site. Default: the first joystream site, or else all members."
+          schema: { type: string }
+      responses:
+        "200":
+          description: The family.
+          content: { application/json: { schema: { $ref: "public.openapi.yaml#/components/schemas/Family" } } }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+        "503":
+          description: The squid has never answered, and the config has no `[family]` section.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/purge:
+    post:
+      operationId: purge
+      tags: [content]
+      summary: Remove an object, or everything under a prefix, from the whole cluster
+      description: Waits up to 2 s for the other members. docs/cluster.md says what `applied` and `pending` promise.
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              oneOf: [{ required: [path] }, { required: [prefix] }]
+              properties:
+                site: { $ref: "#/components/schemas/Site" }
+                path: { $ref: "#/components/schemas/Path" }
+                prefix:
+                  $ref: "#/components/schemas/Path"
+                  description: Compared byte by byte, so `/film` covers `/films/a`, and `/` covers the whole site.
+            example: { site: media, prefix: /films/ }
+      responses:
+        "200":
+          description: Who has applied the purge, and who will catch up.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [applied, pending]
+                properties:
+                  applied: { $ref: "#/components/schemas/Names" }
+                  pending: { $ref: "#/components/schemas/Names" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "507":
+          description: This node cannot write its purge log, so nothing was purged.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/warm:
+    post:
+      operationId: warm
+      tags: [content]
+      summary: Read one object as a client would
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [path]
+              properties:
+                site: { $ref: "#/components/schemas/Site" }
+                host: { type: string, description: "Chooses the site as a client's `Host` would, if none is named." }
+                path: { $ref: "#/components/schemas/Path" }
+            example: { site: media, path: /clip.mp4 }
+      responses:
+        "200":
+          description: The whole object has been read.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [bytes]
+                properties:
+                  bytes: { type: integer }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+        "409":
+          description: The origin's reply may not be stored.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "421":
+          description: No site serves that host and path.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "502":
+          description: The fetch failed, or the origin's status was not 200.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/stop-api:
+    post:
+      operationId: stopPublicApi
+      tags: [operator]
+      summary: Close the public ports
+      description: >-
+        New connections are refused and `/readyz` turns 503. Transfers get `node.drain_timeout` to finish. The node
+        stays a member, and goes on serving its peers.
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody: { $ref: "#/components/requestBodies/Nothing" }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "409":
+          description: "`Already stopped`."
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "413": { $ref: "#/components/responses/TooLarge" }
+
+  /api/v1/start-api:
+    post:
+      operationId: startPublicApi
+      tags: [operator]
+      summary: Bind the same public addresses again
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody: { $ref: "#/components/requestBodies/Nothing" }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "409":
+          description: "`Already started`, or `Already shutting down` once the node drains."
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "500":
+          description: >-
+            An address cannot be bound, so all stay closed. Another program has taken it, or it is a privileged port
+            and the node has given up root for `node.user`. Or 16 earlier openings still have transfers to finish.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/shutdown:
+    post:
+      operationId: shutdown
+      tags: [operator]
+      summary: Stop as on SIGTERM, beginning 5 s later
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody: { $ref: "#/components/requestBodies/Nothing" }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "409":
+          description: "`Already shutting down`."
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "413": { $ref: "#/components/responses/TooLarge" }
+
+  /api/v1/set-worker:
+    post:
+      operationId: setWorker
+      tags: [operator]
+      summary: Replace the worker id of this node's joystream sites
+      description: A list of buckets still takes priority. No cleanup is triggered.
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [workerId]
+              properties:
+                workerId: { type: integer, minimum: 0, maximum: 4294967295 }
+            example: { workerId: 3 }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoJoystreamSite" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/NotJson" }
+
+  /api/v1/set-buckets:
+    post:
+      operationId: setBuckets
+      tags: [operator]
+      summary: Replace the buckets of this node's joystream sites
+      description: No cleanup is triggered.
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                buckets:
+                  description: Leaving it out selects all of the worker's buckets.
+                  type: array
+                  minItems: 1
+                  maxItems: 1000
+                  items: { type: string, pattern: "^[0-9]+:[0-9]+$" }
+            example: { buckets: ["0:1", "0:2"] }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoJoystreamSite" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/NotJson" }
+
+components:
+  securitySchemes:
+    secret: { type: http, scheme: bearer, description: The admin secret itself. }
+    jwt: { type: http, scheme: bearer, bearerFormat: JWT, description: Signed with the admin secret for one request; see admin.md. }
+
+  requestBodies:
+    Nothing:
+      content: { application/json: { schema: { type: object }, example: {} } }
+
+  responses:
+    Done: { description: Done. The body is empty. }
+    Malformed:
+      description: A malformed body, query or path; or no site is named where there are several.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+    BadToken:
+      description: The token is missing, wrong, expired, or made for another URL or body.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+    NoSuchSite:
+      description: No site has that name.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+    NoJoystreamSite:
+      description: The node has no joystream site.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+    TooLarge:
+      description: The body is larger than 64 KiB.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+    NotJson:
+      description: The `Content-Type` is not `application/json`.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+
+  schemas:
+    Site: { type: string, description: A site's name. It may be left out if the node has only one. }
+    Path:
+      type: string
+      description: >-
+        A path and query, spelt exactly as clients spell them. Spaces must be written as `%20`. Letters beyond ASCII are
+        warmed percent-encoded, as browsers send them, and purged in both spellings.
+    Names: { type: array, items: { type: string } }
+    Message: { $ref: "public.openapi.yaml#/components/schemas/Message" }
+    Invalid: { $ref: "public.openapi.yaml#/components/schemas/Invalid" }
+    Exception: { $ref: "public.openapi.yaml#/components/schemas/Exception" }

@@ -1,0 +1,147 @@
+//! The public ports, which an operator may close and open again.
+
+use std::{
+    io, mem,
+    net::{Shutdown, SocketAddr, TcpListener},
+    sync::Arc,
+};
+
+use actix_server::ServerHandle;
+use parking_lot::Mutex;
+use socket2::Socket;
+use tokio::runtime::Handle;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{Certificates, Front};
+use crate::{
+    config::{Listen, NodeSettings},
+    server::listen,
+};
+
+/// Each opening has threads of its own, which stay until its last transfer has ended.
+const MAX_DRAINING: usize = 16;
+
+/// A listener that comes with certificates speaks TLS.
+pub type Listener = (TcpListener, Option<Arc<Certificates>>);
+
+#[derive(Debug, thiserror::Error)]
+pub enum SwitchError {
+    #[error("Already started")]
+    AlreadyOpen,
+    #[error("Already stopped")]
+    AlreadyClosed,
+    #[error("Already shutting down")]
+    ClosedForGood,
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+enum State {
+    Open { server: ServerHandle, sockets: Vec<Socket> },
+    Closed,
+    ClosedForGood,
+}
+
+pub struct Listeners {
+    front: Arc<Front>,
+    node: NodeSettings,
+    /// As they were bound, so that a port that the system chose is taken again.
+    addresses: Vec<(SocketAddr, Option<Arc<Certificates>>)>,
+    state: Mutex<State>,
+    runtime: Handle,
+    servers: TaskTracker,
+    aborted: CancellationToken,
+}
+
+impl Listeners {
+    /// Begins to serve on the current runtime.
+    pub fn start(front: Front, listeners: Vec<Listener>, node: &NodeSettings) -> io::Result<Self> {
+        let address = |(listener, certificates): &Listener| Ok((listener.local_addr()?, certificates.clone()));
+        let this = Self {
+            front: Arc::new(front),
+            node: node.clone(),
+            addresses: listeners.iter().map(address).collect::<io::Result<_>>()?,
+            state: Mutex::new(State::Closed),
+            runtime: Handle::current(),
+            servers: TaskTracker::new(),
+            aborted: CancellationToken::new(),
+        };
+        *this.state.lock() = this.serve(listeners)?;
+        Ok(this)
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.addresses.iter().map(|(address, _)| *address).collect()
+    }
+
+    pub fn are_open(&self) -> bool {
+        matches!(*self.state.lock(), State::Open { .. })
+    }
+
+    /// Binds all the addresses again, or none.
+    pub fn open(&self) -> Result<(), SwitchError> {
+        let mut state = self.state.lock();
+        match *state {
+            State::Open { .. } => return Err(SwitchError::AlreadyOpen),
+            State::ClosedForGood => return Err(SwitchError::ClosedForGood),
+            State::Closed if self.servers.len() >= MAX_DRAINING => {
+                return Err(io::Error::other("too many earlier listeners are still draining").into());
+            }
+            State::Closed => {}
+        }
+        let bind = |(address, certificates): &(SocketAddr, Option<Arc<Certificates>>)| {
+            let key = if certificates.is_some() { "http.tls_listen" } else { "http.listen" };
+            Ok((listen(key, Listen(*address))?, certificates.clone()))
+        };
+        *state = self.serve(self.addresses.iter().map(bind).collect::<io::Result<_>>()?)?;
+        Ok(())
+    }
+
+    /// Refuses connections from now on. Transfers get `drain_timeout` to finish.
+    pub fn close(&self) -> Result<(), SwitchError> {
+        let mut state = self.state.lock();
+        if !matches!(*state, State::Open { .. }) {
+            return Err(SwitchError::AlreadyClosed);
+        }
+        mem::replace(&mut *state, State::Closed).release();
+        Ok(())
+    }
+
+    /// Closes for good, and completes when the last transfer has ended.
+    pub async fn drain(&self) {
+        mem::replace(&mut *self.state.lock(), State::ClosedForGood).release();
+        self.servers.close();
+        self.servers.wait().await;
+    }
+
+    /// Cuts off every transfer, also those that are draining.
+    pub fn abort(&self) {
+        self.aborted.cancel();
+    }
+
+    fn serve(&self, listeners: Vec<Listener>) -> io::Result<State> {
+        let sockets = listeners.iter().map(|(listener, _)| listener.try_clone().map(Socket::from));
+        let sockets = sockets.collect::<io::Result<_>>()?;
+        let server = self.front.serve(listeners, &self.node)?;
+        let (handle, aborted) = (server.handle(), self.aborted.clone());
+        let serving = async move {
+            if let Some(Err(error)) = aborted.run_until_cancelled(server).await {
+                tracing::error!("cannot serve clients: {error}");
+            }
+        };
+        self.servers.spawn_on(serving, &self.runtime);
+        Ok(State::Open { server: handle, sockets })
+    }
+}
+
+impl State {
+    fn release(self) {
+        let Self::Open { server, sockets } = self else { return };
+        // The order is sent at once; the future only tells when the transfers have ended.
+        drop(server.stop(true));
+        // The server closes its sockets a moment later, and does not say when. This frees the ports now.
+        for socket in sockets {
+            let _ = socket.shutdown(Shutdown::Read);
+        }
+    }
+}
