@@ -22,7 +22,7 @@ fn main() -> ExitCode {
             let origins = origins(selection)?;
             let healthy = micros_per_choice(&origins, 200_000);
             let rebuild = median_cpu(|| origins.refresh());
-            origins.iter().for_each(|origin| origin.record(Event::Unreachable));
+            origins.all().iter().for_each(|origin| origin.record(Event::Unreachable));
             origins.refresh();
             let suspended = micros_per_choice(&origins, 20);
             table::row([
@@ -48,7 +48,7 @@ fn origins(selection: Selection) -> Result<Origins> {
         ..SiteSettings::default()
     };
     let origins = Origins::new(&settings, None);
-    for origin in origins.iter().take(usize::from(ORIGINS) / 10 * 9) {
+    for origin in origins.all().iter().take(usize::from(ORIGINS) / 10 * 9) {
         for _ in 0..10 {
             origin.record(Event::Answered(Duration::from_millis(random.u64(5..200))));
             origin.record(Event::Transferred);

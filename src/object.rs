@@ -8,13 +8,15 @@ mod failure;
 mod head;
 mod headers;
 mod key;
+mod proof;
 mod purge;
 mod request;
 
 pub use chunk::{Checksum, ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
-pub use head::{Freshness, Head, Verification, Version};
+pub use head::{Freshness, Head, Version};
 pub use headers::Headers;
 pub use key::{Name, Naming, ObjectKey};
+pub use proof::{Proof, Verification, from_multihash, multihash};
 pub use purge::{Issuer, Purge, Stamp, Target};
 pub use request::{CacheResult, Outcome, Request, Tier, Want};

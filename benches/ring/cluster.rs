@@ -29,6 +29,7 @@ impl Cluster {
         let key = PeerKey(std::array::from_fn(|_| self.random.u8(..)));
         let naming = Naming::Path { keep_query: true };
         let profile = Arc::new(Profile {
+            card: Default::default(),
             name: format!("ringside-{}", self.peers.len()),
             advertise: None,
             incarnation: self.random.u64(..),
@@ -36,6 +37,7 @@ impl Cluster {
             replicas: REPLICAS as u32,
             leaving: false,
             sites: vec![SiteProfile {
+                duty: String::new(),
                 name: SITE.into(),
                 space: SITE.into(),
                 naming,

@@ -129,6 +129,7 @@ mod tests {
 
     fn hear(membership: &mut Membership, incarnation: u64, leaving: bool, now: Instant) -> bool {
         let profile = Profile {
+            card: Default::default(),
             name: "a".into(),
             advertise: None,
             incarnation,

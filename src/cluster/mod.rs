@@ -1,6 +1,7 @@
 //! This node among its peers: the ring, membership, discovery, replication and purges.
 
 mod catch_up;
+mod cleanup;
 pub mod directory;
 mod discovery;
 mod heartbeat;
@@ -39,10 +40,10 @@ pub use view::{Peer, View};
 use crate::{
     budget::Budget,
     clock::Pacer,
-    config::ClusterSettings,
+    config::{ClusterSettings, FamilySettings},
     peer::{
         Credential, Endpoint, Link, PeerKey,
-        wire::{Contact, Hello, Profile, SiteProfile},
+        wire::{Card, Contact, Hello, Profile, SiteProfile},
     },
     source::{Site, Sites},
     store::{DataDir, Store, Zone},
@@ -57,6 +58,7 @@ const REFUSAL_SHOWN_FOR: Duration = Duration::from_secs(60);
 pub struct Local {
     pub name: String,
     pub key: PeerKey,
+    pub family: Option<FamilySettings>,
     pub data_dir: DataDir,
     pub sites: ArcSwap<Sites>,
     pub store: Store,
@@ -86,6 +88,7 @@ pub struct Cluster {
     pub settings: ClusterSettings,
     pub network: Option<Network>,
     pub catch_up: CatchUp,
+    pub started: Instant,
     incarnation: u64,
     leaving: AtomicBool,
     table: Mutex<Table>,
@@ -115,6 +118,7 @@ impl Cluster {
         let (replication, filled) = mpsc::channel(replication::QUEUE);
         let cluster = Arc::new(Self {
             catch_up: CatchUp::new(network.is_some()),
+            started: Instant::now(),
             incarnation: fastrand::u64(..),
             leaving: AtomicBool::new(false),
             table: Mutex::new(Table { membership: Membership::new(&settings), links: HashMap::new() }),
@@ -131,6 +135,7 @@ impl Cluster {
         });
         cluster.refresh_view();
         tokio::spawn(cluster.clone().tidy_purges(purge_retention));
+        tokio::spawn(cluster.clone().clean_up());
         if cluster.network.is_some() {
             tokio::spawn(cluster.clone().discover(cluster.catch_up.hold()));
             tokio::spawn(cluster.clone().ping_members());
@@ -156,6 +161,14 @@ impl Cluster {
             naming: site.naming,
             chunk_size: self.local.zone(site).chunk_size().bytes(),
             storing: !self.local.zone(site).is_failing(),
+            duty: site.source.catalogue().map(|catalogue| catalogue.duty()).unwrap_or_default(),
+        };
+        let card = |family: &FamilySettings| Card {
+            endpoint: family.endpoint.as_ref().map(|url| format!("{url}/")),
+            country_code: family.country_code.as_deref().map(str::to_ascii_uppercase),
+            city: family.city.clone(),
+            coordinates: family.coordinates,
+            extra: family.extra.clone(),
         };
         Arc::new(Profile {
             name: self.local.name.clone(),
@@ -165,6 +178,7 @@ impl Cluster {
             replicas: self.settings.replicas as u32,
             leaving: self.is_leaving(),
             sites: self.local.sites.load().iter().map(describe).collect(),
+            card: self.local.family.as_ref().map(card).unwrap_or_default(),
         })
     }
 

@@ -112,15 +112,20 @@ impl Cluster {
     /// The notice is not logged, since a live playlist changes every second. A member that misses
     /// it finds out when its copy goes stale; if the copy is still fresh, the object is purged.
     pub fn supersede(self: &Arc<Self>, old: &Head) {
+        tokio::spawn(self.retract(old));
+    }
+
+    /// Drops a version here at once. The future tells the members, and ends when they have answered.
+    pub fn retract(self: &Arc<Self>, old: &Head) -> impl Future<Output = ()> + use<> {
         let (cluster, key, version) = (self.clone(), old.key.clone(), old.version);
         let is_fresh = old.freshness.is_fresh(clock::unix_millis());
         self.drop_version(&key, version);
-        tokio::spawn(async move {
+        async move {
             let told = cluster.ask_everyone(Message::Delete(Delete::Superseded { key: key.clone(), version })).await;
             if is_fresh && told.contains(&false) {
-                cluster.purge_unasked(key).await;
+                tokio::spawn(cluster.purge_unasked(key));
             }
-        });
+        }
     }
 
     async fn purge_unasked(self: Arc<Self>, key: ObjectKey) {
@@ -130,7 +135,7 @@ impl Cluster {
     }
 
     /// For each other member, whether it answered `request` with `Done`.
-    async fn ask_everyone(&self, request: Message) -> Vec<bool> {
+    pub(super) async fn ask_everyone(&self, request: Message) -> Vec<bool> {
         let ask = async |peer: &Peer| match peer.open_link().filter(|link| link.silent_for().is_none()) {
             Some(link) => {
                 let answer = link.ask(request.clone(), link.patience(self.settings.hedge_after.0)).await;

@@ -70,6 +70,13 @@ impl Cluster {
         }
     }
 
+    /// Gives a renewed head to every member that has chunks under it.
+    pub async fn spread_head(&self, zone: &Zone, head: &Head) {
+        let head = SentHead::new(self.local.store.tombstones().restamped(head));
+        self.ask_everyone(Message::Put(Put::Offer { head, chunk_size: zone.chunk_size().bytes(), chunks: Vec::new() }))
+            .await;
+    }
+
     /// Gives the fills of the last moments a chance to reach their other owners before a stop.
     pub async fn finish_replication(&self) {
         let deadline = tokio::time::Instant::now() + LAST_PUTS;
@@ -86,6 +93,8 @@ impl Cluster {
 
     async fn replicate_one(&self, Filled { site, head, index, bytes }: Filled) {
         let zone = self.local.zone(&site);
+        // The object may have been verified while this waited.
+        let head = head.awaited_hash().and_then(|_| zone.head(&head.key, head.version)).unwrap_or(head);
         let chunks: Vec<_> = match (index, bytes) {
             (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
             (Some(index), None) => zone.chunk(&head, index).map(Offered::Stored).into_iter().collect(),

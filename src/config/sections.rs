@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, num::NonZero, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{BaseUrl, HostPort, Listen, Network, Period, Secret, Size};
+use super::{Area, BaseUrl, Bucket, HostPort, Listen, Network, Period, Secret, Size};
 
 /// Declares a section, with each key's default beside it.
 macro_rules! section {
@@ -30,6 +30,7 @@ section!(Settings {
     cluster: Option<ClusterSettings> = None,
     zones: BTreeMap<String, ZoneSettings> = BTreeMap::new(),
     sites: BTreeMap<String, SiteSettings> = BTreeMap::new(),
+    family: Option<FamilySettings> = None,
     log: LogSettings = LogSettings::default(),
 });
 
@@ -146,7 +147,7 @@ section!(SiteSettings {
     connect_timeout: Period = Period::seconds(3),
     origin_timeout: Period = Period::seconds(15),
     probe_path: Option<String> = None,
-    probe_interval: Period = Period::seconds(10),
+    probe_interval: Option<Period> = None,
     follow_redirects: bool = false,
     redirect_origins: Vec<BaseUrl> = Vec::new(),
     slice: bool = true,
@@ -158,13 +159,33 @@ section!(SiteSettings {
     rate_limit: Option<Size> = None,
     min_write: Size = Size(4 << 10),
     max_write: Size = Size(16 << 20),
+    squid: Option<BaseUrl> = None,
+    chain: Option<String> = None,
+    buckets: Vec<Bucket> = Vec::new(),
+    worker_id: Option<u32> = None,
+    allow_private_origins: bool = false,
+    status_id: Option<String> = None,
+    lookup_ttl: Period = Period::seconds(60),
+    lookup_timeout: Period = Period::seconds(5),
+    whole_fetch_size: Size = Size(64 << 20),
+    verify_after: u32 = 10,
+    verify_rate: Size = Size(8 << 20),
+    cleanup_interval: Period = Period::seconds(6 * 3600),
     headers: BTreeMap<String, String> = BTreeMap::new(),
 });
+
+impl SiteSettings {
+    /// Strangers' storage nodes are many, and are probed more gently than one's own origins.
+    pub fn probe_interval(&self) -> Period {
+        self.probe_interval.unwrap_or(Period::seconds(if self.kind == Some(SiteKind::Joystream) { 60 } else { 10 }))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SiteKind {
     Http,
+    Joystream,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -189,6 +210,18 @@ pub enum Identity {
     Validator,
     Length,
 }
+
+section!(FamilySettings {
+    region: Option<String> = None,
+    description: Option<String> = None,
+    areas: Vec<Area> = Vec::new(),
+    latency_test_targets: Vec<String> = Vec::new(),
+    endpoint: Option<BaseUrl> = None,
+    country_code: Option<String> = None,
+    city: Option<String> = None,
+    coordinates: Option<[f64; 2]> = None,
+    extra: Option<String> = None,
+});
 
 section!(LogSettings { level: Level = Level::Info, access: String = "off".into() });
 

@@ -17,6 +17,10 @@ fn errors_name_the_file_the_key_and_what_was_wanted() {
         ("[node]\nmemory = \"lots\"", "node.memory: expected a size such as"),
         ("[node]\nworkers = 0", "node.workers: expected a number from 1 to 512, found 0"),
         ("default_ttl = 60", "sites.my-media.default_ttl: expected a time with its unit"),
+        ("worker_id = 3", "sites.my-media.worker_id: a site of kind \"http\" has no such key"),
+        ("[sites.b]\nkind = \"joystream\"", "sites.b.squid: expected a URL"),
+        ("[sites.b]\nbuckets = [\"1\"]", "sites.b.buckets[0]: expected a bucket as"),
+        ("[family]\nareas = [\"Europe\"]", "family.areas[0]: expected an area"),
         ("zone = \"ssd\"", "sites.my-media.zone: expected one of the zones"),
         ("forward_host = true", "sites.my-media.forward_host: needs a list of hosts"),
         ("[zones.default]\nchunk_size = \"3MiB\"", "zones.default.chunk_size: expected a power of two"),
@@ -73,14 +77,15 @@ fn relative_paths_start_at_the_file() {
 #[test]
 fn the_printed_config_reads_back_and_hides_secrets() {
     let settings = build("", &[]).unwrap();
-    assert_eq!(Config::from_toml(&Config(settings.clone()).to_toml()).unwrap().0, settings);
-    assert!(!Config(build("[admin]\nsecret = \"hunter2\"", &[]).unwrap()).to_toml().contains("hunter2"));
+    assert_eq!(Config::from_toml(&Config(settings.clone(), None).to_toml()).unwrap().0, settings);
+    assert!(!Config(build("[admin]\nsecret = \"hunter2\"", &[]).unwrap(), None).to_toml().contains("hunter2"));
 }
 
 #[test]
 fn the_manual_lists_exactly_the_keys_that_exist() {
     let mut settings = build("", &[]).unwrap();
     settings.cluster = Some(ClusterSettings::default());
+    settings.family = Some(FamilySettings::default());
     // JSON keeps the keys that are unset.
     let tree = serde_json::to_value(&settings).unwrap();
     let mut real = Vec::new();
@@ -95,7 +100,7 @@ fn the_manual_lists_exactly_the_keys_that_exist() {
     let (mut documented, mut section) = (Vec::new(), None);
     for line in include_str!("../../docs/configuration.md").lines() {
         if line.starts_with("## ") {
-            section = line.strip_prefix("## `[").map(|title| title.trim_end_matches("]`"));
+            section = line.strip_prefix("## `[").and_then(|title| title.split("]`").next());
         } else if let (Some(section), Some(row)) = (section, line.strip_prefix("| `")) {
             documented.push(format!("{section}.{}", row.split('`').next().unwrap()));
         }

@@ -7,8 +7,8 @@ use std::{
 };
 
 use super::{
-    ClusterSettings, HttpSettings, NodeSettings, Period, Problem, Secret, Selection, Settings, SiteSettings, Size,
-    StorageKind, ZoneSettings,
+    Area, ClusterSettings, FamilySettings, HttpSettings, NodeSettings, Period, Problem, Secret, Selection, Settings,
+    SiteKind, SiteSettings, Size, StorageKind, ZoneSettings,
 };
 use crate::object::ChunkSize;
 
@@ -18,12 +18,13 @@ const MIN_CLUSTER_SECRET: usize = 16;
 
 /// Anchors paths, reads secret files and adds the default zone.
 pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
-    let Settings { node, http, admin, cluster, zones, sites, log } = settings;
+    let Settings { node, http, admin, cluster, zones, sites, log, .. } = settings;
     if sites.values().any(|site| site.zone == "default") {
         zones.entry("default".into()).or_default();
     }
     for (name, site) in sites.iter_mut() {
         site.cache_key.get_or_insert_with(|| name.clone());
+        site.probe_interval = Some(site.probe_interval());
         site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
     }
 
@@ -77,6 +78,7 @@ pub fn check(settings: &Settings) -> Checked {
         }
     }
     settings.cluster.iter().try_for_each(check_cluster)?;
+    settings.family.iter().try_for_each(check_family)?;
     for (name, zone) in &settings.zones {
         check_zone(name, zone, &settings.node)?;
         let twin = settings.zones.iter().find(|other| other.0 < name && other.1.path == zone.path);
@@ -227,7 +229,18 @@ fn check_zone(name: &str, zone: &ZoneSettings, node: &NodeSettings) -> Checked {
 fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
     Keys("sites".into()).name(&name.escape_debug().to_string(), name)?;
     let keys = Keys(format!("sites.{name}"));
-    keys.require(site.kind.is_some(), "kind", "missing; expected \"http\"")?;
+    let kind = site.kind.ok_or_else(|| keys.problem("kind", "missing; expected \"http\" or \"joystream\""))?;
+    if let Some(key) = site.foreign_key(kind) {
+        return Err(keys.problem(&key, format!("a site of kind {:?} has no such key", kind.name())));
+    }
+    match kind {
+        SiteKind::Http => keys.require(
+            !site.origins.is_empty(),
+            "origins",
+            "expected at least one URL, such as [\"http://127.0.0.1:8080\"]",
+        )?,
+        SiteKind::Joystream => check_joystream(&keys, site)?,
+    }
     keys.name("cache_key", site.cache_key.as_deref().unwrap_or(name))?;
     let zones: Vec<_> = settings.zones.keys().collect();
     keys.expect(zones.contains(&&site.zone), "zone", &format!("one of the zones {zones:?}"), &site.zone)?;
@@ -245,11 +258,6 @@ fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
         keys.expect(holds, key, "a path that begins with \"/\"", path.map_or("", String::as_str))?;
     }
 
-    keys.require(
-        !site.origins.is_empty(),
-        "origins",
-        "expected at least one URL, such as [\"http://127.0.0.1:8080\"]",
-    )?;
     if !site.origin_weights.is_empty() {
         let holds = site.origin_weights.len() == site.origins.len()
             && site.origin_weights.iter().all(|weight| (1..=100).contains(weight));
@@ -281,7 +289,7 @@ fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
     keys.positive([
         ("connect_timeout", site.connect_timeout),
         ("origin_timeout", site.origin_timeout),
-        ("probe_interval", site.probe_interval),
+        ("probe_interval", site.probe_interval()),
     ])?;
 
     site.rate_limit.iter().try_for_each(|&rate| keys.size("rate_limit", rate, 1 << 10))?;
@@ -307,15 +315,42 @@ fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
     Ok(())
 }
 
+fn check_joystream(keys: &Keys, site: &SiteSettings) -> Checked {
+    keys.require(site.squid.is_some(), "squid", "expected a URL such as \"http://127.0.0.1:4352/graphql\"")?;
+    // Not echoed: the URL may hold a token.
+    let is_socket = |text: &String| url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "ws" | "wss"));
+    keys.require(
+        site.chain.as_ref().is_none_or(is_socket),
+        "chain",
+        "expected a URL that begins with ws:// or wss://",
+    )?;
+    keys.require(site.buckets.len() <= 1000, "buckets", "expected at most 1000")?;
+    keys.count("verify_after", site.verify_after as usize, 1_000_000)?;
+    keys.size("verify_rate", site.verify_rate, 64 << 10)?;
+    keys.positive([("lookup_timeout", site.lookup_timeout), ("cleanup_interval", site.cleanup_interval)])
+}
+
+fn check_family(family: &FamilySettings) -> Checked {
+    let keys = Keys("family".into());
+    if let Some(code) = &family.country_code {
+        keys.expect(matches!(code.parse(), Ok(Area::Country(_))), "country_code", "two letters, such as \"DE\"", code)?;
+    }
+    if let Some(place @ [latitude, longitude]) = family.coordinates {
+        keys.expect(latitude.abs() <= 90.0 && longitude.abs() <= 180.0, "coordinates", "[latitude, longitude]", place)?;
+    }
+    // These travel in every PING.
+    [("city", &family.city), ("extra", &family.extra)].into_iter().try_for_each(|(key, text)| {
+        keys.require(text.as_ref().is_none_or(|text| text.len() <= 1000), key, "expected at most 1000 bytes")
+    })
+}
+
 fn check_sites_agree(settings: &Settings) -> Checked {
     let any_host = ["*".to_owned()];
     let (mut routes, mut spaces) = (HashMap::new(), HashMap::new());
     for (name, site) in &settings.sites {
         let keys = Keys(format!("sites.{name}"));
         for host in if site.hosts.is_empty() { &any_host[..] } else { &site.hosts } {
-            if let Some(other) =
-                routes.insert((host, site.path_prefix.trim_end_matches('/')), name).filter(|other| *other != name)
-            {
+            if let Some(other) = routes.insert((host, site.mounts()), name).filter(|other| *other != name) {
                 let message = format!(
                     "site {other} already serves host {host} at {}; give each its own hosts or path_prefix",
                     site.path_prefix

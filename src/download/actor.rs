@@ -162,7 +162,9 @@ impl Download {
             Effect::FillNextChunk => self.fill_next_chunk(id, context),
             Effect::Finish => drop(self.runs.remove(&id)),
             Effect::GiveUp(failure) => {
-                if let Some(head) = run.head().filter(|_| failure.kind == FailureKind::Changed) {
+                if let Some(head) = run.head().filter(|head| {
+                    failure.kind == FailureKind::Changed && !cluster.local.store.tombstones().is_superseded(head)
+                }) {
                     // Before the readers hear, so that their next request finds the new version.
                     cluster.supersede(head);
                 }
@@ -233,7 +235,7 @@ impl Download {
         let Some(feed) = run.feed.take() else { return };
         let memory_patience = if run.stream.is_some() && index > 0 { STREAM_IDLE } else { Budget::PATIENCE };
         let fill = Fill {
-            cluster: self.shared.cluster.clone(),
+            shared: self.shared.clone(),
             site: run.site.clone(),
             head,
             chunk: run.claim(index),
@@ -266,7 +268,7 @@ impl Download {
                 run.stream = None;
                 Event::SourceLost { gave_bytes, resumable: run.head()?.version.resumable, failure }
             }
-            Err(Setback::OutOfMemory) => Event::Failed(Failure::out_of_memory()),
+            Err(Setback::Fatal(failure)) => Event::Failed(failure),
         })
     }
 }

@@ -191,5 +191,5 @@ fn take_up(run: &mut Run, reply: Reply, source: (Tier, CacheResult)) {
         run.stream = Some(Stream { next: half_filled.map_or(brought.start, |chunk| chunk.index), ..Stream::default() });
     }
     run.last_origin = reply.origin;
-    run.feed = Some(Feed::new(reply.body, reply.span.start, source));
+    run.feed = Some(Feed::new(reply.body, reply.span.start, source, reply.origin));
 }

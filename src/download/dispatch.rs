@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use actix::Context;
 
 use super::{
-    Ask, Claim, Grant, Reach, Share, Subject,
+    Ask, Claim, Grant, GrowingChunk, Reach, Share, Subject,
     actor::{Download, RunId, Waiter},
     machine::Machine,
     run::Run,
@@ -39,7 +39,26 @@ impl Download {
                 Some(run) => run.waiters.push(waiter),
                 None => self.grant(waiter, &head, (Tier::Memory, CacheResult::Hit), chunks, context),
             },
+            Subject::Overdue { head, index } => {
+                self.split_run(&waiter.ask, &head, index, context);
+                self.grant(waiter, &head, (Tier::Memory, CacheResult::Hit), index..index, context);
+            }
         }
+    }
+
+    /// Gives the chunks from `index` on a run of their own, if theirs is busy with an earlier one.
+    fn split_run(&mut self, ask: &Ask, head: &Arc<Head>, index: u32, context: &mut Context<Self>) {
+        let is_behind = |run: &Run| {
+            let is_filling = |chunk: &Arc<GrowingChunk>| chunk.index < index && chunk.filled().is_some();
+            run.stream.is_none() && run.chunks.contains_key(&index) && run.chunks.values().next().is_some_and(is_filling)
+        };
+        let behind = self.runs_of(head).find(|(_, run)| is_behind(run)).map(|(id, _)| id);
+        let Some(slow) = behind.and_then(|id| self.runs.get_mut(&id)) else { return };
+        let (machine, effect) = Machine::start(slow.machine.may_use_origins);
+        let mut run = Run::new(machine, ask, slow.size, slow.known.clone(), slow.stamp.clone());
+        run.chunks = slow.chunks.split_off(&index);
+        let id = self.add(run);
+        self.perform(id, effect, context);
     }
 
     fn open(

@@ -5,12 +5,12 @@ use std::{sync::Arc, time::Duration};
 use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 
-use super::GrowingChunk;
+use super::{GrowingChunk, Progress, Shared};
 use crate::{
     budget::Need,
-    cluster::{Cluster, Filled},
+    cluster::Filled,
     object::{CacheResult, Checksum, ChunkSize, Failure, FailureKind, Head, Tier},
-    source::{Body, Site},
+    source::{Body, Site, Testimony, origins::OriginId},
 };
 
 /// An open reply from a peer or an origin.
@@ -20,6 +20,7 @@ pub struct Feed {
     position: u64,
     unread: Bytes,
     pub source: (Tier, CacheResult),
+    origin: Option<OriginId>,
     pub gave_bytes: bool,
 }
 
@@ -29,11 +30,11 @@ pub enum Setback {
         gave_bytes: bool,
         failure: Failure,
     },
-    OutOfMemory,
+    Fatal(Failure),
 }
 
 pub struct Fill {
-    pub cluster: Arc<Cluster>,
+    pub(super) shared: Arc<Shared>,
     pub site: Arc<Site>,
     pub head: Arc<Head>,
     pub chunk: Arc<GrowingChunk>,
@@ -48,8 +49,8 @@ pub struct FilledChunk {
 }
 
 impl Feed {
-    pub fn new(body: Body, position: u64, source: (Tier, CacheResult)) -> Self {
-        Self { body, position, unread: Bytes::new(), source, gave_bytes: false }
+    pub fn new(body: Body, position: u64, source: (Tier, CacheResult), origin: Option<OriginId>) -> Self {
+        Self { body, position, unread: Bytes::new(), source, origin, gave_bytes: false }
     }
 
     /// Whether there are bytes left, waiting for some if need be.
@@ -83,13 +84,14 @@ impl Feed {
 impl Fill {
     /// Continues from the byte that the chunk has reached.
     pub async fn run(self, mut feed: Feed) -> Result<FilledChunk, Setback> {
-        let Self { cluster, site, mut head, chunk, memory_patience } = self;
-        let zone = cluster.local.zone(&site);
+        let Self { shared, site, chunk, memory_patience, .. } = &self;
+        let (cluster, mut head) = (&shared.cluster, self.head.clone());
+        let zone = cluster.local.zone(site);
         let size = zone.chunk_size();
         let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, head.length));
         if chunk.filled().is_none() {
-            let reservation = cluster.local.budget.reserve(capacity, Need::Now, memory_patience).await;
-            chunk.begin(capacity, reservation.ok_or(Setback::OutOfMemory)?, feed.source);
+            let reservation = cluster.local.budget.reserve(capacity, Need::Now, *memory_patience).await;
+            chunk.begin(capacity, reservation.ok_or_else(|| Setback::Fatal(Failure::out_of_memory()))?, feed.source);
         }
 
         let (resume_at, end) = (start + chunk.filled().unwrap_or(0), start + capacity);
@@ -97,7 +99,7 @@ impl Fill {
             if feed.position < resume_at {
                 feed.take(resume_at);
             } else {
-                chunk.append(&feed.take(end));
+                chunk.append(&feed.take(end), feed.origin);
                 feed.gave_bytes = true;
             }
         }
@@ -109,13 +111,15 @@ impl Fill {
         }
 
         let is_last = head.length == Some(feed.position);
-        let bytes = chunk.complete(is_last, |pieces| Checksum::of(pieces, size, chunk.index, head.length));
-        let bytes = bytes.ok_or_else(|| feed.ended_early())?;
+        let testimony = chunk.testify(|pieces| Checksum::of(pieces, size, chunk.index, head.length));
+        let testimony = testimony.ok_or_else(|| feed.ended_early())?;
+        let head = self.check(head, &testimony).await?;
+        let bytes = chunk.complete(is_last, testimony.checksum).ok_or_else(|| feed.ended_early())?;
         let stored = if head.length == Some(0) {
             zone.insert_head(&head);
             true
         } else {
-            let growing = Arc::downgrade(&chunk);
+            let growing = Arc::downgrade(chunk);
             let release = move |pin| {
                 if let Some(chunk) = growing.upgrade() {
                     chunk.stored(pin);
@@ -131,5 +135,29 @@ impl Fill {
             cluster.replicate(Filled { site: site.clone(), head: head.clone(), index, bytes });
         }
         Ok(FilledChunk { feed, head, stored })
+    }
+
+    /// Holds the chunk to the object's hash, and returns the head, verified if it now is.
+    async fn check(&self, mut head: Arc<Head>, testimony: &Testimony) -> Result<Arc<Head>, Setback> {
+        let Self { shared, site, chunk, .. } = self;
+        if head.awaited_hash().is_some() {
+            let progress = shared.ledgers.advance(&shared.cluster, site, &head, Some((chunk.index, testimony.clone())));
+            if let Progress::Verified(verified) = progress.await.map_err(Setback::Fatal)? {
+                head = verified;
+            }
+        }
+        if head.may_have_chunk(chunk.index, &testimony.checksum) {
+            return Ok(head);
+        }
+        // A proof made by a node with another chunk size accuses nobody.
+        let count = shared.cluster.local.zone(site).chunk_size().covering(&(0..head.length.unwrap_or(0))).len();
+        if let (Some(catalogue), &[origin]) = (site.source.catalogue(), &*testimony.origins)
+            && head.proof().is_some_and(|proof| proof.chunks() == count)
+        {
+            catalogue.caught(&head, origin);
+        }
+        chunk.restart();
+        let failure = Failure::new(FailureKind::BadReply, "the origin's bytes are not those that were verified");
+        Err(Setback::Lost { gave_bytes: false, failure })
     }
 }

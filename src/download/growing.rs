@@ -4,11 +4,13 @@ use std::{pin::pin, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use crate::{
     budget::Reservation,
     object::{CacheResult, Checksum, ChunkBytes, Failure, Tier},
+    source::{Testimony, origins::OriginId},
     store::{Chunk, Pin},
 };
 
@@ -30,6 +32,8 @@ struct Inner {
     source: Option<(Tier, CacheResult)>,
     /// Whether the object ends with this chunk. Readers need it if they do not know the length.
     is_last: bool,
+    /// Who has sent its bytes so far.
+    origins: SmallVec<[OriginId; 2]>,
 }
 
 /// Failure is a phase of its own, so a writer that vanishes never looks like the end of the file.
@@ -102,6 +106,17 @@ impl GrowingChunk {
         }
     }
 
+    /// Waits until the chunk is complete, which is after any verdict that it brings.
+    pub async fn checksum(&self) -> Result<Checksum, Failure> {
+        self.wait(|inner| match &inner.phase {
+            Phase::Claimed | Phase::Growing { .. } => None,
+            Phase::Complete(bytes) => Some(Ok(bytes.checksum)),
+            Phase::Stored(pin) => Some(Ok(pin.chunk().checksum)),
+            Phase::Failed(failure) => Some(Err(failure.clone())),
+        })
+        .await
+    }
+
     /// Whether every byte has arrived, although the chunk may not be stored yet.
     pub(super) fn is_whole(&self) -> bool {
         match self.inner.lock().phase {
@@ -127,8 +142,10 @@ impl GrowingChunk {
     }
 
     /// Copies `bytes`: a slice would keep the source's whole read buffer alive, outside the budget.
-    pub(super) fn append(&self, mut bytes: &[u8]) {
+    pub(super) fn append(&self, mut bytes: &[u8], origin: Option<OriginId>) {
         self.update(|inner| {
+            let newcomer = origin.filter(|origin| !inner.origins.contains(origin));
+            inner.origins.extend(newcomer);
             let Phase::Growing { pieces, block, len, capacity, .. } = &mut inner.phase else { return };
             while !bytes.is_empty() {
                 if block.capacity() == 0 {
@@ -145,15 +162,25 @@ impl GrowingChunk {
         });
     }
 
-    /// Ends the chunk. `sum` runs without the lock, so readers go on meanwhile.
-    pub(super) fn complete(&self, is_last: bool, sum: impl FnOnce(&[Bytes]) -> Checksum) -> Option<Arc<ChunkBytes>> {
-        let pieces = match &self.inner.lock().phase {
-            Phase::Growing { pieces, .. } => pieces.clone(),
+    /// `sum` runs without the lock, so readers go on meanwhile.
+    pub(super) fn testify(&self, sum: impl FnOnce(&[Bytes]) -> Checksum) -> Option<Testimony> {
+        let (pieces, origins) = match &*self.inner.lock() {
+            Inner { phase: Phase::Growing { pieces, .. }, origins, .. } => (pieces.clone(), origins.clone()),
             _ => return None,
         };
-        let checksum = sum(&pieces);
+        Some(Testimony { checksum: sum(&pieces), origins })
+    }
+
+    /// Throws wrong bytes away. A reader of the verified object has been given none of them.
+    pub(super) fn restart(&self) {
+        self.update(|inner| *inner = Inner::default());
+    }
+
+    pub(super) fn complete(&self, is_last: bool, checksum: Checksum) -> Option<Arc<ChunkBytes>> {
         self.update(|inner| {
-            let Phase::Growing { mut reservation, len, .. } = std::mem::take(&mut inner.phase) else { return None };
+            let Phase::Growing { mut reservation, len, pieces, .. } = std::mem::take(&mut inner.phase) else {
+                return None;
+            };
             reservation.shrink_to(len.next_multiple_of(BLOCK as u64));
             let bytes = Arc::new(ChunkBytes { pieces, checksum, _reservation: reservation });
             (inner.phase, inner.is_last) = (Phase::Complete(bytes.clone()), is_last);

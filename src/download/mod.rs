@@ -8,6 +8,7 @@ mod arrival;
 mod dispatch;
 mod feed;
 mod growing;
+mod ledger;
 mod machine;
 mod peers;
 mod run;
@@ -24,6 +25,8 @@ use actix_rt::{ArbiterHandle, System};
 use actor::{Download, Waiter};
 use dashmap::DashMap;
 pub use growing::{GrowingChunk, Read};
+use ledger::Ledgers;
+pub use ledger::Progress;
 use tokio::sync::oneshot;
 
 use crate::{
@@ -54,6 +57,11 @@ pub enum Subject {
     Chunks {
         head: Arc<Head>,
         chunks: Range<u32>,
+    },
+    /// A reader has waited too long for a chunk that it has claimed.
+    Overdue {
+        head: Arc<Head>,
+        index: u32,
     },
 }
 
@@ -118,11 +126,12 @@ struct Shared {
     cluster: Arc<Cluster>,
     running: DashMap<Place, Addr<Download>>,
     read_ahead: u64,
+    ledgers: Ledgers,
 }
 
 impl Downloads {
     pub fn start(cluster: Arc<Cluster>, threads: usize, read_ahead: u64) -> io::Result<Self> {
-        let shared = Arc::new(Shared { cluster, running: DashMap::new(), read_ahead });
+        let shared = Arc::new(Shared { cluster, running: DashMap::new(), read_ahead, ledgers: Ledgers::default() });
         Ok(Self { shared, threads: (0..threads).map(|_| start_thread()).collect::<io::Result<_>>()? })
     }
 
@@ -147,6 +156,16 @@ impl Downloads {
 
     pub fn is_running(&self, site: &Site, key: &ObjectKey) -> bool {
         self.shared.running.contains_key(&Place::of(site, key))
+    }
+
+    /// How many objects of a key space are being downloaded.
+    pub fn count_in(&self, space: &str) -> usize {
+        self.shared.running.iter().filter(|running| running.key().0.space() == space).count()
+    }
+
+    /// How far an object's verification has got. Judges it if the store has all that was lacking.
+    pub async fn progress(&self, site: &Site, head: &Arc<Head>) -> Result<Progress, Failure> {
+        self.shared.ledgers.advance(&self.shared.cluster, site, head, None).await
     }
 
     fn actor(&self, placement: &Place) -> Addr<Download> {

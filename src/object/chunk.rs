@@ -96,23 +96,9 @@ impl ChunkBytes {
 
 #[cfg(test)]
 mod tests {
-    use blake3::hazmat::{Mode, merge_subtrees_non_root, merge_subtrees_root};
     use proptest::prelude::*;
 
     use super::*;
-
-    #[test]
-    fn checksums_merge_into_the_hash_of_the_object() {
-        let size = ChunkSize::new(64 << 10).unwrap();
-        let object: Bytes = (0..150_000u32).map(|n| (n % 251) as u8).collect();
-        let sum = |index: u32| {
-            let start = size.start(index) as usize;
-            let chunk = object.slice(start..start + size.len(index, Some(150_000)) as usize);
-            Checksum::of(&[chunk], size, index, Some(150_000)).0
-        };
-        let left = merge_subtrees_non_root(&sum(0), &sum(1), Mode::Hash);
-        assert_eq!(merge_subtrees_root(&left, &sum(2), Mode::Hash), blake3::hash(&object));
-    }
 
     #[test]
     fn an_only_chunk_takes_the_plain_hash() {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ChunkSize, Headers, ObjectKey, Request, Stamp};
+use super::{ChunkSize, Headers, ObjectKey, Request, Stamp, Verification};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
@@ -115,14 +115,6 @@ impl Freshness {
     pub fn is_within(&self, grace: u32, now_ms: u64) -> bool {
         self.age(now_ms) < u64::from(self.lifetime) + u64::from(grace)
     }
-}
-
-/// Whether the object's BLAKE3 hash is known beforehand, and has been confirmed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Verification {
-    NotRequired,
-    Pending(Box<[u8; 32]>),
-    Verified(Box<[u8; 32]>),
 }
 
 #[cfg(test)]

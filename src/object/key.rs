@@ -4,6 +4,8 @@ use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
+use crate::text::decimal;
+
 const PATH: u8 = 0;
 const ID: u8 = 1;
 const TILE: u8 = 2;
@@ -146,11 +148,6 @@ impl Naming {
         let corner = Name::Tile { level, row: row - row % block, column: column - column % block };
         ObjectKey::new(key.space(), corner)
     }
-}
-
-/// Unlike `parse`, refuses a sign.
-fn decimal<T: std::str::FromStr>(digits: &str) -> Option<T> {
-    digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())?
 }
 
 #[cfg(test)]

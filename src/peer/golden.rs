@@ -35,11 +35,19 @@ fn profile(advertise: Option<&str>) -> Profile {
         replicas: 2,
         leaving: false,
         sites: vec![site("media", Naming::Path { keep_query: true }, true)],
+        card: Card::default(),
     }
 }
 
 fn site(name: &str, naming: Naming, storing: bool) -> SiteProfile {
-    SiteProfile { name: name.into(), space: name.into(), naming, chunk_size: 1 << 20, storing }
+    SiteProfile {
+        name: name.into(),
+        space: name.into(),
+        naming,
+        chunk_size: 1 << 20,
+        storing,
+        duty: if naming == Naming::Id { "0:1 worker:3" } else { "" }.into(),
+    }
 }
 
 fn hello(profile: Profile, seen: Stamp) -> Hello {
@@ -87,7 +95,14 @@ fn samples() -> Vec<(&'static str, Message)> {
     let purge = |number, target| Purge { issuer: ISSUER, number, issued: 1_700_000_000, target };
 
     let sites = vec![site("assets", Naming::Id, true), site("world", Naming::Tile { block: 4 }, false)];
-    let leaving = Profile { leaving: true, sites, ..profile(Some("[2001:db8::1]:3336")) };
+    let card = Card {
+        endpoint: Some("https://a.example/".into()),
+        country_code: Some("DE".into()),
+        city: None,
+        coordinates: Some([52.5, 13.25]),
+        extra: Some("x".into()),
+    };
+    let leaving = Profile { leaving: true, sites, card, ..profile(Some("[2001:db8::1]:3336")) };
     let contact = Contact { key: SENDER, address: "192.0.2.1:3336".parse().unwrap(), profile: Arc::new(profile(None)) };
     let unknown_length = Head { version: Version { id: [0xb2; 16], resumable: false }, length: None, ..head() };
     let variant = Head {
@@ -135,6 +150,7 @@ fn samples() -> Vec<(&'static str, Message)> {
             Message::Get(Get::Holds(ObjectKey::new("world", Name::Tile { level: 5, row: 8, column: 4 }))),
         ),
         ("get-purges", Message::Get(Get::Purges { after: stamp() })),
+        ("get-head", Message::Get(Get::Head(ObjectKey::new("assets", Name::Id(123))))),
         ("get-members", Message::Get(Get::Members)),
         ("put-head-hit", found(Head { version: derived, ..head() }, CacheResult::Hit)),
         ("put-head-miss", found(unknown_length, CacheResult::Miss)),
@@ -144,7 +160,16 @@ fn samples() -> Vec<(&'static str, Message)> {
         ),
         (
             "put-head-revalidated",
-            found(Head { verification: Verification::Verified(hash()), ..head() }, CacheResult::Revalidated),
+            found(
+                Head {
+                    verification: Verification::Verified(Box::new(Proof {
+                        key: [0xd2; 32],
+                        marks: vec![0xd3; 40].into(),
+                    })),
+                    ..head()
+                },
+                CacheResult::Revalidated,
+            ),
         ),
         ("put-head-stale", found(variant, CacheResult::Stale)),
         ("put-head-pass", found(Head { status: 403, length: Some(0), ..head() }, CacheResult::Pass)),

@@ -61,9 +61,7 @@ pub struct Credential {
 impl Credential {
     pub fn generate_private_key() -> io::Result<String> {
         // From a seed, because `ring` would write a form of PKCS #8 that OpenSSL cannot read.
-        let seed = ring::rand::generate(&ring::rand::SystemRandom::new())
-            .map_err(|_| io::Error::other("the system has no randomness"))?;
-        key_from_seed(seed.expose()).map(|pair| pair.serialize_pem()).map_err(io::Error::other)
+        key_from_seed(crate::tls::random()?).map(|pair| pair.serialize_pem()).map_err(io::Error::other)
     }
 
     /// The peer key of a private key in PEM, if it is one.

@@ -39,6 +39,17 @@ pub struct Profile {
     pub replicas: u32,
     pub leaving: bool,
     pub sites: Vec<SiteProfile>,
+    pub card: Card,
+}
+
+/// What frontends may know of a node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Card {
+    pub endpoint: Option<String>,
+    pub country_code: Option<String>,
+    pub city: Option<String>,
+    pub coordinates: Option<[f64; 2]>,
+    pub extra: Option<String>,
 }
 
 impl Profile {
@@ -55,6 +66,8 @@ pub struct SiteProfile {
     pub chunk_size: u64,
     /// False while the site's disk is failing.
     pub storing: bool,
+    /// Which of the site's objects the node has to serve; empty if the site has no catalogue.
+    pub duty: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -92,6 +105,8 @@ pub enum Get {
         after: Stamp,
     },
     Members,
+    /// The stored head, without a fetch and without waiting for one.
+    Head(ObjectKey),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -76,6 +76,8 @@ pub struct Cursor {
     passed_over: Vec<PeerKey>,
     /// The last chunk that a relay was counted for.
     counted: Option<u32>,
+    /// The hash of what has been read, while that is all of an unverified object.
+    audit: Option<Box<blake3::Hasher>>,
 }
 
 impl Cursor {
@@ -99,6 +101,7 @@ impl Cursor {
             pins,
             passed_over: Vec::new(),
             counted: None,
+            audit: None,
         }
     }
 
@@ -146,6 +149,10 @@ impl Cursor {
         matches!(self.feed, Feed::Stored { .. })
     }
 
+    pub(super) fn is_relayed(&self) -> bool {
+        matches!(self.feed, Feed::Relay(_))
+    }
+
     pub fn is_finished(&self) -> bool {
         self.remaining.is_empty()
     }
@@ -191,12 +198,16 @@ impl Cursor {
         if self.bytes_read > 0 {
             self.window.rewind();
         }
+        let is_whole = self.head.length.is_some_and(|length| range == (0..length));
+        let needs_audit = is_whole && self.head.awaited_hash().is_some() && self.query.asker != Asker::CachedOnly;
+        self.audit = needs_audit.then(Box::default);
         self.remaining = range;
         self.find_feed().await.inspect_err(|failure| self.note_failure(failure))
     }
 
     /// The next bytes of the range; `None` only at its end.
-    pub async fn next(&mut self, delivery: Delivery) -> Result<Option<Bytes>, Failure> {
+    pub async fn next(&mut self, mut delivery: Delivery) -> Result<Option<Bytes>, Failure> {
+        delivery.without_copying.take_if(|_| self.audit.is_some());
         let (mut false_starts, mut overloaded_since) = (0, None);
         while !self.remaining.is_empty() {
             match self.read(delivery).await {
@@ -204,6 +215,12 @@ impl Cursor {
                     bytes.truncate((self.remaining.end - self.remaining.start).min(bytes.len() as u64) as usize);
                     self.remaining.start += bytes.len() as u64;
                     self.bytes_read += bytes.len() as u64;
+                    if let Some(audit) = &mut self.audit {
+                        audit.update(&bytes);
+                        if self.remaining.is_empty() {
+                            Box::pin(self.conclude_audit()).await?;
+                        }
+                    }
                     return Ok(Some(bytes));
                 }
                 Ok(None) if false_starts < MAX_FALSE_STARTS => false_starts += 1,
@@ -224,6 +241,26 @@ impl Cursor {
             self.feed = Feed::Undecided;
         }
         Ok(None)
+    }
+
+    /// Decides whether the last bytes may go out. It rests on the bytes that this reader was given,
+    /// since a chunk may have been fetched twice, from origins that differ.
+    async fn conclude_audit(&mut self) -> Result<(), Failure> {
+        // The fill's own verdict comes first, so that the client's next request finds it.
+        if let Feed::Growing(growing) = &self.feed {
+            growing.checksum().await?;
+        }
+        let found = self.audit.take().map(|audit| *audit.finalize().as_bytes());
+        let Some((expected, found)) =
+            self.head.awaited_hash().zip(found).filter(|(expected, found)| *expected != found)
+        else {
+            return Ok(());
+        };
+        let cluster = &self.reader.cluster;
+        if !cluster.local.store.tombstones().is_dead(&self.head) {
+            cluster.retract(&self.head).await;
+        }
+        Err(Failure::mismatch(expected, &found))
     }
 
     /// `None` if the feed has no more to give.
@@ -252,6 +289,13 @@ impl Cursor {
             Feed::Growing(growing) => {
                 let growing = growing.clone();
                 let start = size.start(growing.index);
+                // Nothing goes out under a verified head before it has been checked.
+                if self.head.proof().is_some() {
+                    let checksum = growing.checksum().await.or_else(|failure| self.explain(failure))?;
+                    if !self.head.may_have_chunk(growing.index, &checksum) {
+                        return Ok(None);
+                    }
+                }
                 match growing.read(position - start).await.or_else(|failure| self.explain(failure))? {
                     Read::Bytes(bytes) => return Ok(Some(bytes)),
                     Read::End { is_last: true } => self.remaining.end = position,

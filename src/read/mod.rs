@@ -3,6 +3,8 @@
 mod cursor;
 mod markers;
 mod relay;
+mod sighting;
+mod verify;
 mod window;
 
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::sync::Arc;
 pub use cursor::{Cursor, Delivery};
 use markers::Markers;
 use relay::Relayed;
+pub use sighting::Sighting;
 
 use crate::{
     budget::{Budget, Need},
@@ -57,6 +60,8 @@ pub struct Reader {
     /// Objects that are being revalidated in the background.
     refreshing: Markers,
     hot: HotChunks,
+    passes: verify::Passes,
+    background: tokio::runtime::Handle,
     read_ahead: u64,
 }
 
@@ -68,6 +73,8 @@ impl Reader {
             unshared: Markers::default(),
             refreshing: Markers::default(),
             hot: HotChunks::default(),
+            passes: verify::Passes::default(),
+            background: tokio::runtime::Handle::current(),
             read_ahead,
         })
     }
@@ -79,13 +86,17 @@ impl Reader {
         if query.asker == Asker::Client && !self.cluster.catch_up.is_current() {
             Box::pin(self.cluster.catch_up.wait()).await;
         }
-        match self.stored(query) {
+        let cursor = match self.stored(query) {
             Some((head, pins)) if head.freshness.is_fresh(clock::unix_millis()) => {
-                Ok(Some(Cursor::new(self, query, head, (Tier::Memory, CacheResult::Hit), pins)))
+                Some(Cursor::new(self, query, head, (Tier::Memory, CacheResult::Hit), pins))
             }
             // Boxed to keep the future of a hit small.
-            stale => Box::pin(self.open_slowly(query, want, stale)).await,
+            stale => Box::pin(self.open_slowly(query, want, stale)).await?,
+        };
+        if let Some(cursor) = cursor.as_ref().filter(|cursor| cursor.head().awaited_hash().is_some()) {
+            self.consider_verifying(query, cursor);
         }
+        Ok(cursor)
     }
 
     /// One version, fresh or not, for a peer that has begun to read it elsewhere.
@@ -190,7 +201,7 @@ impl Reader {
         let mut passed_over = Vec::new();
         match self.relay(query, want, rule, None, &mut passed_over).await? {
             Relayed::Found { head, result, relay } => {
-                if stale.is_some() && result != CacheResult::Pass {
+                if (stale.is_some() || head.proof().is_some()) && result != CacheResult::Pass {
                     zone.update_head(&head);
                 }
                 Ok(Some(Cursor::relaying(self, query, head, result, relay, passed_over)))

@@ -59,6 +59,9 @@ impl Reader {
         let local = &self.cluster.local;
         let tombstones = local.store.tombstones();
         let is_purged = |head: &Head| tombstones.is_purged(&head.key, &head.stamp);
+        // An owner that has lost the proof cannot vouch for the chunks of a verified object.
+        let is_as_sure =
+            |head: &Head| head.proof().is_some() || reading.is_none_or(|reading| reading.proof().is_none());
         let can_sip = |head: &Head| head.version.resumable && local.zone(&query.site).admits(head);
         let mut get = ObjectGet {
             site: query.site.name.clone(),
@@ -79,7 +82,8 @@ impl Reader {
                 match ObjectReply::get(&link, get.clone(), self.cluster.settings.hedge_after.0).await {
                     // The owner may not have heard of a purge yet. A reader that began before it may finish.
                     Ok(ObjectReply::Found { head, result, body })
-                        if result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged) =>
+                        if (result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged))
+                            && is_as_sure(&head) =>
                     {
                         (head, result, body)
                     }

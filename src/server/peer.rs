@@ -9,12 +9,12 @@ use tokio::{
 
 use crate::{
     cluster::Cluster,
-    object::{Failure, FailureKind, Name, Request, Want},
+    object::{CacheResult, Failure, FailureKind, Name, Request, Want},
     peer::{
         Exchange, FrameError, Link, PeerError, Priority, Role,
         wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentHead, VersionRule},
     },
-    read::{Asker, Cursor, Delivery, Query, Reader},
+    read::{Asker, Cursor, Delivery, Query, Reader, Sighting},
 };
 
 /// An asker hears that its GET is being worked on this soon, and then this often.
@@ -90,6 +90,17 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
         }
         Message::Get(Get::Members) => Message::Pong(Pong::Members(cluster.contacts())),
         Message::Get(Get::Purges { after }) => Message::Delete(cluster.purges_after(after).await),
+        Message::Get(Get::Head(key)) => {
+            let site = cluster.local.sites.load().in_space(key.space()).cloned();
+            match site.map(|site| reader.sight_here(&site, &Request::internal(key))) {
+                Some(Sighting::Stored(head, _)) => {
+                    let head = SentHead::new(cluster.local.store.tombstones().restamped(&head));
+                    Message::Put(Put::Head { head, result: CacheResult::Hit })
+                }
+                Some(Sighting::Fetching) => Message::Pong(Pong::Done),
+                Some(Sighting::Nowhere) | None => Message::Pong(Pong::Miss),
+            }
+        }
         Message::Get(Get::Holds(key)) => {
             let held = cluster.local.sites.load().in_space(key.space()).is_some_and(|site| reader.holds(site, &key));
             Message::Pong(if held { Pong::Done } else { Pong::Miss })

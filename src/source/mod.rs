@@ -1,17 +1,21 @@
 //! Where bytes come from when no node has them.
 //!
-//! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Nothing above this
-//! module asks which kind it has.
+//! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Only the public
+//! server and the admin API, which give each kind its routes, ask which kind they have.
 
+mod catalogue;
+pub mod flights;
 pub mod http;
+pub mod joystream;
 pub mod origins;
 mod site;
 
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+pub use catalogue::{Catalogue, Review, Testimony};
 use futures_util::{future::BoxFuture, stream::BoxStream};
-pub use site::{Site, Sites};
+pub use site::{Kind, Site, Sites};
 
 use crate::object::{Failure, Head, Request, Stamp};
 
@@ -19,13 +23,14 @@ pub trait Source: Send + Sync {
     /// Asks the origins in turn until one gives a usable answer. Every wait in it is bounded.
     fn fetch(self: Arc<Self>, fetch: Fetch) -> BoxFuture<'static, Result<Answer, Failure>>;
 
-    /// Forwards a request that the cache has no part in.
-    fn pass(self: Arc<Self>, request: Passed) -> BoxFuture<'static, Result<PassedReply, Failure>>;
-
     /// Runs for as long as the site exists, keeping its choice of origins current.
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()>;
 
     fn origins(&self) -> &origins::Origins;
+
+    fn catalogue(&self) -> Option<&dyn Catalogue> {
+        None
+    }
 }
 
 #[derive(Clone)]

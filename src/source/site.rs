@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Source, http::HttpSource};
+use super::{Source, http::HttpSource, joystream::Joystream};
 use crate::{
     config::{ConfigError, QueryRule, SiteKind, SiteSettings},
     object::Naming,
@@ -16,6 +16,12 @@ use crate::{
 const QUEUE_PER_SLOT: usize = 4;
 const MIN_QUEUE: usize = 1024;
 
+/// For the routes that only one kind of site has.
+pub enum Kind {
+    Http(Arc<HttpSource>),
+    Joystream(Arc<Joystream>),
+}
+
 pub struct Site {
     pub name: String,
     /// The key space, which sites with the same `cache_key` share.
@@ -23,6 +29,8 @@ pub struct Site {
     pub naming: Naming,
     pub settings: SiteSettings,
     pub source: Arc<dyn Source>,
+    pub kind: Kind,
+    mounts: Vec<String>,
     /// Each site has its own, so that one hanging origin delays no other site.
     pub download_slots: Arc<Semaphore>,
     pub download_queue: Arc<Semaphore>,
@@ -37,16 +45,22 @@ impl Site {
         metrics: &Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
         let known_origins = previous.map(|site| site.source.origins());
-        let (naming, source): (_, Arc<dyn Source>) = match settings.kind {
-            Some(SiteKind::Http) | None => (
-                Naming::Path { keep_query: settings.query == QueryRule::Keep },
-                Arc::new(HttpSource::new(name, settings, known_origins, metrics.clone())?),
-            ),
+        let (naming, source, kind): (_, Arc<dyn Source>, _) = match settings.kind {
+            Some(SiteKind::Http) | None => {
+                let source = Arc::new(HttpSource::new(name, settings, known_origins, metrics.clone())?);
+                (Naming::Path { keep_query: settings.query == QueryRule::Keep }, source.clone(), Kind::Http(source))
+            }
+            Some(SiteKind::Joystream) => {
+                let source = Arc::new(Joystream::new(name, settings, known_origins, metrics.clone())?);
+                (Naming::Id, source.clone(), Kind::Joystream(source))
+            }
         };
         Ok(Self {
             name: name.to_owned(),
             space: settings.cache_key.clone().unwrap_or_else(|| name.to_owned()),
             naming,
+            kind,
+            mounts: settings.mounts(),
             settings: settings.clone(),
             download_slots: Arc::new(Semaphore::new(settings.max_downloads)),
             download_queue: Arc::new(Semaphore::new((settings.max_downloads * QUEUE_PER_SLOT).max(MIN_QUEUE))),
@@ -57,19 +71,26 @@ impl Site {
 
     /// Whether a path, with or without its query, lies under the site's prefix.
     pub fn covers(&self, target: &str) -> bool {
-        let rest = target.strip_prefix(self.settings.path_prefix.trim_end_matches('/'));
-        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+        is_under(target, self.settings.path_prefix.trim_end_matches('/'))
     }
 
     /// How well this site matches; higher is better. The host counts before the path.
-    fn fit(&self, host: &str, path: &str) -> Option<(usize, usize)> {
-        let prefix = self.covers(path).then(|| self.settings.path_prefix.trim_end_matches('/'))?;
+    fn fit(&self, host: &str, path: &str) -> Option<(bool, usize, usize)> {
+        let mount = self.mounts.iter().filter(|mount| is_under(path, mount)).map(String::len).max();
+        // Its clients expect CORS headers even on a path that nothing serves.
+        if mount.is_none() && !(matches!(self.kind, Kind::Joystream(_)) && self.covers(path)) {
+            return None;
+        }
         let host_fit = match &self.settings.hosts[..] {
             [] => 0,
             patterns => patterns.iter().filter_map(|pattern| host_fit(pattern, host)).max()?,
         };
-        Some((host_fit, prefix.len()))
+        Some((mount.is_some(), host_fit, mount.unwrap_or(0)))
     }
+}
+
+fn is_under(target: &str, prefix: &str) -> bool {
+    target.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
 }
 
 fn host_fit(pattern: &str, host: &str) -> Option<usize> {

@@ -110,6 +110,7 @@ impl Index {
         // Checked under the shard's lock, so that a sweep cannot pass between check and insert.
         if !self.tombstones.is_dead(head) {
             self.place_among(&mut variants, head, chunk, &mut placed);
+            variants.retain(|entry| !entry.chunks.is_empty());
         }
         drop(variants);
         self.forget_if_empty(&head.key);
@@ -134,8 +135,13 @@ impl Index {
             Some(at) => {
                 let entry = &mut variants[at];
                 let gained_length = entry.head.length.is_none() && head.length.is_some();
-                if received(head) > received(&entry.head) && head.length.is_some() || gained_length {
-                    *entry = Entry { chunks: std::mem::take(&mut entry.chunks), ..Entry::new(head.clone()) };
+                let rank = |head: &Head| (head.proof().is_some(), received(head));
+                if rank(head) > rank(&entry.head) && head.length.is_some() || gained_length {
+                    let (kept, wrong): (Chunks, Chunks) =
+                        entry.chunks.drain(..).partition(|chunk| belongs(head, chunk));
+                    wrong.iter().for_each(|chunk| chunk.mark_removed());
+                    placed.removed.extend(wrong);
+                    *entry = Entry { chunks: kept, ..Entry::new(head.clone()) };
                     placed.head = Some(head.clone());
                 }
                 entry
@@ -151,7 +157,7 @@ impl Index {
                 variants.last_mut().expect("just pushed")
             }
         };
-        placed.chunk = chunk.map(|chunk| {
+        placed.chunk = chunk.filter(|chunk| belongs(&entry.head, chunk)).map(|chunk| {
             let at = entry.position(chunk.index).unwrap_or_else(|at| {
                 entry.chunks.insert(at, chunk);
                 at
@@ -172,6 +178,16 @@ impl Index {
         if variants.iter().all(|entry| entry.head.variant != head.variant) {
             variants.push(Entry { chunks, ..Entry::new(head) });
         }
+    }
+
+    pub fn heads_in(&self, space: &str) -> Vec<Arc<Head>> {
+        let mut heads = Vec::new();
+        for variants in self.entries.iter().filter(|variants| variants.key().space() == space) {
+            heads.extend(
+                variants.iter().filter(|entry| entry.is_alive(&self.tombstones)).map(|entry| entry.head.clone()),
+            );
+        }
+        heads
     }
 
     pub fn all_chunks(&self) -> Vec<Arc<Chunk>> {
@@ -222,6 +238,11 @@ impl Index {
     fn forget_if_empty(&self, key: &ObjectKey) {
         self.entries.remove_if(key, |_, variants| variants.is_empty());
     }
+}
+
+/// Chunks that were stored before a verdict may have come from another origin than those that were judged.
+fn belongs(head: &Head, chunk: &Chunk) -> bool {
+    chunk.index == Chunk::HEAD_ONLY || head.may_have_chunk(chunk.index, &chunk.checksum)
 }
 
 fn take(variants: &mut Variants, removed: &mut Removed, mut unwanted: impl FnMut(&Entry) -> bool) {

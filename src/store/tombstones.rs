@@ -98,8 +98,11 @@ impl Tombstones {
     }
 
     pub fn is_dead(&self, head: &Head) -> bool {
-        self.is_purged(&head.key, &head.stamp)
-            || self.superseded.lock().get(&head.version).is_some_and(|&until| head.freshness.received_ms <= until)
+        self.is_purged(&head.key, &head.stamp) || self.is_superseded(head)
+    }
+
+    pub fn is_superseded(&self, head: &Head) -> bool {
+        self.superseded.lock().get(&head.version).is_some_and(|&until| head.freshness.received_ms <= until)
     }
 
     /// `head` with the newest stamp that it can truthfully bear: it has outlived every purge seen

@@ -41,12 +41,12 @@ const QUEUE_PATIENCE: Duration = Duration::from_millis(500);
 const JOB_KIB: u32 = 4;
 
 pub struct Zone {
-    pub(super) name: String,
-    pub(super) settings: ZoneSettings,
+    pub name: String,
+    pub settings: ZoneSettings,
     pub(super) index: Index,
     pub(super) storage: Box<dyn Storage>,
     pub(super) shared: Arc<Shared>,
-    pub(super) metrics: ZoneMetrics,
+    pub metrics: ZoneMetrics,
     /// Set while the write queue is too long to wait for; the writer clears it.
     pub(super) congested: AtomicBool,
     /// Set by a failed write, and cleared by the next that succeeds.
@@ -160,6 +160,11 @@ impl Zone {
 
     pub fn keys(&self) -> Vec<ObjectKey> {
         self.index.keys()
+    }
+
+    /// Blocks while it walks the index.
+    pub fn heads_in(&self, space: &str) -> Vec<Arc<Head>> {
+        self.index.heads_in(space)
     }
 
     /// The variants stored under `key`, each with the chunks that have bytes.

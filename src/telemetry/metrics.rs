@@ -12,6 +12,10 @@ pub struct Metrics {
     pub refused_connections: IntCounter,
     pub origin_requests: IntCounter,
     pub origin_bytes: IntCounter,
+    pub origin_lies: IntCounter,
+    verifications: [IntCounter; 2],
+    cleanup_rounds: [IntCounter; 2],
+    pub cleaned_objects: IntCounter,
     pub peer_bytes_received: IntCounter,
     pub peer_bytes_sent: IntCounter,
     pub hedges: IntCounter,
@@ -50,7 +54,14 @@ impl Default for Metrics {
 
         let replies = counters("replies_total", "result", "Replies to clients, by how the first chunk was found.");
         let client_bytes = counters("client_bytes_total", "source", "Body bytes handed to clients.");
+        let verifications = counters("verifications_total", "result", "Objects whose hash was checked.");
+        let cleanup_rounds =
+            counters("cleanup_rounds_total", "result", "Reviews of stored objects against a catalogue.");
         Self {
+            verifications: ["mismatched", "matched"].map(|result| verifications.with_label_values(&[result])),
+            cleanup_rounds: ["skipped", "done"].map(|result| cleanup_rounds.with_label_values(&[result])),
+            cleaned_objects: counter("cleaned_objects_total", "Objects dropped because no member distributes them."),
+            origin_lies: counter("origin_lies_total", "Times an origin was shown to have sent wrong bytes."),
             replies: CacheResult::ALL.map(|result| replies.with_label_values(&[result.name()])),
             client_bytes: Tier::ALL.map(|tier| client_bytes.with_label_values(&[tier.name()])),
             failed_requests: counter("failed_requests_total", "Requests that this node failed or broke off."),
@@ -85,6 +96,14 @@ impl Metrics {
 
     pub fn client_bytes(&self, tier: Tier) -> &IntCounter {
         &self.client_bytes[tier as usize]
+    }
+
+    pub fn verifications(&self, matched: bool) -> &IntCounter {
+        &self.verifications[usize::from(matched)]
+    }
+
+    pub fn cleanup_rounds(&self, done: bool) -> &IntCounter {
+        &self.cleanup_rounds[usize::from(done)]
     }
 
     pub fn zone(&self, name: &str) -> ZoneMetrics {

@@ -1,12 +1,12 @@
 //! Chooses where a cursor's next chunk comes from, and what to fetch or copy beside it.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use super::{Cursor, Feed, MAX_FALSE_STARTS, tier_of_relayed, unreadable};
 use crate::{
     clock,
-    download::{Claim, Grant, Subject},
-    object::{CacheResult, Failure, FailureKind, Outcome, Tier},
+    download::{Claim, Grant, GrowingChunk, Subject},
+    object::{CacheResult, Failure, FailureKind, Outcome, Tier, Verification},
     peer::wire::VersionRule,
     read::{
         Asker,
@@ -17,6 +17,8 @@ use crate::{
 
 /// How far ahead a relay looks for a stored chunk to stop at.
 const RELAY_HORIZON: u32 = 256;
+/// A run that reaches a reader's chunk this soon is not worth another request to the origin.
+const SEEK_PATIENCE: Duration = Duration::from_millis(200);
 
 impl Cursor {
     /// Decides where the bytes at the cursor come from: local, else owner, else origin.
@@ -51,7 +53,13 @@ impl Cursor {
             self.head = head;
             self.remaining.end = self.remaining.end.min(self.head.length.unwrap_or(u64::MAX));
         }
-        self.zone().chunk(&self.head, index).or_else(|| self.pins.as_ref()?.get(index))
+        let chunk = self.zone().chunk(&self.head, index).or_else(|| self.pins.as_ref()?.get(index))?;
+        if !self.head.may_have_chunk(index, &chunk.checksum) {
+            // The store has not heard the verdict; with it, it drops the chunk.
+            self.zone().update_head(&self.head);
+            return None;
+        }
+        Some(chunk)
     }
 
     async fn load(&mut self, chunk: &Arc<Chunk>) {
@@ -77,7 +85,7 @@ impl Cursor {
         if let Some(missing) = self.due_for_read_ahead() {
             self.read_ahead(missing).await;
         }
-        let (tier, result) = match chunk.source().await {
+        let (tier, result) = match self.source_of(&chunk).await {
             // The origin refused another client's request, which says nothing about this one's.
             Err(Failure { kind: FailureKind::Status(_), .. }) if !began => return Ok(()),
             source => source.or_else(|failure| self.explain(failure))?,
@@ -91,6 +99,20 @@ impl Cursor {
         self.feed_outcome = Outcome { tier, result, kept: self.zone().admits(&self.head) };
         self.feed = Feed::Growing(chunk);
         Ok(())
+    }
+
+    /// Waits for a chunk's first bytes.
+    ///
+    /// An object with a hash is fetched far ahead of its readers, and a seek must not queue behind that.
+    async fn source_of(&mut self, chunk: &GrowingChunk) -> Result<(Tier, CacheResult), Failure> {
+        while self.head.verification != Verification::NotRequired {
+            if let Ok(source) = tokio::time::timeout(SEEK_PATIENCE, chunk.source()).await {
+                return source;
+            }
+            let overdue = Subject::Overdue { head: self.head.clone(), index: chunk.index };
+            let _ = self.reader.downloads.ask(self.query.ask(overdue)).await;
+        }
+        chunk.source().await
     }
 
     /// Has an owner send the chunks from `index` on, or else claims them here.

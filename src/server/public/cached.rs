@@ -15,7 +15,7 @@ use super::{
     socket,
 };
 use crate::{
-    object::{Failure, FailureKind, Head, Outcome, Request, Want},
+    object::{Failure, FailureKind, Head, Headers, Outcome, Request, Want},
     read::{Asker, Cursor, Delivery, Query},
     telemetry::Metrics,
 };
@@ -28,13 +28,39 @@ const MAX_REOPENINGS: u32 = 2;
 const LENGTH_PATIENCE: Duration = Duration::from_secs(10);
 const LENGTH_LIMIT: u64 = 256 << 20;
 
+/// Where a kind of site departs from plain HTTP.
+pub trait Dialect {
+    fn plan(&self, request: &Headers, wants: &[Want], head: &Head) -> Plan {
+        plan(request, wants, head)
+    }
+
+    fn refusal(&self, status: StatusCode, message: &str) -> Response {
+        reply::text(status, message)
+    }
+
+    /// Whether a field of the stored head is for clients.
+    fn has_field(&self, _head: &Head, _name: &[u8]) -> bool {
+        true
+    }
+
+    fn finish(&self, _response: &mut Response, _head: &Head) {}
+}
+
+pub struct PlainHttp;
+
+impl Dialect for PlainHttp {}
+
 /// `None` if the request must be passed through.
-pub async fn respond(incoming: &Incoming<'_>, request: Request) -> Result<Option<Response>, Failure> {
+pub async fn respond(
+    incoming: &Incoming<'_>,
+    request: Request,
+    dialect: &impl Dialect,
+) -> Result<Option<Response>, Failure> {
     let is_head = incoming.method == Method::HEAD;
     let wants = incoming.headers.get("range").filter(|_| !is_head).map(parse_ranges).unwrap_or_default();
     let max_ranges = incoming.front.settings.max_ranges;
     if wants.len() > max_ranges {
-        return Ok(Some(reply::text(StatusCode::RANGE_NOT_SATISFIABLE, format!("more than {max_ranges} ranges"))));
+        return Ok(Some(dialect.refusal(StatusCode::RANGE_NOT_SATISFIABLE, &format!("more than {max_ranges} ranges"))));
     }
 
     let reader = &incoming.front.reader;
@@ -53,7 +79,7 @@ pub async fn respond(incoming: &Incoming<'_>, request: Request) -> Result<Option
             first_outcome = Some(Box::pin(read_to_end(cursor)).await?);
             continue;
         }
-        match answer(incoming, cursor, &wants, first_outcome).await {
+        match answer(incoming, cursor, &wants, first_outcome, dialect).await {
             Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
                 reopenings += 1;
                 want = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
@@ -79,12 +105,14 @@ async fn answer(
     mut cursor: Cursor,
     wants: &[Want],
     first_outcome: Option<Outcome>,
+    dialect: &impl Dialect,
 ) -> Result<Option<Response>, Failure> {
     let head = cursor.head().clone();
     let must_decode = gunzip::is_needed(incoming.headers, &head.headers)?;
     // An exclusive reply can be read only once and forwards, so it has at most one range.
     let wants = if must_decode || cursor.is_exclusive() && wants.len() > 1 { &[] } else { wants };
-    let plan = plan(incoming.headers, wants, &head);
+    let plan = dialect.plan(incoming.headers, wants, &head);
+    let has_field = |name: &[u8]| dialect.has_field(&head, name);
     let first = match &plan {
         Plan::Whole if incoming.method != Method::HEAD => Want::Whole.of(&head),
         Plan::Ranges(ranges) => ranges[0].clone(),
@@ -100,10 +128,10 @@ async fn answer(
     let mut response = match plan {
         Plan::NotModified => reply::not_modified(&head),
         Plan::PreconditionFailed => {
-            reply::text(StatusCode::PRECONDITION_FAILED, "the object is not the one that the request requires")
+            dialect.refusal(StatusCode::PRECONDITION_FAILED, "the object is not the one that the request requires")
         }
         Plan::Unsatisfiable => {
-            let mut response = reply::text(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
+            let mut response = dialect.refusal(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
             reply::set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", head.length.unwrap_or(0)));
             response
         }
@@ -116,11 +144,11 @@ async fn answer(
             } else {
                 Parts::new(incoming, cursor, length.is_some()).into_body(incoming, length).await?
             };
-            reply::of_object(head.status, &head, body)
+            reply::of_object(head.status, &head, has_field, body)
         }
         Plan::Ranges(ranges) if ranges.len() == 1 => {
             let body = Parts::new(incoming, cursor, true).into_body(incoming, Some(first.end - first.start)).await?;
-            let mut response = reply::of_object(206, &head, body);
+            let mut response = reply::of_object(206, &head, has_field, body);
             reply::set(&mut response, header::CONTENT_RANGE, content_range(&first, &head));
             response
         }
@@ -128,6 +156,7 @@ async fn answer(
     };
     gunzip::describe(&mut response, &head.headers, must_decode);
     reply::add_outcome(&mut response, outcome, Some(&head));
+    dialect.finish(&mut response, &head);
     metrics.replies(outcome.result).inc();
     Ok(Some(response))
 }
@@ -151,7 +180,8 @@ fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> 
     let texts = parts.later.iter().map(|(text, _)| text).chain(&parts.text);
     let length = texts.map(|text| text.len() as u64).chain(ranges.iter().map(|range| range.end - range.start)).sum();
 
-    let mut response = reply::of_object(206, &head, Body::streamed(incoming, Some(length), parts.into_stream()));
+    let mut response =
+        reply::of_object(206, &head, |_| true, Body::streamed(incoming, Some(length), parts.into_stream()));
     reply::set(&mut response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
     response
 }

@@ -7,17 +7,17 @@ use std::{
     time::{Instant, SystemTime},
 };
 
-use actix_http::{ConnectionType, Method, StatusCode};
+use actix_http::{ConnectionType, Method, StatusCode, header};
 
 use super::{
     Front, cached,
     connection::Connection,
-    pass,
+    joystream, pass,
     reply::{self, Response},
 };
 use crate::{
     object::{Failure, Headers, Request},
-    source::Site,
+    source::{Kind, Site, http::HttpSource},
     telemetry::access_log::Entry,
 };
 
@@ -51,6 +51,17 @@ pub struct Incoming<'a> {
 }
 
 impl Incoming<'_> {
+    /// The path after the site's `path_prefix`, and the query.
+    pub fn path_in_site(&self) -> (&str, &str) {
+        let target = self.target.get(self.site.settings.path_prefix.trim_end_matches('/').len()..).unwrap_or("");
+        target.split_once('?').unwrap_or((target, ""))
+    }
+
+    pub fn note_failure(&self, failure: &Failure) {
+        tracing::debug!("{} {:?} failed: {failure}", self.method, self.path_in_site().0);
+        self.front.reader.cluster.local.metrics.failed_requests.inc();
+    }
+
     /// The request as it may go to an origin, without the fields named in `dropped`.
     pub fn request(&self, dropped: &[&str]) -> Option<Request> {
         let mut headers = self.headers.end_to_end(dropped);
@@ -122,35 +133,55 @@ async fn respond(
         return reply::text(StatusCode::BAD_REQUEST, "expected a path that begins with /");
     }
     let host = without_port(head.uri.host().or_else(|| headers.get("host")).unwrap_or(""));
-    let Some(site) = front.reader.cluster.local.sites.load().route(host, head.uri.path()).cloned() else {
+    let site = front.reader.cluster.local.sites.load().route(host, head.uri.path()).cloned();
+    // Without the section, the path is an http site's origin's like any other.
+    if front.reader.cluster.local.family.is_some() && head.method == Method::GET && target == "/api/v1/family" {
+        return Box::pin(family(front, site.as_deref())).await;
+    }
+    let Some(site) = site else {
         return reply::text(StatusCode::NOT_FOUND, "no site serves this host and path");
     };
 
     let is_http10 = head.version == actix_http::Version::HTTP_10;
     let incoming =
         Incoming { front, connection, site: &site, method: &head.method, target, headers, is_http10, host, client };
-    let answer = if let Some(preflight) = reply::preflight(&incoming) {
-        Ok(Some(preflight))
-    } else if let Some(request) =
-        matches!(head.method, Method::GET | Method::HEAD).then(|| incoming.request(&NOT_FORWARDED)).flatten()
-    {
-        cached::respond(&incoming, request).await
-    } else {
-        Ok(None)
+    let mut response = match &site.kind {
+        Kind::Http(source) => proxy(&incoming, source, payload).await.unwrap_or_else(|failure| {
+            incoming.note_failure(&failure);
+            reply::failure(&failure)
+        }),
+        Kind::Joystream(source) => joystream::respond(&incoming, source).await,
     };
-    let answer = match answer.transpose() {
-        Some(answer) => answer,
-        None => Box::pin(pass::respond(&incoming, payload)).await,
-    };
-    let mut response = answer.unwrap_or_else(|failure| failed(&incoming, &failure));
     reply::add_site_headers(&mut response, &incoming);
     response
 }
 
-fn failed(incoming: &Incoming<'_>, failure: &Failure) -> Response {
-    tracing::debug!("{} {:?} failed: {failure}", incoming.method, incoming.target.split('?').next().unwrap_or(""));
-    incoming.front.reader.cluster.local.metrics.failed_requests.inc();
-    reply::failure(failure)
+async fn proxy(
+    incoming: &Incoming<'_>,
+    source: &HttpSource,
+    payload: actix_http::Payload,
+) -> Result<Response, Failure> {
+    if let Some(preflight) = reply::preflight(incoming) {
+        return Ok(preflight);
+    }
+    if matches!(*incoming.method, Method::GET | Method::HEAD)
+        && let Some(request) = incoming.request(&NOT_FORWARDED)
+        && let Some(response) = cached::respond(incoming, request, &cached::PlainHttp).await?
+    {
+        return Ok(response);
+    }
+    Box::pin(pass::respond(incoming, source, payload)).await
+}
+
+/// Any page may ask which region this is.
+pub async fn family(front: &Front, site: Option<&Site>) -> Response {
+    let mut response = match crate::server::family::report(&front.reader.cluster, site).await {
+        Ok(report) => reply::json(StatusCode::OK, &*report),
+        Err(failure) => reply::json_failure(&failure),
+    };
+    reply::set(&mut response, header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
+    reply::set(&mut response, header::HeaderName::from_static("timing-allow-origin"), "*");
+    response
 }
 
 /// The last address in `X-Forwarded-For` that is not a trusted proxy's, if such a proxy sent it.

@@ -14,10 +14,13 @@ use super::{
 };
 use crate::{
     object::{CacheResult, Failure, FailureKind, Outcome, Tier},
-    source::{Passed, PassedReply, http::Upload},
+    source::{
+        Passed, PassedReply,
+        http::{HttpSource, Upload},
+    },
 };
 
-pub async fn respond(incoming: &Incoming<'_>, payload: Payload) -> Result<Response, Failure> {
+pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payload) -> Result<Response, Failure> {
     let request =
         incoming.request(&["host"]).ok_or_else(|| Failure::new(FailureKind::Status(404), "no such object"))?;
     let (key, reader) = (request.key.clone(), &incoming.front.reader);
@@ -27,7 +30,7 @@ pub async fn respond(incoming: &Incoming<'_>, payload: Payload) -> Result<Respon
     let (pieces, upload) = has_body.then(|| Upload::channel(length)).unzip();
 
     let passed = Passed { method: incoming.method.to_string(), target: incoming.target.to_owned(), request, upload };
-    let mut passing = pin!(incoming.site.source.clone().pass(passed));
+    let mut passing = pin!(source.pass(passed));
     // An origin may answer before it has read everything, so the upload runs on by itself.
     let mut uploading = actix_rt::spawn(upload_body(payload, pieces, incoming.front.settings.read_timeout.0));
     let PassedReply { status, headers, length, body, shareable } = tokio::select! {

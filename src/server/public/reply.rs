@@ -35,6 +35,23 @@ pub fn text(status: StatusCode, message: impl std::fmt::Display) -> Response {
     response
 }
 
+pub fn json(status: StatusCode, value: &impl serde::Serialize) -> Response {
+    let mut response = Response::with_body(status, Body::Whole(serde_json::to_vec(value).unwrap_or_default().into()));
+    set(&mut response, header::CONTENT_TYPE, "application/json; charset=utf-8");
+    set(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    response
+}
+
+pub fn json_failure(failure: &Failure) -> Response {
+    let body = serde_json::json!({ "type": "exception", "message": failure.detail });
+    let mut response = json(status(failure.http_status()), &body);
+    set(&mut response, header::CACHE_CONTROL, "no-store");
+    if failure.http_status() == 503 {
+        set(&mut response, header::RETRY_AFTER, "1");
+    }
+    response
+}
+
 pub fn failure(failure: &Failure) -> Response {
     let mut response = text(status(failure.http_status()), failure);
     if failure.kind == FailureKind::Overloaded {
@@ -43,7 +60,7 @@ pub fn failure(failure: &Failure) -> Response {
     response
 }
 
-fn status(code: u16) -> StatusCode {
+pub fn status(code: u16) -> StatusCode {
     StatusCode::from_u16(code).ok().filter(|status| !status.is_informational()).unwrap_or(StatusCode::BAD_GATEWAY)
 }
 
@@ -66,8 +83,8 @@ pub fn with_headers(code: u16, headers: &Headers, keep: impl Fn(&[u8]) -> bool, 
     response
 }
 
-pub fn of_object(code: u16, head: &Head, body: Body) -> Response {
-    let mut response = with_headers(code, &head.headers, |_| true, body);
+pub fn of_object(code: u16, head: &Head, keep: impl Fn(&[u8]) -> bool, body: Body) -> Response {
+    let mut response = with_headers(code, &head.headers, keep, body);
     if head.status == 200 {
         response.headers_mut().insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }

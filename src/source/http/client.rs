@@ -19,7 +19,10 @@ use hyper_util::{
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use super::Upload;
+use super::{
+    Upload,
+    guard::{self, Resolver},
+};
 use crate::{
     config::SiteSettings,
     object::{Failure, FailureKind, Headers},
@@ -36,11 +39,12 @@ const IDLE: Duration = Duration::from_secs(30);
 /// Bounds a reply's head, and what one connection buffers outside the memory budget.
 const READ_BUFFER: usize = 128 << 10;
 
-type Hyper = legacy::Client<HttpsConnector<HttpConnector>, Either<Empty<Bytes>, Upload>>;
+type Hyper = legacy::Client<HttpsConnector<HttpConnector<Resolver>>, Either<Empty<Bytes>, Upload>>;
 
 pub struct Client {
     hyper: Hyper,
     patience: Duration,
+    public_only: bool,
 }
 
 /// Why no reply came.
@@ -60,19 +64,32 @@ pub struct Response {
     pub body: Incoming,
 }
 
+impl Response {
+    pub fn redirect(&self) -> Option<&str> {
+        self.headers.get("location").filter(|_| matches!(self.status, 301 | 302 | 303 | 307 | 308))
+    }
+}
+
 impl Client {
+    /// For the origins that `settings` names.
     pub fn new(settings: &SiteSettings) -> io::Result<Self> {
-        let mut tcp = HttpConnector::new();
+        let needs_tls = settings.origins.iter().chain(&settings.redirect_origins).any(|url| url.0.scheme() == "https");
+        Ok(Self::build(settings, tls_config(settings.origin_ca_file.as_deref(), needs_tls)?, false))
+    }
+
+    /// For URLs that anyone may have published.
+    pub fn for_strangers(settings: &SiteSettings) -> io::Result<Self> {
+        let ca_file = settings.origin_ca_file.as_deref();
+        let tls = tls_config(ca_file, true).or_else(|_| tls_config(ca_file, false))?;
+        Ok(Self::build(settings, tls, !settings.allow_private_origins))
+    }
+
+    fn build(settings: &SiteSettings, tls: rustls::ClientConfig, public_only: bool) -> Self {
+        let mut tcp = HttpConnector::new_with_resolver(Resolver { public_only });
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(settings.connect_timeout.0));
-        let mut all = settings.origins.iter().chain(&settings.redirect_origins);
-        let roots = roots(settings.origin_ca_file.as_deref(), all.any(|url| url.0.scheme() == "https"))?;
-        let tls = rustls::ClientConfig::builder_with_provider(crate::tls::provider().into())
-            .with_safe_default_protocol_versions()
-            .map_err(io::Error::other)?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+
         let connector = hyper_rustls::HttpsConnectorBuilder::new()
             .with_tls_config(tls)
             .https_or_http()
@@ -84,7 +101,39 @@ impl Client {
             .pool_max_idle_per_host(settings.origin_connections)
             .http1_max_buf_size(READ_BUFFER)
             .build(connector);
-        Ok(Self { hyper, patience: settings.origin_timeout.0 })
+        Self { hyper, patience: settings.origin_timeout.0, public_only }
+    }
+
+    /// Sends a request that changes nothing, and records against `origin` how that went.
+    pub async fn read(
+        &self,
+        origin: &Origin,
+        method: &str,
+        url: &str,
+        headers: &Headers,
+        object: u64,
+    ) -> Result<Response, Failure> {
+        let mut retried = false;
+        loop {
+            let began = Instant::now();
+            match self.send(method, url, headers, None, object).await {
+                Ok(response) => {
+                    origin.record(Event::Answered(began.elapsed()));
+                    return Ok(response);
+                }
+                // An origin may close an idle connection just as it is used again.
+                Err(error) if error.sent && error.failure.kind == FailureKind::Unreachable && !retried => {
+                    retried = true
+                }
+                Err(NoReply { failure, event, .. }) => {
+                    event.into_iter().for_each(|event| origin.record(event));
+                    if failure.kind == FailureKind::Timeout {
+                        origin.record(Event::TimedOut(began.elapsed()));
+                    }
+                    return Err(failure);
+                }
+            }
+        }
     }
 
     /// `object` is a hash of what is asked for, which a failure is counted against.
@@ -107,6 +156,9 @@ impl Client {
             sent: false,
         })?;
 
+        if self.public_only && guard::names_private_address(request.uri()) {
+            return Err(unreachable(guard::REFUSAL, Some(Event::Unreachable), false));
+        }
         let mut pending = self.hyper.request(request);
         let failed = Some(Event::Failed { object });
         let answer = loop {
@@ -120,6 +172,7 @@ impl Client {
             let cause = crate::text::with_causes(&error);
             tracing::debug!("origin request failed: {cause}");
             match error.is_connect() {
+                true if cause.contains(guard::REFUSAL) => unreachable(guard::REFUSAL, Some(Event::Unreachable), false),
                 true if cause.contains("certificate") => {
                     unreachable("the origin's certificate is not trusted", Some(Event::Unreachable), false)
                 }
@@ -211,6 +264,13 @@ fn stalled() -> Failure {
 
 fn unreachable(detail: &str, event: Option<Event>, sent: bool) -> NoReply {
     NoReply { failure: Failure::new(FailureKind::Unreachable, detail), event, sent }
+}
+
+/// Trusts the authorities in `ca_file`; or else the system's, which are read only if `needed`.
+pub fn tls_config(ca_file: Option<&Path>, needed: bool) -> io::Result<rustls::ClientConfig> {
+    let builder = rustls::ClientConfig::builder_with_provider(crate::tls::provider().into());
+    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    Ok(builder.with_root_certificates(roots(ca_file, needed)?).with_no_client_auth())
 }
 
 fn roots(ca_file: Option<&Path>, needed: bool) -> io::Result<rustls::RootCertStore> {

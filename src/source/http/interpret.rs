@@ -105,7 +105,7 @@ fn dated(headers: &Headers) -> Headers {
 }
 
 /// The span and, if it is stated, the length in `bytes first-last/length`.
-fn content_range(field: &str) -> Option<(Range<u64>, Option<u64>)> {
+pub fn content_range(field: &str) -> Option<(Range<u64>, Option<u64>)> {
     let (span, length) = field.strip_prefix("bytes")?.trim_start().split_once('/')?;
     let (first, last) = span.split_once('-')?;
     let span = first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?;

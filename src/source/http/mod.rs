@@ -4,15 +4,17 @@ mod client;
 pub mod directives;
 mod fetch;
 mod freshness;
+mod guard;
 mod interpret;
 mod upload;
 mod upstream;
 
 use std::{sync::Arc, time::Instant};
 
-pub use client::Client;
+pub use client::{Client, Response, tls_config};
 pub use fetch::exactly;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
+pub use interpret::content_range;
 pub use upload::Upload;
 use upstream::{Received, Upstream};
 
@@ -48,7 +50,8 @@ impl HttpSource {
         Ok(Self { settings: settings.clone(), origins: Origins::new(settings, previous), client, metrics })
     }
 
-    async fn forward(&self, Passed { method, target, request, upload }: Passed) -> Result<PassedReply, Failure> {
+    /// Forwards a request that the cache has no part in.
+    pub async fn pass(&self, Passed { method, target, request, upload }: Passed) -> Result<PassedReply, Failure> {
         let mut upstream = Upstream::new(self, &request, &target, None)?;
         let mut failure = Failure::new(FailureKind::Unreachable, "no origin is eligible");
         while let Some(origin) = upstream.next_origin() {
@@ -95,10 +98,6 @@ impl Source for HttpSource {
         fetch::fetch(self, request).boxed()
     }
 
-    fn pass(self: Arc<Self>, request: Passed) -> BoxFuture<'static, Result<PassedReply, Failure>> {
-        async move { self.forward(request).await }.boxed()
-    }
-
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let refreshing = async {
@@ -109,9 +108,10 @@ impl Source for HttpSource {
             };
             let probing = async {
                 while let Some(path) = &self.settings.probe_path {
-                    let origins: Vec<_> = self.origins.iter().cloned().collect();
-                    stream::iter(origins).for_each_concurrent(PROBES_AT_ONCE, |origin| self.probe(origin, path)).await;
-                    tokio::time::sleep(self.settings.probe_interval.0).await;
+                    stream::iter(self.origins.all())
+                        .for_each_concurrent(PROBES_AT_ONCE, |origin| self.probe(origin, path))
+                        .await;
+                    tokio::time::sleep(self.settings.probe_interval().0).await;
                 }
             };
             tokio::join!(refreshing, probing);

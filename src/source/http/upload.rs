@@ -31,6 +31,13 @@ impl Upload {
         (sender, Self { length, stream: Arc::new(Mutex::new(Stream { pieces, moved: false })) })
     }
 
+    pub fn whole(bytes: impl Into<Bytes>) -> Self {
+        let bytes = bytes.into();
+        let (pieces, upload) = Self::channel(Some(bytes.len() as u64));
+        let _ = (pieces.try_send(Some(bytes)), pieces.try_send(None));
+        upload
+    }
+
     /// Whether any bytes have gone out since the last call.
     pub(super) fn has_moved(&self) -> bool {
         std::mem::take(&mut self.stream.lock().moved)

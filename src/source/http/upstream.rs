@@ -1,8 +1,8 @@
 //! Puts one request to a site's origins: choice, forwarded headers, redirects and failover.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::sync::OwnedSemaphorePermit;
 use url::Url;
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
 use crate::{
     clock,
     object::{Failure, FailureKind, Headers, Request},
-    source::origins::{Event, Origin, OriginId},
+    source::origins::{Origin, OriginId},
 };
 
 /// Origins that one request is put to before it fails.
@@ -94,49 +94,31 @@ impl<'a> Upstream<'a> {
         upload: Option<Upload>,
     ) -> Result<Received, NoReply> {
         let HttpSource { settings, metrics, client, .. } = self.source;
-        let busy = || NoReply {
-            failure: Failure::new(FailureKind::Overloaded, "the origin's connections are all in use"),
-            event: None,
-            sent: false,
-        };
+        let no_reply = |failure, sent| NoReply { failure, event: None, sent };
         let connection = match upload {
             // An upload moves at its client's pace, and must not use up the origin's share.
             Some(_) => None,
-            None => {
-                let acquired = timeout(settings.origin_timeout.0, origin.connections.clone().acquire_owned()).await;
-                Some(acquired.ok().and_then(Result::ok).ok_or_else(busy)?)
-            }
+            None => Some(origin.connection(settings.origin_timeout.0).await.map_err(|busy| no_reply(busy, false))?),
         };
-
         let is_read = matches!(method, "GET" | "HEAD") && upload.is_none();
         let mut headers = self.forwarded_headers().updated_by(added);
-        let mut url = format!("{}{}", origin.url, self.target);
-        let (mut redirects, mut retried) = (0, false);
+        let (mut url, mut redirects) = (format!("{}{}", origin.url, self.target), 0);
         loop {
-            let (began, sent_ms) = (Instant::now(), clock::unix_millis());
+            let sent_ms = clock::unix_millis();
             metrics.origin_requests.inc();
-            let mut response = match client.send(method, &url, &headers, upload.clone(), self.object).await {
-                Ok(response) => response,
-                // An origin may close an idle connection just as it is used again.
-                Err(error) if error.sent && error.failure.kind == FailureKind::Unreachable && is_read && !retried => {
-                    retried = true;
-                    continue;
-                }
-                Err(error) => {
-                    error.event.into_iter().for_each(|event| origin.record(event));
-                    if error.failure.kind == FailureKind::Timeout && is_read {
-                        origin.record(Event::TimedOut(began.elapsed()));
-                    }
-                    return Err(error);
-                }
+            let mut response = if is_read {
+                client
+                    .read(origin, method, &url, &headers, self.object)
+                    .await
+                    .map_err(|failure| no_reply(failure, true))?
+            } else {
+                let response = client.send(method, &url, &headers, upload.clone(), self.object).await;
+                response.inspect_err(|error| error.event.into_iter().for_each(|event| origin.record(event)))?
             };
-            if upload.is_none() {
-                origin.record(Event::Answered(began.elapsed()));
-            }
             match self.redirect(&url, &response).filter(|_| is_read) {
                 Some(_) if redirects == MAX_REDIRECTS => {
                     let failure = Failure::new(FailureKind::BadReply, "the origin redirects too many times");
-                    return Err(NoReply { failure, event: None, sent: true });
+                    return Err(no_reply(failure, true));
                 }
                 Some(next) => {
                     if next.origin() != origin.url.0.origin() {
@@ -172,10 +154,8 @@ impl<'a> Upstream<'a> {
     /// Where a redirect leads, if it is to be followed: only ever to a host that the config names.
     fn redirect(&self, from: &str, response: &Response) -> Option<Url> {
         let settings = &self.source.settings;
-        if !settings.follow_redirects || !matches!(response.status, 301 | 302 | 303 | 307 | 308) {
-            return None;
-        }
-        let next = Url::parse(from).ok()?.join(response.headers.get("location")?).ok()?;
+        let location = response.redirect().filter(|_| settings.follow_redirects)?;
+        let next = Url::parse(from).ok()?.join(location).ok()?;
         let mut named = settings.origins.iter().chain(&settings.redirect_origins);
         named.any(|url| url.0.origin() == next.origin() && next.path().starts_with(url.0.path())).then_some(next)
     }

@@ -17,7 +17,9 @@ const RECENTLY: Duration = Duration::from_secs(600);
 
 /// Distinct objects that must fail in a row, so that one bad URL condemns nobody.
 const FAILURES_TO_SUSPEND: usize = 3;
-const LIES_TO_DISQUALIFY: usize = 5;
+const MUDDLES_TO_DISQUALIFY: usize = 5;
+/// Distinct objects in all.
+const LIES_TO_DISQUALIFY: usize = 3;
 
 /// A suspension doubles each time it is repeated, between these.
 const FIRST_SUSPENSION: Duration = Duration::from_secs(1);
@@ -42,6 +44,10 @@ pub enum Event {
     WrongBytes {
         object: u64,
     },
+    /// A hash has proved its bytes wrong. Unlike a muddled reply, no later transfer makes up for that.
+    Lied {
+        object: u64,
+    },
 }
 
 /// Best first.
@@ -63,6 +69,8 @@ pub struct Health {
     last_reached: Option<Instant>,
     failed_objects: Vec<u64>,
     wrong_objects: Vec<u64>,
+    false_objects: Vec<u64>,
+    distrusted_until: Option<Instant>,
     suspensions: u32,
     suspended_until: Option<Instant>,
     disqualified_until: Option<Instant>,
@@ -89,8 +97,14 @@ impl Health {
                     self.suspend(now);
                 }
             }
+            Event::Lied { object } => {
+                (self.transfers, self.distrusted_until) = (0, Some(now + DISQUALIFICATION));
+                if is_repeated(&mut self.false_objects, object, LIES_TO_DISQUALIFY) {
+                    self.disqualified_until = self.distrusted_until;
+                }
+            }
             Event::WrongBytes { object } => {
-                if is_repeated(&mut self.wrong_objects, object, LIES_TO_DISQUALIFY) {
+                if is_repeated(&mut self.wrong_objects, object, MUDDLES_TO_DISQUALIFY) {
                     (self.transfers, self.disqualified_until) = (0, Some(now + DISQUALIFICATION));
                 }
             }
@@ -123,7 +137,7 @@ impl Health {
         let proven = self.transfers >= TRANSFERS_TO_VET && (!probed || self.checks >= CHECKS_TO_VET);
         if self.disqualified_until.is_some_and(|until| until > now) {
             Standing::Disqualified
-        } else if self.suspended_until.is_some_and(|until| until > now) {
+        } else if self.suspended_until.max(self.distrusted_until).is_some_and(|until| until > now) {
             Standing::Suspended
         } else if probed && !recent {
             Standing::Absent

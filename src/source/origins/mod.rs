@@ -16,14 +16,19 @@ use std::{
 use arc_swap::ArcSwap;
 use health::Health;
 pub use health::{Event, Standing};
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::config::{BaseUrl, Selection, SiteSettings};
+use crate::{
+    config::{BaseUrl, Selection, SiteSettings},
+    object::{Failure, FailureKind},
+};
 
 /// How often the snapshot should be rebuilt.
 pub const REFRESH: Duration = Duration::from_millis(250);
 
+/// Origins from a catalogue whose health is kept. Further ones are used, and forgotten.
+pub const MAX_ORIGINS: usize = 4000;
 /// One fetch in this many goes to a new origin while vetted ones exist.
 const TRIAL_EVERY: u64 = 20;
 
@@ -42,8 +47,18 @@ pub struct Origin {
 }
 
 impl Origin {
+    pub async fn connection(&self, patience: Duration) -> Result<OwnedSemaphorePermit, Failure> {
+        let acquired = tokio::time::timeout(patience, self.connections.clone().acquire_owned()).await;
+        let busy = || Failure::new(FailureKind::Overloaded, "the origin's connections are all in use");
+        acquired.ok().and_then(Result::ok).ok_or_else(busy)
+    }
+
     pub fn record(&self, event: Event) {
         self.health.lock().record(event, Instant::now());
+    }
+
+    pub fn mean_response_time(&self) -> Duration {
+        self.health.lock().mean_response_time()
     }
 
     pub fn standing(&self, now: Instant) -> Standing {
@@ -57,6 +72,31 @@ struct Snapshot {
     new: Pool,
     /// Every origin that is not disqualified, least bad first.
     all: Vec<Arc<Origin>>,
+}
+
+impl Snapshot {
+    fn of(members: Vec<Arc<Origin>>, selection: Selection) -> Self {
+        let now = Instant::now();
+        let rate = |origin: Arc<Origin>| (origin.standing(now), origin.mean_response_time(), origin);
+        let mut rated: Vec<_> = members.into_iter().map(rate).collect();
+        if selection == Selection::Fastest {
+            rated.sort_by_key(|&(standing, mean, _)| (standing, mean));
+        } else {
+            // The configured order is the same on every node, so a hash picks the same origin.
+            rated.sort_by_key(|&(standing, ..)| standing);
+        }
+        let mut snapshot = Self::default();
+        for (standing, _, origin) in rated {
+            match standing {
+                Standing::Vetted => snapshot.vetted.push(origin.clone()),
+                Standing::New => snapshot.new.push(origin.clone()),
+                Standing::Absent | Standing::Suspended => {}
+                Standing::Disqualified => continue,
+            }
+            snapshot.all.push(origin);
+        }
+        snapshot
+    }
 }
 
 /// Origins in the order that the strategy walks them, each with the weights up to and including its own.
@@ -83,7 +123,9 @@ impl Pool {
 }
 
 pub struct Origins {
-    members: Vec<Arc<Origin>>,
+    members: RwLock<Vec<Arc<Origin>>>,
+    connections: usize,
+    probed: bool,
     selection: Selection,
     snapshot: ArcSwap<Snapshot>,
     choices: AtomicU64,
@@ -91,67 +133,92 @@ pub struct Origins {
 
 impl Origins {
     pub fn new(settings: &SiteSettings, previous: Option<&Self>) -> Self {
-        let member = |(n, url): (usize, &BaseUrl)| {
-            let earlier = previous.and_then(|previous| previous.members.iter().find(|origin| origin.url == *url));
-            Arc::new(Origin {
-                id: earlier.map_or_else(|| OriginId(fastrand::u64(..)), |origin| origin.id),
-                url: url.clone(),
-                connections: Arc::new(Semaphore::new(settings.origin_connections)),
-                weight: settings.origin_weights.get(n).copied().unwrap_or(1),
-                probed: settings.probe_path.is_some(),
-                health: earlier.map(|origin| origin.health.clone()).unwrap_or_default(),
-                gone: AtomicBool::new(false),
-            })
+        let origins = Self {
+            members: RwLock::default(),
+            connections: settings.origin_connections,
+            probed: settings.probe_path.is_some() || settings.squid.is_some(),
+            selection: settings.selection,
+            snapshot: ArcSwap::default(),
+            choices: AtomicU64::new(0),
         };
-        let members = settings.origins.iter().enumerate().map(member).collect();
-        let origins =
-            Self { members, selection: settings.selection, snapshot: ArcSwap::default(), choices: AtomicU64::new(0) };
+        let earlier = previous.map(Self::all).unwrap_or_default();
+        // A catalogue's origins are not in the settings, and stay until it lists others.
+        let published = earlier.iter().map(|origin| &origin.url).filter(|_| settings.squid.is_some());
+        let member = |(n, url): (usize, &BaseUrl)| {
+            let mut origin = origins.make(url, settings.origin_weights.get(n).copied().unwrap_or(1));
+            if let Some(earlier) = earlier.iter().find(|origin| origin.url == *url) {
+                (origin.id, origin.health) = (earlier.id, earlier.health.clone());
+            }
+            Arc::new(origin)
+        };
+        *origins.members.write() = settings.origins.iter().chain(published).enumerate().map(member).collect();
         origins.refresh();
         origins
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Arc<Origin>> {
-        self.members.iter()
+    fn make(&self, url: &BaseUrl, weight: u32) -> Origin {
+        Origin {
+            id: OriginId(fastrand::u64(..)),
+            url: url.clone(),
+            connections: Arc::new(Semaphore::new(self.connections)),
+            weight,
+            probed: self.probed,
+            health: Arc::default(),
+            gone: AtomicBool::new(false),
+        }
+    }
+
+    pub fn all(&self) -> Vec<Arc<Origin>> {
+        self.members.read().clone()
+    }
+
+    pub fn find(&self, id: OriginId) -> Option<Arc<Origin>> {
+        self.members.read().iter().find(|origin| origin.id == id).cloned()
     }
 
     /// Stops fetches that are under way from turning to an origin that `successor` lacks.
     pub fn retire(&self, successor: Option<&Self>) {
-        for origin in
-            self.iter().filter(|origin| successor.is_none_or(|next| next.iter().all(|kept| kept.id != origin.id)))
-        {
+        for origin in self.all().iter().filter(|origin| successor.is_none_or(|next| next.find(origin.id).is_none())) {
             origin.gone.store(true, Relaxed);
         }
     }
 
-    pub fn refresh(&self) {
-        let now = Instant::now();
-        let rate =
-            |origin: &Arc<Origin>| (origin.standing(now), origin.health.lock().mean_response_time(), origin.clone());
-        let mut rated: Vec<_> = self.members.iter().map(rate).collect();
-        if self.selection == Selection::Fastest {
-            rated.sort_by_key(|&(standing, mean, _)| (standing, mean));
-        } else {
-            // The configured order is the same on every node, so a hash picks the same origin.
-            rated.sort_by_key(|&(standing, ..)| standing);
-        }
-        let mut snapshot = Snapshot::default();
-        for (standing, _, origin) in rated {
-            match standing {
-                Standing::Vetted => snapshot.vetted.push(origin.clone()),
-                Standing::New => snapshot.new.push(origin.clone()),
-                Standing::Absent | Standing::Suspended => {}
-                Standing::Disqualified => continue,
+    /// Takes a catalogue's list in place of the present one. Origins in both keep their health.
+    pub fn relist(&self, urls: &[BaseUrl]) {
+        self.members.write().retain(|origin| urls.contains(&origin.url));
+        urls.iter().for_each(|url| drop(self.admit(url)));
+    }
+
+    fn admit(&self, url: &BaseUrl) -> Arc<Origin> {
+        let mut members = self.members.write();
+        members.iter().find(|origin| origin.url == *url).cloned().unwrap_or_else(|| {
+            let origin = Arc::new(self.make(url, 1));
+            if members.len() < MAX_ORIGINS {
+                members.push(origin.clone());
             }
-            snapshot.all.push(origin);
-        }
-        self.snapshot.store(Arc::new(snapshot));
+            origin
+        })
+    }
+
+    pub fn refresh(&self) {
+        self.snapshot.store(Arc::new(Snapshot::of(self.all(), self.selection)));
+    }
+
+    /// The few origins that hold one object, in the order in which to ask them.
+    pub fn rank(&self, urls: &[BaseUrl], object: u64) -> Vec<Arc<Origin>> {
+        let snapshot = Snapshot::of(urls.iter().map(|url| self.admit(url)).collect(), self.selection);
+        let (turn, mut tried) = (self.choices.fetch_add(1, Relaxed), Vec::new());
+        std::iter::from_fn(|| self.pick(&snapshot, turn, object, &tried).inspect(|origin| tried.push(origin.id)))
+            .collect()
     }
 
     /// The origin to ask for the object with this hash, leaving out those `tried`.
     pub fn choose(&self, object: u64, tried: &[OriginId]) -> Option<Arc<Origin>> {
-        let snapshot = self.snapshot.load();
+        self.pick(&self.snapshot.load(), self.choices.fetch_add(1, Relaxed), object, tried)
+    }
+
+    fn pick(&self, snapshot: &Snapshot, turn: u64, object: u64, tried: &[OriginId]) -> Option<Arc<Origin>> {
         let now = Instant::now();
-        let turn = self.choices.fetch_add(1, Relaxed);
         let (trials, is_trial) = (turn / TRIAL_EVERY, turn % TRIAL_EVERY == TRIAL_EVERY - 1);
         let sharing = snapshot.new.weight() > 0 && snapshot.vetted.weight() > 0;
         let ticket = match self.selection {

@@ -1,0 +1,127 @@
+//! Fetches the chunks of an unverified object that no reader has asked for, so that it can be judged.
+
+use std::{collections::HashSet, sync::Arc};
+
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::{Asker, Cursor, Query, Reader, window};
+use crate::{
+    clock::Pacer,
+    download::{Grant, Progress, Subject},
+    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Request, Want},
+};
+
+/// Objects whose requests are counted. Beyond it, the one asked for longest ago starts anew.
+const MAX_COUNTED: usize = 16_384;
+/// Passes that may run or wait. A further object gets its pass when it has been asked for again.
+const MAX_PASSES: usize = 1024;
+const WHOLE_FETCHES_AT_ONCE: usize = 32;
+/// Attempts of one pass. The source decides when to give up; this bounds one that never does.
+const MAX_ATTEMPTS: usize = 16;
+
+pub struct Passes {
+    requests: Mutex<LinkedHashMap<ObjectKey, u32>>,
+    begun: Mutex<HashSet<ObjectKey>>,
+    whole_fetches: Semaphore,
+    /// One at a time, so that `verify_rate` holds for the node.
+    paced: Semaphore,
+}
+
+impl Default for Passes {
+    fn default() -> Self {
+        Self {
+            requests: Mutex::default(),
+            begun: Mutex::default(),
+            whole_fetches: Semaphore::new(WHOLE_FETCHES_AT_ONCE),
+            paced: Semaphore::new(1),
+        }
+    }
+}
+
+impl Passes {
+    /// Counts a request, and says whether it makes `enough`.
+    fn count(&self, key: &ObjectKey, enough: u32) -> bool {
+        let mut requests = self.requests.lock();
+        let count = requests.remove(key).unwrap_or(0) + 1;
+        if count < enough {
+            requests.insert(key.clone(), count);
+        }
+        if requests.len() > MAX_COUNTED {
+            requests.pop_front();
+        }
+        count >= enough
+    }
+}
+
+impl Reader {
+    /// Begins a pass over a small object that this node fetches, or a watched one that it owns.
+    pub(super) fn consider_verifying(self: &Arc<Self>, query: &Query, cursor: &Cursor) {
+        let (site, head) = (&query.site, cursor.head().clone());
+        let zone = self.cluster.local.zone(site);
+        if query.asker == Asker::CachedOnly || !zone.admits(&head) || zone.is_failing() || cursor.is_relayed() {
+            return;
+        }
+        let is_small = head.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
+        let is_owner = || self.cluster.view().owners(&head.key).any(|owner| owner.key == self.cluster.local.key);
+        let is_due = is_small && cursor.outcome().result == CacheResult::Miss
+            || is_owner() && self.passes.count(&head.key, site.settings.verify_after);
+        let mut begun = self.passes.begun.lock();
+        if !is_due || begun.len() >= MAX_PASSES || !begun.insert(head.key.clone()) {
+            return;
+        }
+        let request = Arc::new(Request::internal(head.key.clone()));
+        let (reader, query) = (self.clone(), Query { site: site.clone(), request, asker: Asker::Peer });
+        // Not on the caller's runtime, which ends when the public listeners are closed.
+        self.background.spawn(async move {
+            let _turn = if is_small { &reader.passes.whole_fetches } else { &reader.passes.paced }.acquire().await;
+            let pacer = (!is_small).then(|| Pacer::new(query.site.settings.verify_rate.0));
+            if let Err(failure) = reader.verify(&query, head, pacer.as_ref()).await {
+                tracing::debug!("cannot verify {:?}: {failure}", query.request.key);
+            }
+            reader.passes.begun.lock().remove(&query.request.key);
+        });
+    }
+
+    async fn verify(&self, query: &Query, mut head: Arc<Head>, pacer: Option<&Pacer>) -> Result<(), Failure> {
+        let tombstones = self.cluster.local.store.tombstones();
+        for _ in 0..MAX_ATTEMPTS {
+            match self.see_every_chunk(query, &head, pacer).await {
+                _ if tombstones.is_purged(&head.key, &head.stamp) => break,
+                Err(failure) if failure.kind == FailureKind::Changed => {}
+                _ if tombstones.is_dead(&head) => {}
+                ended => return ended,
+            }
+            match self.downloads.ask(query.ask(Subject::Open { want: Want::Whole, window: 1 })).await? {
+                Grant::Shared(share) => head = share.head,
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    async fn see_every_chunk(&self, query: &Query, head: &Arc<Head>, pacer: Option<&Pacer>) -> Result<(), Failure> {
+        let size = self.cluster.local.zone(&query.site).chunk_size();
+        // A paced pass takes about a second's worth at a time.
+        let step = pacer.map_or(u64::MAX, |_| query.site.settings.verify_rate.0);
+        let (step, mut reached) = (window::chunks(step, self.read_ahead, size), None);
+        while let Progress::Lacking(gap) = self.downloads.progress(&query.site, head).await?
+            && reached.replace(gap.start) < Some(gap.start)
+        {
+            let chunks = gap.start..gap.end.min(gap.start + step);
+            if let Some(pacer) = pacer {
+                pacer.wait(chunks.len() as u64 * size.bytes()).await;
+            }
+            if !self.cluster.local.budget.has_spare() {
+                return Err(Failure::out_of_memory());
+            }
+            let ask = query.ask(Subject::Chunks { head: head.clone(), chunks });
+            let Grant::Shared(share) = self.downloads.ask(ask).await? else { break };
+            for claim in share.claims {
+                claim.chunk.checksum().await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,156 @@
+//! `/api/v1/assets/{id}`.
+
+use std::sync::Arc;
+
+use actix_http::{
+    Method, StatusCode,
+    header::{self, HeaderName},
+};
+use serde_json::json;
+
+use super::exception;
+use crate::{
+    object::{CacheResult, Failure, FailureKind, Head, Headers, Name, ObjectKey, Outcome, Request, Tier, Want},
+    read::Sighting,
+    server::public::{
+        body::Body,
+        cached::{self, Dialect},
+        handler::Incoming,
+        plan::{self, Plan},
+        reply::{self, Response},
+    },
+    source::joystream::{Asset, Joystream, distributors},
+};
+
+const UNVERIFIED: &str = "max-age=180, must-revalidate";
+const NOT_ASSIGNED: &str = "Data object not served by this node";
+
+pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64) -> Response {
+    let mut response = answer(incoming, joystream, id).await.unwrap_or_else(|failure| match failure.http_status() {
+        status @ (404 | 421) => reply::json(reply::status(status), &json!({ "message": failure.detail })),
+        _ => exception(incoming, &failure),
+    });
+    reply::set(&mut response, const { HeaderName::from_static("timing-allow-origin") }, "*");
+    reply::set(&mut response, header::ACCESS_CONTROL_EXPOSE_HEADERS, "x-cache, x-data-source");
+    response
+}
+
+async fn answer(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64) -> Result<Response, Failure> {
+    // Nothing of the client's goes to a stranger's storage node.
+    let request = Request::internal(ObjectKey::new(&incoming.site.space, Name::Id(id)));
+    let sighting = incoming.front.reader.sight(incoming.site, &request).await;
+    let size = match &sighting {
+        Sighting::Stored(head, _) if joystream.assignment().covers(distributors(head)) => head.length,
+        _ => Some(Box::pin(admit(incoming, joystream, id, &sighting)).await?),
+    };
+    if incoming.method == Method::HEAD {
+        return Ok(describe_only(sighting, size));
+    }
+    let response = cached::respond(incoming, request, &Argus).await?;
+    response.ok_or_else(|| Failure::new(FailureKind::BadReply, "the object's owner cannot share it"))
+}
+
+/// Asks the squid whether this node may serve the object, and returns its size.
+async fn admit(
+    incoming: &Incoming<'_>,
+    joystream: &Arc<Joystream>,
+    id: u64,
+    sighting: &Sighting,
+) -> Result<u64, Failure> {
+    let refusal = |status, why| Failure::new(FailureKind::Status(status), why);
+    let assignment = joystream.assignment();
+    let is_stored = matches!(sighting, Sighting::Stored(..));
+    // A viewer may be sent here seconds after an upload or a new assignment, so no refusal is reused.
+    let good_enough =
+        |asset: &Asset| incoming.method == Method::HEAD || asset.is_accepted && assignment.covers(&asset.distributors);
+    let asset = match joystream.asset(id, good_enough).await {
+        Err(_) if is_stored => return Err(refusal(421, NOT_ASSIGNED)),
+        asset => asset?.ok_or_else(|| refusal(404, Asset::UNKNOWN))?,
+    };
+    if let Sighting::Stored(head, _) = sighting
+        && let Some(renewed) = asset.renew(head)
+    {
+        let cluster = &incoming.front.reader.cluster;
+        let (zone, renewed) = (cluster.local.zone(incoming.site), Arc::new(renewed));
+        zone.update_head(&renewed);
+        cluster.spread_head(zone, &renewed).await;
+    }
+    match (assignment.covers(&asset.distributors), asset.is_accepted) {
+        (false, _) => Err(refusal(421, NOT_ASSIGNED)),
+        (true, false) => Err(refusal(404, Asset::NOT_UPLOADED)),
+        (true, true) => Ok(asset.content.clone()?.size),
+    }
+}
+
+fn describe_only(sighting: Sighting, size: Option<u64>) -> Response {
+    let mut response = Response::with_body(StatusCode::OK, Body::Absent(size));
+    reply::set(&mut response, header::ACCEPT_RANGES, "bytes");
+    reply::set(&mut response, header::CONTENT_DISPOSITION, "inline");
+    reply::set(&mut response, header::CACHE_CONTROL, UNVERIFIED);
+    let (result, tier) = match sighting {
+        Sighting::Stored(head, tier) if head.proof().is_some() => {
+            reply::set(&mut response, header::CACHE_CONTROL, "max-age=31536000");
+            reply::set(&mut response, header::CONTENT_TYPE, head.headers.get("content-type").unwrap_or("").to_owned());
+            (CacheResult::Hit, tier)
+        }
+        Sighting::Stored(_, tier) => (CacheResult::Pending, tier),
+        Sighting::Fetching => (CacheResult::Pending, Tier::Origin),
+        Sighting::Nowhere => (CacheResult::Miss, Tier::Origin),
+    };
+    reply::add_outcome(&mut response, Outcome { result, tier, kept: tier == Tier::Memory }, None);
+    response
+}
+
+struct Argus;
+
+impl Dialect for Argus {
+    fn plan(&self, request: &Headers, wants: &[Want], head: &Head) -> Plan {
+        let plan = match head.proof() {
+            Some(_) => plan::plan(request, wants, head),
+            // Unverified bytes must not be added to a copy that the client has under the ETag.
+            None if request.contains("if-range") => Plan::Whole,
+            None => plan::plan(&Headers::default(), wants, head),
+        };
+        let Plan::Ranges(mut ranges) = plan else { return plan };
+        ranges.sort_unstable_by_key(|range| range.start);
+        if ranges.windows(2).any(|pair| pair[0].end < pair[1].start) {
+            return Plan::Whole;
+        }
+        ranges[0].end = ranges[ranges.len() - 1].end;
+        ranges.truncate(1);
+        Plan::Ranges(ranges)
+    }
+
+    fn refusal(&self, status: StatusCode, message: &str) -> Response {
+        let mut response = reply::json(status, &json!({ "type": "sendstream_error", "message": message }));
+        reply::set(&mut response, header::CACHE_CONTROL, "no-store");
+        response
+    }
+
+    fn has_field(&self, head: &Head, name: &[u8]) -> bool {
+        // With an ETag, a browser would revalidate wrong bytes and then keep them for a year.
+        name == b"content-type" || name == b"etag" && head.proof().is_some()
+    }
+
+    fn finish(&self, response: &mut Response, head: &Head) {
+        // It would count against the 180 seconds.
+        response.headers_mut().remove(header::AGE);
+        if response.status().is_client_error() {
+            return;
+        }
+        reply::set(
+            response,
+            header::CACHE_CONTROL,
+            if head.proof().is_some() { "public, max-age=31536000" } else { UNVERIFIED },
+        );
+        reply::set(response, header::CONTENT_DISPOSITION, "inline");
+        reply::set(response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+        let content_type = head.headers.get("content-type").unwrap_or("");
+        // A sandboxed page could not play the video that it is.
+        if !["video/", "audio/", "image/"].iter().any(|media| content_type.starts_with(media))
+            || content_type.ends_with("xml")
+        {
+            reply::set(response, header::CONTENT_SECURITY_POLICY, "sandbox");
+        }
+    }
+}

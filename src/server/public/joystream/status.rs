@@ -1,0 +1,47 @@
+//! `/api/v1/status` and `/api/v1/buckets`.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::{
+    object::Failure,
+    server::public::handler::Incoming,
+    source::joystream::{Assignment, Joystream},
+};
+
+pub fn buckets(joystream: &Joystream) -> Value {
+    match &*joystream.assignment() {
+        Assignment { buckets, worker: Some(worker) } if buckets.is_empty() => json!({ "allByWorkerId": worker }),
+        Assignment { buckets, .. } => json!({ "bucketIds": buckets }),
+    }
+}
+
+pub async fn status(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Result<Value, Failure> {
+    let (site, reader) = (incoming.site, &incoming.front.reader);
+    let (cluster, zone) = (&reader.cluster, reader.cluster.local.zone(site));
+    let (walked, space) = (zone.clone(), site.space.clone());
+    let count = move || walked.heads_in(&space).iter().filter(|head| head.proof().is_some()).count();
+    let (sync, objects) = tokio::try_join!(joystream.sync_state(), joystream.verified_objects.get(count))?;
+
+    let mut status = json!({
+        "id": site.settings.status_id.as_ref().unwrap_or(&cluster.local.name),
+        "version": env!("CARGO_PKG_VERSION"),
+        "objectsInCache": objects,
+        "downloadsInProgress": reader.downloads.count_in(&site.space),
+        "storageLimit": zone.settings.size.0,
+        "storageUsed": zone.metrics.bytes.get(),
+        "uptime": cluster.started.elapsed().as_secs(),
+        "nodeEnv": std::env::var("NODE_ENV").unwrap_or_default(),
+        "queryNodeStatus": {
+            "url": site.settings.squid,
+            "packageVersion": sync.version.unwrap_or_default(),
+            "blocksProcessed": sync.height.unwrap_or(0),
+            "chainHead": sync.chain_head.unwrap_or(0),
+        },
+    });
+    if let Some(worker) = joystream.assignment().worker {
+        status["workerId"] = worker.into();
+    }
+    Ok(status)
+}

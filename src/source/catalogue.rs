@@ -1,0 +1,38 @@
+//! What a source adds if a catalogue says which objects exist, what they hash to and who serves them.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use smallvec::SmallVec;
+
+use super::origins::OriginId;
+use crate::object::{Checksum, Failure, Head};
+
+pub trait Catalogue: Send + Sync {
+    /// Which objects this node has to serve, in words that only this kind of site reads.
+    fn duty(&self) -> String;
+
+    /// Hears that an attempt matched its hash, or else which hash it had.
+    fn judged(&self, head: &Head, found: Option<[u8; 32]>, chunks: &[Testimony]);
+
+    /// Hears that `origin` alone sent a chunk that is not the verified object's.
+    fn caught(&self, head: &Head, origin: OriginId);
+
+    /// Fails, with nothing to be dropped, unless the catalogue is known to be current.
+    fn review<'a>(&'a self, stored: &'a [Arc<Head>], duties: &'a [String]) -> BoxFuture<'a, Result<Review, Failure>>;
+}
+
+/// What one chunk was, and which origins sent it; none if it came from a peer or the store.
+#[derive(Clone)]
+pub struct Testimony {
+    pub checksum: Checksum,
+    pub origins: SmallVec<[OriginId; 2]>,
+}
+
+#[derive(Default)]
+pub struct Review {
+    /// No member has to serve these any longer.
+    pub dropped: Vec<Arc<Head>>,
+    /// Heads that say something new.
+    pub renewed: Vec<Arc<Head>>,
+}

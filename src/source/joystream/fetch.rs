@@ -1,0 +1,158 @@
+//! Fetches a span of an object from the first storage node that has it.
+
+use std::{
+    ops::Range,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Asset, Joystream, SNIFF_LEN, holders::refusal};
+use crate::{
+    object::{Failure, FailureKind, Head, Name},
+    source::{
+        Answer, Body, Fetch, Known, Reply,
+        http::{content_range, exactly},
+        origins::{Event, Origin},
+    },
+};
+
+/// A node that sends less than this in one `origin_timeout` is left for another.
+const LEAST_PROGRESS: usize = 64 << 10;
+
+pub async fn fetch(source: Arc<Joystream>, fetch: Fetch) -> Result<Answer, Failure> {
+    let not_found = |why| Failure::new(FailureKind::Status(404), why);
+    let Name::Id(id) = fetch.request.key.name() else { return Err(not_found(Asset::UNKNOWN)) };
+    let asset = match (source.asset(id, |asset| asset.is_accepted).await, &fetch.known) {
+        // Size and hash never change, so a video that is playing can go on without the squid.
+        (Err(failure), Known::Version(_)) => source.assets.get(&id, Duration::MAX).ok_or(failure)?,
+        (asset, _) => asset?.ok_or_else(|| not_found(Asset::UNKNOWN))?,
+    };
+    if !asset.is_accepted {
+        return Err(not_found(Asset::NOT_UPLOADED));
+    }
+    let (size, dispute) = (asset.content.clone()?.size, source.disputes.record(id)?);
+
+    let mut failure = None;
+    let mut holders = pin!(source.holders(&asset, size, &dispute, fetch.avoid));
+    while let Some(holder) = holders.next().await {
+        let transfer = async |origin| {
+            Transfer { source: &source, asset: &asset, size, origin }.begin(&fetch, dispute.attempts).await
+        };
+        match async { transfer(holder?).await }.await {
+            Ok(reply) => return Ok(Answer::Shared(reply)),
+            Err(changed) if changed.kind == FailureKind::Changed => return Err(changed),
+            Err(latest) => failure = Some(latest),
+        }
+    }
+    let Failure { kind, detail } =
+        failure.unwrap_or_else(|| Failure::new(FailureKind::BadReply, "none that may be asked is listed for it"));
+    let otherwise = Failure::new(kind, format!("no storage node has sent the object: {detail}"));
+    Err(source.disputes.give_up(id).unwrap_or(otherwise))
+}
+
+struct Transfer<'a> {
+    source: &'a Joystream,
+    asset: &'a Asset,
+    size: u64,
+    origin: Arc<Origin>,
+}
+
+impl Transfer<'_> {
+    async fn begin(&self, fetch: &Fetch, attempt: u32) -> Result<Reply, Failure> {
+        let wanted = fetch.span.as_ref().map_or(0..0, |span| span.start.min(self.size)..span.end.min(self.size));
+        let (span, mut body) = self.get(wanted, true).await?;
+        let mut first_bytes = None;
+        if span.contains(&0) {
+            let first = self.first_bytes(&mut body).await?;
+            body = stream::iter([Ok(first.clone())]).chain(body).boxed();
+            first_bytes = Some(first);
+        }
+        let head = match &fetch.known {
+            Known::Version(head) => {
+                // The type was sniffed from other bytes than will be verified.
+                let differs = |first: Bytes| head.headers.get("content-type") != Some(self.asset.content_type(&first));
+                if head.length != Some(self.size) || head.proof().is_none() && first_bytes.is_some_and(differs) {
+                    return Err(Failure::changed());
+                }
+                head.clone()
+            }
+            _ => Arc::new(self.new_head(fetch, attempt, first_bytes).await?),
+        };
+        self.source.sources.set(self.asset.id, self.origin.id);
+        Ok(Reply { head, span, body, origin: Some(self.origin.id) })
+    }
+
+    async fn new_head(&self, fetch: &Fetch, attempt: u32, first_bytes: Option<Bytes>) -> Result<Head, Failure> {
+        let first_bytes = match first_bytes {
+            Some(bytes) => bytes,
+            None => self.first_bytes(&mut self.get(0..self.size.min(SNIFF_LEN as u64), false).await?.1).await?,
+        };
+        let head = self.asset.head(fetch.request.key.space(), &first_bytes, attempt, fetch.stamp.clone())?;
+        match (self.size, head.awaited_hash()) {
+            // No chunk will come to have it judged.
+            (0, Some(expected)) => head.judge(&[]).map_err(|found| Failure::mismatch(expected, &found)),
+            _ => Ok(head),
+        }
+    }
+
+    /// At least the bytes that decide the type.
+    async fn first_bytes(&self, body: &mut Body) -> Result<Bytes, Failure> {
+        let mut bytes = BytesMut::new();
+        while bytes.len() < SNIFF_LEN
+            && let Some(piece) = body.try_next().await?
+        {
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes.freeze())
+    }
+
+    /// The bytes of `span`, or of the whole object if the node knows no ranges.
+    ///
+    /// Only one request of a transfer `takes_connection`, or two full ones would wait for each other.
+    async fn get(&self, span: Range<u64>, takes_connection: bool) -> Result<(Range<u64>, Body), Failure> {
+        if span.is_empty() {
+            return Ok((0..0, stream::empty().boxed()));
+        }
+        let Self { source, origin, .. } = self;
+        let (object, patience) = (self.asset.id, source.settings.origin_timeout.0);
+        let connection = if takes_connection { Some(origin.connection(patience).await?) } else { None };
+        let range = format!("bytes={}-{}", span.start, span.end - 1);
+        let headers = [("range", &*range), ("accept-encoding", "identity")].into_iter().collect();
+        let response = source.ask_for_file(origin, "GET", object, &headers).await?;
+        let sent = match response.status {
+            200 => Some(0..self.size),
+            206 => (response.headers.get("content-range").and_then(content_range))
+                .filter(|(sent, size)| sent.start == span.start && size.is_none_or(|size| size == self.size))
+                .map(|(sent, _)| sent),
+            status => return Err(refusal(origin, status, object)),
+        };
+        let is_as_long = |sent: &Range<u64>| response.length.is_none_or(|length| length == sent.end - sent.start);
+        let Some(sent) = sent.filter(is_as_long) else {
+            origin.record(Event::WrongBytes { object });
+            return Err(Failure::new(FailureKind::BadReply, "a storage node sent another size or range than was due"));
+        };
+        let span = if sent == (0..self.size) { sent } else { span.start..span.end.min(sent.end) };
+        let body = source.client.stream(response.body, origin.clone(), object, connection, &source.metrics);
+        let body = unless_dribbling(exactly(body, 0, span.end - span.start), patience);
+        Ok((span, body))
+    }
+}
+
+/// Counts only the time spent waiting for the node, since a slow reader is not its fault.
+fn unless_dribbling(body: Body, patience: Duration) -> Body {
+    let pieces = stream::try_unfold((body, 0, Duration::ZERO), move |(mut body, bytes, waited)| async move {
+        if waited > patience {
+            return Err(Failure::new(FailureKind::Timeout, "a storage node sends too slowly"));
+        }
+        let began = Instant::now();
+        Ok(body.try_next().await?.map(|piece| match bytes + piece.len() {
+            LEAST_PROGRESS.. => (piece, (body, 0, Duration::ZERO)),
+            bytes => (piece, (body, bytes, waited + began.elapsed())),
+        }))
+    });
+    pieces.boxed()
+}

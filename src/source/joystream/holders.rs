@@ -1,0 +1,118 @@
+//! Finds the storage nodes that hold an object, and keeps track of how fast they all answer.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::{Stream, StreamExt, stream};
+use url::Url;
+
+use super::{Asset, Joystream, dispute::Record};
+use crate::{
+    object::{Failure, FailureKind, Headers},
+    source::{
+        http::Response,
+        origins::{Event, Origin, OriginId},
+    },
+};
+
+const AT_ONCE: usize = 10;
+/// How long the nodes that are as good as the best have the race to themselves.
+const HEAD_START: Duration = Duration::from_millis(200);
+const MAX_REDIRECTS: usize = 5;
+
+impl Joystream {
+    /// The nodes that confirm that they hold the object, first to answer first, or why one did not.
+    ///
+    /// The node that it last came from is taken at its word, and the race begins only if that fails.
+    pub(super) fn holders<'a>(
+        &'a self,
+        asset: &'a Asset,
+        size: u64,
+        dispute: &Record,
+        avoid: Option<OriginId>,
+    ) -> impl Stream<Item = Result<Arc<Origin>, Failure>> + use<'a> {
+        let now = Instant::now();
+        let rate = |origin: Arc<Origin>| {
+            ((Some(origin.id) == avoid, dispute.suspects.contains(&origin.id), origin.standing(now)), origin)
+        };
+        let ranked = self.origins.rank(&asset.endpoints, asset.id).into_iter();
+        let mut ranked: Vec<_> = ranked.filter(|origin| !dispute.refuted.contains(&origin.id)).map(rate).collect();
+        ranked.sort_by_key(|&((avoided, suspect, _), _)| (avoided, suspect));
+
+        let last = self.sources.get(&asset.id, self.settings.lookup_ttl.0).filter(|&last| Some(last) != avoid);
+        let last = ranked.iter().position(|(_, origin)| Some(origin.id) == last).map(|at| ranked.remove(at).1);
+        let best = ranked.first().map(|(rating, _)| *rating);
+        let racers: Vec<_> = ranked
+            .into_iter()
+            .map(|(rating, origin)| self.confirm(origin, asset.id, size, Some(rating) > best))
+            .collect();
+        stream::iter(last.map(Ok)).chain(stream::iter(racers).buffer_unordered(AT_ONCE))
+    }
+
+    async fn confirm(
+        &self,
+        origin: Arc<Origin>,
+        id: u64,
+        size: u64,
+        is_handicapped: bool,
+    ) -> Result<Arc<Origin>, Failure> {
+        if is_handicapped {
+            tokio::time::sleep(HEAD_START).await;
+        }
+        match self.ask_for_file(&origin, "HEAD", id, &Headers::default()).await? {
+            Response { status: 200, length, .. } if length.is_none_or(|length| length == size) => Ok(origin),
+            Response { status: 200, .. } => {
+                Err(Failure::new(FailureKind::BadReply, "a storage node's file is not of the object's size"))
+            }
+            Response { status, .. } => Err(refusal(&origin, status, id)),
+        }
+    }
+
+    /// Follows redirects. The client checks the address of each.
+    pub(super) async fn ask_for_file(
+        &self,
+        origin: &Origin,
+        method: &str,
+        id: u64,
+        headers: &Headers,
+    ) -> Result<Response, Failure> {
+        let mut url = format!("{}/api/v1/files/{id}", origin.url);
+        for _ in 0..=MAX_REDIRECTS {
+            self.metrics.origin_requests.inc();
+            let response = self.client.read(origin, method, &url, headers, id).await?;
+            let next = response.redirect().and_then(|location| Url::parse(&url).ok()?.join(location).ok());
+            match next.filter(|next| matches!(next.scheme(), "http" | "https")) {
+                Some(next) => url = next.into(),
+                None => return Ok(response),
+            }
+        }
+        Err(Failure::new(FailureKind::BadReply, "a storage node redirects too many times"))
+    }
+
+    /// If the squid cannot list them, the nodes that are known already are probed.
+    pub(super) async fn probe_storage_nodes(&self) {
+        match self.squid.storage_nodes().await {
+            Ok(listed) if !listed.is_empty() => self.origins.relist(&listed),
+            Ok(_) => {}
+            Err(failure) => tracing::warn!("cannot list the storage nodes: {failure}"),
+        }
+        stream::iter(self.origins.all()).for_each_concurrent(AT_ONCE, |origin| self.probe(origin)).await;
+    }
+
+    async fn probe(&self, origin: Arc<Origin>) {
+        let (url, began) = (format!("{}/api/v1/version", origin.url), Instant::now());
+        origin.record(match self.client.send("GET", &url, &Headers::default(), None, 0).await {
+            Ok(response) if response.status < 500 => Event::Checked(began.elapsed()),
+            _ => Event::Unreachable,
+        });
+    }
+}
+
+pub fn refusal(origin: &Origin, status: u16, object: u64) -> Failure {
+    if status >= 500 {
+        origin.record(Event::Failed { object });
+    }
+    Failure::new(FailureKind::BadReply, format!("a storage node answered {status}"))
+}

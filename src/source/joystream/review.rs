@@ -1,0 +1,58 @@
+//! Decides which stored objects no member has to distribute any longer.
+//!
+//! Absence proves nothing, as a squid that is syncing lacks most objects. An object goes only if its
+//! row names other buckets, or an event records its deletion.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use super::{Assignment, Joystream, asset, chain, id_of, squid::unavailable};
+use crate::{
+    object::{Failure, Head},
+    source::Review,
+};
+
+/// Ten minutes of blocks.
+const MAX_LAG: u64 = 100;
+
+pub async fn review(source: &Joystream, stored: &[Arc<Head>], duties: &[String]) -> Result<Review, Failure> {
+    require_current(source, stored.iter().map(|head| asset::height(head)).max().unwrap_or(0)).await?;
+    let assignments: Vec<_> = duties.iter().map(|duty| Assignment::from_duty(duty)).collect();
+    let mut review = Review::default();
+    for page in stored.chunks(super::squid::PAGE) {
+        let ids: Vec<_> = page.iter().filter_map(|head| id_of(head)).collect();
+        let assets: HashMap<_, _> =
+            source.squid.assets(&ids).await?.into_iter().map(|asset| (asset.id, asset)).collect();
+        // It may have been reset since the round began.
+        if assets.values().any(|asset| asset.height < source.height.load(Relaxed)) {
+            return Err(unavailable("has gone back"));
+        }
+        let absent: Vec<_> = ids.into_iter().filter(|id| !assets.contains_key(id)).collect();
+        let deleted = if absent.is_empty() { Default::default() } else { source.squid.deleted(&absent).await? };
+
+        for (id, head) in page.iter().filter_map(|head| Some((id_of(head)?, head))) {
+            match assets.get(&id) {
+                Some(asset) if assignments.iter().any(|assignment| assignment.covers(&asset.distributors)) => {
+                    let Some(renewed) = asset.renew(head) else { continue };
+                    review.renewed.push(Arc::new(renewed));
+                }
+                None if !deleted.contains(&id) => continue,
+                _ => review.dropped.push(head.clone()),
+            }
+            source.assets.forget(&id);
+        }
+    }
+    Ok(review)
+}
+
+/// `recorded` is the greatest height among the stored objects, which outlasts a restart.
+async fn require_current(source: &Joystream, recorded: u64) -> Result<(), Failure> {
+    let (state, chain_head) =
+        tokio::join!(source.squid.sync_state(), chain::head(&source.settings, source.settings.lookup_timeout.0));
+    let height = state?.0.ok_or_else(|| unavailable("does not say how far it has got"))?;
+    let due =
+        source.height.fetch_max(height, Relaxed).max(recorded).max(chain_head.unwrap_or(0).saturating_sub(MAX_LAG));
+    if height < due { Err(unavailable(&format!("is behind: at block {height}, not yet {due}"))) } else { Ok(()) }
+}
