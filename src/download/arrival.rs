@@ -34,6 +34,10 @@ impl Download {
         let (request, waiters) = (run.request.clone(), std::mem::take(&mut run.waiters));
         match answer {
             Answer::Shared(reply) if run.head().is_some() => {
+                // The verdict may have gone round while this node had nothing to note it on.
+                if reply.head.proof().is_some() && run.head().is_some_and(|head| head.version == reply.head.version) {
+                    run.known = Known::Version(reply.head.clone());
+                }
                 take_up(run, reply, source);
                 self.advance(id, Event::SourceFound, context);
             }

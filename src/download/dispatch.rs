@@ -50,7 +50,9 @@ impl Download {
     fn split_run(&mut self, ask: &Ask, head: &Arc<Head>, index: u32, context: &mut Context<Self>) {
         let is_behind = |run: &Run| {
             let is_filling = |chunk: &Arc<GrowingChunk>| chunk.index < index && chunk.filled().is_some();
-            run.stream.is_none() && run.chunks.contains_key(&index) && run.chunks.values().next().is_some_and(is_filling)
+            run.stream.is_none()
+                && run.chunks.contains_key(&index)
+                && run.chunks.values().next().is_some_and(is_filling)
         };
         let behind = self.runs_of(head).find(|(_, run)| is_behind(run)).map(|(id, _)| id);
         let Some(slow) = behind.and_then(|id| self.runs.get_mut(&id)) else { return };

@@ -51,7 +51,8 @@ pub async fn ask(
                 let purged = tombstones.is_dead(&head) && known.is_none_or(|known| !tombstones.is_dead(known));
                 let is_current = || head.answers(&fetch.request) && head.freshness.is_fresh(clock::unix_millis());
                 if !purged && (known.is_some() || is_current()) {
-                    let head = known.filter(|known| known.length.is_some()).map_or(head, Arc::clone);
+                    let head =
+                        known.filter(|known| known.length.is_some() && head.proof().is_none()).map_or(head, Arc::clone);
                     return Some((
                         Reply { head, span: body.span(), body: into_body(body, cluster.clone()), origin: None },
                         result,

@@ -6,7 +6,7 @@ use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::{Asker, Cursor, Query, Reader, window};
+use super::{Asker, Cursor, Delivery, Query, Reader, window};
 use crate::{
     clock::Pacer,
     download::{Grant, Progress, Subject},
@@ -84,7 +84,13 @@ impl Reader {
         });
     }
 
-    async fn verify(&self, query: &Query, mut head: Arc<Head>, pacer: Option<&Pacer>) -> Result<(), Failure> {
+    async fn verify(
+        self: &Arc<Self>,
+        query: &Query,
+        mut head: Arc<Head>,
+        pacer: Option<&Pacer>,
+    ) -> Result<(), Failure> {
+        self.read_through_primary(query, pacer).await?;
         let tombstones = self.cluster.local.store.tombstones();
         for _ in 0..MAX_ATTEMPTS {
             match self.see_every_chunk(query, &head, pacer).await {
@@ -97,6 +103,18 @@ impl Reader {
                 Grant::Shared(share) => head = share.head,
                 _ => break,
             }
+        }
+        Ok(())
+    }
+
+    /// Leaves the fetching to an owner ahead of this one, which must see every attempt to tell who lied.
+    async fn read_through_primary(self: &Arc<Self>, query: &Query, pacer: Option<&Pacer>) -> Result<(), Failure> {
+        let viewer = Query { asker: Asker::Client, ..query.clone() };
+        let Some(pacer) = pacer.filter(|_| !self.owners_ahead(&viewer, &[]).is_empty()) else { return Ok(()) };
+        let Some(mut cursor) = self.open(&viewer, Want::Whole).await? else { return Ok(()) };
+        cursor.seek(Want::Whole.of(cursor.head())).await?;
+        while let Some(piece) = cursor.next(Delivery::COPIED).await? {
+            pacer.wait(piece.len() as u64).await;
         }
         Ok(())
     }

@@ -32,6 +32,8 @@ pub struct Streamed {
     pieces: source::Body,
     length: Option<u64>,
     unsent: Bytes,
+    /// Reported at the next poll, so that the reply's head is not lost in the server's buffer.
+    failure: Option<Failure>,
     write_size: u64,
     rate: Option<u64>,
     /// The wait before a write of this size.
@@ -50,6 +52,7 @@ impl Body {
             pieces,
             length,
             unsent: Bytes::new(),
+            failure: None,
             write_size: Self::write_size(settings),
             rate: settings.rate_limit.map(|rate| rate.0),
             pause: None,
@@ -76,13 +79,18 @@ impl Body {
 
 impl Streamed {
     fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        if let Some(failure) = self.failure.take() {
+            return Poll::Ready(Some(Err(failure)));
+        }
         while self.unsent.is_empty() {
             match ready!(self.pieces.poll_next_unpin(context)) {
                 Some(Ok(piece)) => self.unsent = piece,
                 Some(Err(failure)) => {
                     self.failures.inc();
                     self.connection.must_reset.set(self.is_close_delimited);
-                    return Poll::Ready(Some(Err(failure)));
+                    self.failure = Some(failure);
+                    context.waker().wake_by_ref();
+                    return Poll::Pending;
                 }
                 None => return Poll::Ready(None),
             }
