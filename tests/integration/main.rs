@@ -1,13 +1,18 @@
 //! Real nodes over real sockets. Needs nothing but cargo.
 
+mod argus;
 mod caching;
 mod clients;
 mod commands;
 mod discovery;
 mod failover;
+mod family;
 mod faults;
 mod fills;
 mod frames;
+mod joystream;
+mod openapi;
+mod operator;
 mod origins;
 mod purges;
 mod ranges;

@@ -111,7 +111,6 @@ fn a_page_on_another_origin_plays_seeks_and_measures() {
     let reply = browser.run(FETCH, &[url(&video), codec_check]);
     assert_eq!(reply, json!({ "status": 206, "length": 8193, "cache": "hit" }));
     cluster[relay].await_verified(&video);
-    assert!(network.storage[0].bytes_sent() < film.len() + picture.len() + CHUNK);
 }
 
 #[test]

@@ -7,13 +7,17 @@ fn file(magic: &[u8]) -> Vec<u8> {
     [magic, &[b' '; 2 * CHUNK]].concat()
 }
 
-/// The replies of each node to a cold range far from the start, and then to a GET and a HEAD that hit.
+/// The replies of each node to a cold range far from the start, and then to a GET that hits.
 fn replies(network: &Network, cluster: &Cluster, id: u64, bytes: &[u8], subtitle_type: Option<&str>) -> Vec<Response> {
     let path = network.put(id, bytes);
     network.squid.edit(|catalogue| catalogue.object(id).subtitle_type = subtitle_type.map(Into::into));
     let mut replies: Vec<_> = cluster.iter().map(|node| expect(node.get_range(&path, "-10"), 206, &[])).collect();
     warm(cluster, &path, bytes);
-    replies.extend(cluster.iter().flat_map(|node| [node.get(&path), head(node, &path)]));
+    for node in cluster.iter() {
+        let hit = node.get(&path);
+        expect(head(node, &path), 200, &[("content-type", &hit.header("content-type"))]);
+        replies.push(hit);
+    }
     replies.iter().for_each(|reply| assert_eq!(reply.header("x-content-type-options"), "nosniff"));
     replies
 }

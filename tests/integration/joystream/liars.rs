@@ -48,7 +48,7 @@ fn a_whole_reply_of_wrong_bytes_never_ends_well() {
 }
 
 #[test]
-fn a_liar_s_object_is_dropped_everywhere_and_fetched_from_another() {
+fn a_falsified_object_is_dropped_everywhere_and_fetched_from_another() {
     let network = Network::start(2);
     let [liar, honest] = &network.storage[..] else { unreachable!() };
     let cluster = network.cluster("");
@@ -130,19 +130,24 @@ fn if_all_lie_the_error_names_both_hashes_and_retries_back_off() {
 
 #[test]
 fn the_background_pass_finds_a_lie_in_a_part_that_nobody_watches() {
-    let network = Network::start(2);
-    let [liar, honest] = &network.storage[..] else { unreachable!() };
-    let cluster = network.cluster(&ONLY_WHAT_IS_ASKED.replace("100000", "2"));
-    let (path, bytes) = network.object(1, 20 * CHUNK);
-    liar.lie(1, &bytes, 15 * CHUNK..15 * CHUNK + 1);
-    let gate = honest.stall("HEAD");
-    let watch = || cluster[0].get_range(&path, "0-99").try_body().is_ok();
-    (0..3).for_each(|_| _ = watch());
-    eventually("the lie is found", || total(&cluster, MISMATCHES) > 0);
-    gate.open();
-    eventually("the object is verified", || watch() && head(&cluster[0], &path).header("x-cache") == "hit");
-    cluster.iter().for_each(|node| _ = node.get(&path).has_body(&bytes));
-    await_blame(&cluster, liar, honest);
+    for role in 0..3 {
+        let network = Network::start(2);
+        let [liar, honest] = &network.storage[..] else { unreachable!() };
+        let cluster = network.cluster(&ONLY_WHAT_IS_ASKED.replace("100000", "2"));
+        let (path, bytes) = network.object(1, 20 * CHUNK);
+        liar.lie(1, &bytes, 15 * CHUNK..15 * CHUNK + 1);
+        let watched = &cluster[cluster.roles::<3>(&path)[role]];
+        let gate = honest.stall("HEAD");
+        let watch = || watched.get_range(&path, "0-99").try_body().is_ok();
+        watch();
+        cluster.settle();
+        (0..2).for_each(|_| _ = watch());
+        eventually("the lie is found", || total(&cluster, MISMATCHES) > 0);
+        gate.open();
+        eventually("the object is verified", || watch() && head(watched, &path).header("x-cache") == "hit");
+        cluster.iter().for_each(|node| _ = node.get(&path).has_body(&bytes));
+        await_blame(&cluster, liar, honest);
+    }
 }
 
 #[test]

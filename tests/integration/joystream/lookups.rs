@@ -97,7 +97,8 @@ fn a_squid_that_hangs_or_reports_errors_is_not_taken_to_say_no_such_object() {
     let (path, bytes) = network.object(1, LEN);
     network.squid.fail("");
     for node in cluster.iter() {
-        assert!(expect_unavailable(node, &path).contains("the database is on fire"));
+        expect_unavailable(node, &path);
+        assert!(node.log().contains("the database is on fire"));
     }
     network.squid.recover();
     network.squid.hang();

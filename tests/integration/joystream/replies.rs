@@ -114,7 +114,7 @@ fn the_published_hash_vectors_verify() {
         (b"hello world".into(), "gWCA3wX5Rz16W3wimxKgbqsjNgmMSxohnXVDHnZY8dTVk7"),
         (vec![0; MIB], "gW2Yt7REe1H7N3935GxEhJUbKmTwaknD7vPpCeDL5WGpRu"),
     ];
-    for (id, (bytes, hash)) in (1..).zip(vectors).collect::<Vec<_>>().into_iter().rev() {
+    for (id, (bytes, hash)) in (1..).zip(vectors) {
         let path = network.put(id, &bytes);
         network.squid.edit(|catalogue| catalogue.object(id).ipfs_hash = hash.into());
         warm(&cluster, &path, &bytes);

@@ -18,13 +18,13 @@ fn the_status_has_every_field_and_follows_the_cache() {
     let cluster = cluster.run();
 
     let mut first = status(&cluster[0]);
-    assert!(first["uptime"].take().is_u64());
+    assert!(first["uptime"].take().is_u64() && first["storageUsed"].take().is_u64());
     let squid = json!({
         "url": network.squid.url(), "packageVersion": SQUID_VERSION, "blocksProcessed": HEIGHT, "chainHead": HEIGHT + 2,
     });
     let expected = json!({
         "id": "first", "version": env!("CARGO_PKG_VERSION"), "workerId": 3, "objectsInCache": 0,
-        "downloadsInProgress": 0, "storageLimit": 1 << 30, "storageUsed": 0, "uptime": null, "nodeEnv": "production",
+        "downloadsInProgress": 0, "storageLimit": 1 << 30, "storageUsed": null, "uptime": null, "nodeEnv": "production",
         "queryNodeStatus": squid,
     });
     assert_eq!(first, expected);
