@@ -3,6 +3,7 @@
 //! Readers touch only the in-memory index. Each zone has one thread that does all its writing and
 //! evicting, so a slow disk delays no request. `docs/storage.md` describes the files.
 
+mod adopt;
 mod chunk;
 pub mod data_dir;
 pub mod eviction;
@@ -18,6 +19,7 @@ mod zone;
 
 use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
 
+pub use adopt::Room;
 pub use chunk::{Chunk, Pin, Pins};
 pub use data_dir::DataDir;
 pub use resident::{ChunkFile, Content};
