@@ -15,7 +15,6 @@ use crate::{
     config::{Config, ConfigError, Settings},
     read::Reader,
     server::public::{Certificates, Listeners},
-    source::{Kind, Site, Sites},
     store::StoreError,
 };
 
@@ -96,21 +95,12 @@ impl Node {
             ));
         }
         let _entered = self.runtime().enter();
-        let previous = cluster.local.sites.load_full();
-        let sites = Arc::new(Sites::new(&new.sites, &previous, &cluster.local.metrics)?);
-        if !self.settings.http.tls_listen.is_empty() {
-            if new.http.certificates.is_empty() {
-                return Err(ConfigError::at("http.tls_listen", "turning TLS off needs a restart"));
-            }
-            self.certificates.replace(Certificates::load(&new.http.certificates)?);
+        let certificates = Certificates::load(&new.http.certificates)?;
+        if !self.settings.http.tls_listen.is_empty() && new.http.certificates.is_empty() {
+            return Err(ConfigError::at("http.tls_listen", "turning TLS off needs a restart"));
         }
-        sites.iter().for_each(|site| keep_assignment(previous.named(&site.name), site));
-        cluster.local.sites.store(sites.clone());
-        for site in previous.iter() {
-            site.source.origins().retire(sites.named(&site.name).map(|successor| successor.source.origins()));
-        }
-        let announcing = cluster.clone();
-        tokio::spawn(async move { announcing.announce().await });
+        cluster.configure_sites(new.sites.clone())?;
+        self.certificates.replace(certificates);
 
         let mut rest = Settings { sites: self.settings.sites.clone(), ..new };
         rest.http.certificates.clone_from(&self.settings.http.certificates);
@@ -140,17 +130,6 @@ impl Node {
 
     fn runtime(&self) -> &Runtime {
         self.runtime.as_ref().expect("taken only on drop")
-    }
-}
-
-/// What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
-fn keep_assignment(previous: Option<&Arc<Site>>, site: &Site) {
-    if let Some(previous) = previous
-        && let (Kind::Joystream(old), Kind::Joystream(new)) = (&previous.kind, &site.kind)
-        && previous.settings.buckets == site.settings.buckets
-        && previous.settings.worker_id == site.settings.worker_id
-    {
-        new.assign((*old.assignment()).clone());
     }
 }
 

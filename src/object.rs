@@ -5,6 +5,7 @@
 
 mod chunk;
 mod failure;
+mod grid;
 mod head;
 mod headers;
 mod key;
@@ -14,9 +15,10 @@ mod request;
 
 pub use chunk::{Checksum, ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
+pub use grid::{Bounds, Canvas, Grid, Projection, Tiles};
 pub use head::{Freshness, Head, Version};
 pub use headers::Headers;
 pub use key::{Name, Naming, ObjectKey};
 pub use proof::{Proof, Verification, from_multihash, multihash};
-pub use purge::{Issuer, Purge, Stamp, Target};
+pub use purge::{Issuer, Purge, Stamp, Target, TileArea};
 pub use request::{CacheResult, Outcome, Request, Tier, Want};

@@ -26,7 +26,9 @@ pub fn decode(bytes: &[u8]) -> io::Result<String> {
 
 /// The lines that say something, trimmed, with their numbers. `#` begins a comment line.
 pub fn entries(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    (1..)
+        .zip(text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
 }
 
 /// Unlike `parse`, refuses a sign.

@@ -14,7 +14,7 @@ use crate::{
     config::{BaseUrl, Period, Secret, Settings, SiteSettings},
     node::ADMIN_SECRET_FILE,
     object::Headers,
-    server::admin::sign,
+    server::admin::{digest_of, sign},
     source::http::{Client, Upload},
 };
 
@@ -91,15 +91,27 @@ impl Admin {
 
     /// Sends a token that is good for this request alone, and never the secret. An empty reply reads as `()`.
     pub(super) async fn post<T: DeserializeOwned>(&self, route: &str, order: &impl Serialize) -> Result<T, Exit> {
+        self.send(route, order, serde_json::to_vec(order).map_err(std::io::Error::from)?, "application/json").await
+    }
+
+    pub(super) async fn post_text<T: DeserializeOwned>(&self, route: &str, text: String) -> Result<T, Exit> {
+        self.send(route, &digest_of(text.as_bytes()), text.into(), "text/plain").await
+    }
+
+    async fn send<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        signed: &impl Serialize,
+        body: Vec<u8>,
+        media_type: &str,
+    ) -> Result<T, Exit> {
         let secret = self.secret.as_ref().ok_or_else(|| {
             Exit::Usage("this needs the admin secret: give --config, --secret-file or --secret".into())
         })?;
-        let body = serde_json::to_vec(order).map_err(std::io::Error::from)?;
-        let (pieces, upload) = Upload::channel(Some(body.len() as u64));
-        let _ = (pieces.try_send(Some(body.into())), pieces.try_send(None));
-        let token = sign(secret, route, order).map_err(std::io::Error::other)?;
-        let headers = [("authorization", format!("Bearer {token}")), ("content-type", "application/json".into())];
-        self.call("POST", route, headers.into_iter().collect(), Some(upload)).await
+        let token = sign(secret, route, signed).map_err(std::io::Error::other)?;
+        let headers =
+            [("authorization", &*format!("Bearer {token}")), ("content-type", media_type)].into_iter().collect();
+        self.call("POST", route, headers, Some(Upload::whole(body))).await
     }
 
     async fn call<T: DeserializeOwned>(
@@ -130,7 +142,7 @@ impl Admin {
         let message = printable(refusal["message"].as_str().ok_or_else(foreign)?);
         Err(match response.status {
             401 => Exit::Usage(format!("the node refused the admin secret: {message}")),
-            400 | 404 => Exit::Usage(message),
+            400 | 404 | 413 => Exit::Usage(message),
             _ => Exit::Failed(message),
         })
     }

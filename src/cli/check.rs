@@ -14,19 +14,9 @@ pub struct Check {
 
 impl Check {
     pub(super) fn run(self) -> Result<(), Exit> {
-        let mut config = Config::load(&self.config)?;
+        let config = Config::load(&self.config)?;
         crate::node::check(&config).map_err(|error| Exit::Usage(format!("{}: {error}", self.config.display())))?;
         config.notices().for_each(remark);
-        config.0.sites.values_mut().flat_map(|site| &mut site.chain).for_each(hide_credentials);
         print(config.to_toml())
-    }
-}
-
-/// Providers of chain access put a password or token in the URL.
-fn hide_credentials(text: &mut String) {
-    let Ok(url) = url::Url::parse(text) else { return };
-    if url.password().is_some() || !url.username().is_empty() || url.query().is_some() {
-        let (host, path) = (&url[url::Position::BeforeHost..url::Position::AfterPort], url.path());
-        *text = format!("{}://<hidden>@{host}{path}", url.scheme());
     }
 }

@@ -19,7 +19,7 @@ pub struct Directory {
     /// The only peer keys that may register, one a line
     #[arg(long, value_name = "FILE")]
     whitelist: Option<PathBuf>,
-    /// The list of tile layers to serve, one a line
+    /// Tile layers, one a line: NAME URLS LAYERS SRS BBOX WIDTH HEIGHT FORMAT MAX_LEVEL
     #[arg(long, value_name = "FILE")]
     layers: Option<PathBuf>,
 }
@@ -39,7 +39,10 @@ impl Directory {
                 return Err(problem("expected at least one peer key".into()));
             }
         }
-        let layers = self.layers.map(|file| read_text(&file)).transpose()?.unwrap_or_default();
+        let layers = self.layers.as_deref().map(read_text).transpose()?.unwrap_or_default();
+        if let Some((file, problem)) = self.layers.iter().zip(crate::config::parse_layer_list(&layers).1).next() {
+            return Err(Exit::Usage(format!("{}: {problem}", file.display())));
+        }
         let layers: String = crate::text::entries(&layers).map(|(_, line)| format!("{line}\n")).collect();
 
         logs::init(Level::Info);

@@ -5,12 +5,14 @@ mod check;
 mod credential;
 mod demo;
 mod directory;
+mod expire;
 mod get;
 mod import_argus;
 mod locate;
 mod node;
 mod purge;
 mod samples;
+mod seed;
 mod serve;
 mod status;
 mod warm;
@@ -39,6 +41,8 @@ enum Command {
     Locate(locate::Locate),
     Purge(purge::Purge),
     Warm(warm::Warm),
+    Seed(seed::Seed),
+    Expire(expire::Expire),
     Node(node::Node),
     Get(get::Get),
     ImportArgus(import_argus::ImportArgus),
@@ -104,6 +108,8 @@ async fn run(command: Command) -> Result<(), Exit> {
         Command::Purge(command) => command.run().await,
         Command::Warm(command) => command.run().await,
         Command::Node(command) => command.run().await,
+        Command::Seed(command) => command.run().await,
+        Command::Expire(command) => command.run().await,
         Command::Get(command) => command.run().await,
         Command::ImportArgus(command) => command.run().await,
         Command::Credential(command) => command.run(),

@@ -29,14 +29,17 @@ pub struct Purge {
 impl Purge {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let order = PurgeOrder { site: self.site, path: self.path, prefix: self.prefix };
-        let report: PurgeReport = self.admin.connect()?.post("/api/v1/purge", &order).await?;
-        print(format_args!("applied: {}\n", printable(&report.applied.join(", "))))?;
-        if report.pending.is_empty() {
-            return Ok(());
-        }
-        Err(Exit::Partial(format!(
-            "pending: {}; they catch up when they reach a peer",
-            printable(&report.pending.join(", "))
-        )))
+        report(&self.admin.connect()?.post("/api/v1/purge", &order).await?)
     }
+}
+
+pub(super) fn report(report: &PurgeReport) -> Result<(), Exit> {
+    print(format_args!("applied: {}\n", printable(&report.applied.join(", "))))?;
+    if report.pending.is_empty() {
+        return Ok(());
+    }
+    Err(Exit::Partial(format!(
+        "pending: {}; they catch up when they reach a peer",
+        printable(&report.pending.join(", "))
+    )))
 }

@@ -80,7 +80,10 @@ pub(super) struct DirectoryClient {
     url: BaseUrl,
     client: Client,
     peers: Vec<Listed>,
-    last_modified: Option<String>,
+    peers_modified: Option<String>,
+    /// Absent until the directory has answered.
+    pub layers: Option<String>,
+    layers_modified: Option<String>,
     failing: bool,
 }
 
@@ -94,7 +97,15 @@ impl DirectoryClient {
         };
         let client =
             Client::new(&settings).inspect_err(|error| tracing::error!("cannot use directory {url}: {error}")).ok()?;
-        Some(Self { url, client, peers: Vec::new(), last_modified: None, failing: false })
+        Some(Self {
+            url,
+            client,
+            peers: Vec::new(),
+            peers_modified: None,
+            layers: None,
+            layers_modified: None,
+            failing: false,
+        })
     }
 
     pub fn peers(&self) -> &[Listed] {
@@ -120,9 +131,26 @@ impl DirectoryClient {
             weight: cluster.settings.weight,
         };
         let proof = (PROOF_HEADER, own.proof(&network.credential, clock::unix_millis())?);
-        let headers: Headers =
-            self.last_modified.clone().map(|date| ("if-modified-since", date)).into_iter().chain([proof]).collect();
-        let url = format!("{}{PEERS_PATH}", self.url);
+        if let Some((listing, modified)) = self.get(PEERS_PATH, &self.peers_modified, Some(proof)).await? {
+            (self.peers, self.peers_modified) = (Listed::parse_all(&listing), modified);
+        }
+        if cluster.settings.directory_layers
+            && let Some((listing, modified)) = self.get(LAYERS_PATH, &self.layers_modified, None).await?
+        {
+            (self.layers, self.layers_modified) = (Some(listing), modified);
+        }
+        Ok(())
+    }
+
+    /// A listing and its date, unless it is the one of `known`.
+    async fn get(
+        &self,
+        path: &str,
+        known: &Option<String>,
+        field: Option<(&str, String)>,
+    ) -> io::Result<Option<(String, Option<String>)>> {
+        let headers: Headers = known.clone().map(|date| ("if-modified-since", date)).into_iter().chain(field).collect();
+        let url = format!("{}{path}", self.url);
         let response =
             self.client.send("GET", &url, &headers, None, 0).await.map_err(|error| io::Error::other(error.failure))?;
         let body = Limited::new(response.body, MAX_LISTING).collect().await.map_err(io::Error::other)?.to_bytes();
@@ -130,11 +158,9 @@ impl DirectoryClient {
             200 => {
                 let mut listing = Vec::new();
                 flate2::read::GzDecoder::new(&body[..]).take(MAX_LISTING as u64).read_to_end(&mut listing)?;
-                self.peers = Listed::parse_all(&crate::text::decode(&listing)?);
-                self.last_modified = response.headers.get("last-modified").map(str::to_owned);
-                Ok(())
+                Ok(Some((crate::text::decode(&listing)?, response.headers.get("last-modified").map(str::to_owned))))
             }
-            304 => Ok(()),
+            304 => Ok(None),
             status => {
                 let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
                 Err(io::Error::other(format!("it answered {status} {:?}", reason.trim())))

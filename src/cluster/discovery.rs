@@ -60,7 +60,13 @@ impl Finder {
             let interval = settings.directory_interval.0;
             *due = now + if directory.refresh(cluster).await { interval } else { interval.min(DIRECTORY_RETRY) };
         });
-        tokio::join!(resolving, join_all(due));
+        let ((), asked) = tokio::join!(resolving, join_all(due));
+        // The first directory that has answered decides, so that every node takes the same list.
+        if let Some(layers) =
+            directories.iter().find_map(|(directory, _)| directory.layers.as_ref()).filter(|_| !asked.is_empty())
+        {
+            cluster.list_layers(layers.clone());
+        }
 
         let listed = directories.iter().flat_map(|(directory, _)| directory.peers()).map(|peer| peer.address);
         // A socket bound to an IPv4 address cannot reach an IPv6 one.

@@ -12,6 +12,7 @@ mod purge_log;
 mod replication;
 mod reseed;
 mod ring;
+mod sites;
 mod view;
 
 use std::{
@@ -34,6 +35,7 @@ pub use purge::PurgeReport;
 pub use purge_log::PurgeLog;
 pub use replication::Filled;
 pub use ring::Ring;
+pub use sites::SiteLists;
 use tokio::sync::{Notify, Semaphore, mpsc};
 pub use view::{Peer, View};
 
@@ -61,6 +63,7 @@ pub struct Local {
     pub family: Option<FamilySettings>,
     pub data_dir: DataDir,
     pub sites: ArcSwap<Sites>,
+    pub site_lists: Mutex<SiteLists>,
     pub store: Store,
     pub purges: PurgeLog,
     pub budget: Arc<Budget>,
@@ -134,6 +137,9 @@ impl Cluster {
             replication,
         });
         cluster.refresh_view();
+        if cluster.settings.directory_layers {
+            cluster.recall_layers();
+        }
         tokio::spawn(cluster.clone().tidy_purges(purge_retention));
         tokio::spawn(cluster.clone().clean_up());
         if cluster.network.is_some() {

@@ -40,14 +40,15 @@ pub struct PurgeReport {
 }
 
 impl Cluster {
-    /// Fails, with nothing purged, only if this node cannot record the purge.
-    pub async fn purge(self: &Arc<Self>, target: Target) -> io::Result<PurgeReport> {
+    /// Fails, with nothing purged, only if this node cannot record the purges.
+    pub async fn purge(self: &Arc<Self>, targets: Vec<Target>) -> io::Result<PurgeReport> {
         let cluster = self.clone();
-        let purge = spawn_blocking(move || cluster.local.purges.issue(target)).await??;
+        let last = spawn_blocking(move || cluster.local.purges.issue(targets)).await??;
         let view = self.view();
-        let deliver = async |peer: &Peer| match peer.open_link() {
-            Some(link) => matches!(timeout(ACKNOWLEDGE_WITHIN, self.push_purge(link, &purge)).await, Ok(Ok(()))),
-            None => peer.key == self.local.key,
+        let deliver = async |peer: &Peer| match (peer.open_link(), &last) {
+            (_, None) => true,
+            (Some(link), Some(last)) => self.push_purge(link, last).await.is_ok(),
+            (None, _) => peer.key == self.local.key,
         };
         let mut report = PurgeReport::default();
         for (peer, applied) in view.peers.iter().zip(join_all(view.peers.iter().map(deliver)).await) {
@@ -62,11 +63,16 @@ impl Cluster {
         let mut after = Stamp::default();
         after.advance(purge.issuer, purge.number - 1);
         let mut delete = Delete::Purges { after, purges: vec![purge.clone()] };
+        // A long list takes several frames, and a member gets its time anew with each that it takes.
+        let mut known = None;
         loop {
-            match link.ask(Message::Delete(delete), ACKNOWLEDGE_WITHIN).await? {
+            let answer = timeout(ACKNOWLEDGE_WITHIN, link.ask(Message::Delete(delete), ACKNOWLEDGE_WITHIN)).await;
+            match answer.map_err(|_| PeerError::Silent)?? {
                 Message::Pong(Pong::Seen(seen)) if seen.get(purge.issuer) >= purge.number => return Ok(()),
                 // It lacks earlier ones.
-                Message::Pong(Pong::Seen(seen)) => delete = self.purges_after(seen).await,
+                Message::Pong(Pong::Seen(seen)) if known.replace(seen.clone()).as_ref() != Some(&seen) => {
+                    delete = self.purges_after(seen).await
+                }
                 _ => return Err(PeerError::Unexpected),
             }
         }
@@ -129,7 +135,7 @@ impl Cluster {
     }
 
     async fn purge_unasked(self: Arc<Self>, key: ObjectKey) {
-        if let Err(error) = self.purge(Target::Object(key)).await {
+        if let Err(error) = self.purge(vec![Target::Object(key)]).await {
             tracing::warn!("cannot purge a changed object: cannot write the purge log: {error}");
         }
     }

@@ -16,8 +16,8 @@ use crate::{
     },
 };
 
-/// Beyond this many, the oldest purges are compacted before their time.
-const MAX_PURGES: usize = 100_000;
+/// Beyond 100,000 purges of keys, or two million rectangles, the older half is compacted before its time.
+const MAX_WEIGHT: usize = 100_000 * Target::KEY_WEIGHT;
 
 #[derive(Serialize, Deserialize)]
 enum Record {
@@ -78,15 +78,16 @@ impl PurgeLog {
         Ok(log)
     }
 
-    /// Numbers a new purge, makes it durable and applies it; or does none of these.
-    pub fn issue(&self, target: Target) -> io::Result<Purge> {
+    /// Numbers new purges, makes them durable and applies them; or does none of these. Returns the last.
+    pub fn issue(&self, targets: Vec<Target>) -> io::Result<Option<Purge>> {
         let mut file = self.file.lock();
-        let number = self.tombstones.seen().get(self.issuer) + 1;
-        let purge = Purge { issuer: self.issuer, number, issued: clock::unix_seconds(), target };
-        file.purges.push(purge.clone());
-        self.save(&mut file, 1).inspect_err(|_| drop(file.purges.pop()))?;
-        self.take_effect(&file, 1);
-        Ok(purge)
+        let (known, added) = (file.purges.len(), targets.len());
+        let numbered = (self.tombstones.seen().get(self.issuer) + 1..).zip(targets);
+        let issued = clock::unix_seconds();
+        file.purges.extend(numbered.map(|(number, target)| Purge { issuer: self.issuer, number, issued, target }));
+        self.save(&mut file, added).inspect_err(|_| file.purges.truncate(known))?;
+        self.take_effect(&file, added);
+        Ok(file.purges[known..].last().cloned())
     }
 
     /// Applies those of `purges` that continue what is known. They take effect even on an error,
@@ -127,7 +128,14 @@ impl PurgeLog {
     pub(super) fn due_for_compaction(&self, issued_before: u64) -> Option<usize> {
         let purges = &self.file.lock().purges;
         let expired = purges.iter().take_while(|purge| purge.issued < issued_before).count();
-        let due = if purges.len() > MAX_PURGES { expired.max(MAX_PURGES / 2) } else { expired };
+        let mut weight: usize = purges.iter().map(|purge| purge.target.weight()).sum();
+        let allowed = if weight > MAX_WEIGHT { MAX_WEIGHT / 2 } else { weight };
+        let in_excess = |purge: &&Purge| {
+            let is_over = weight > allowed;
+            weight -= purge.target.weight();
+            is_over
+        };
+        let due = expired.max(purges.iter().take_while(in_excess).count());
         purges[..due].iter().any(|purge| !matches!(purge.target, Target::Space(_))).then_some(due)
     }
 

@@ -10,7 +10,7 @@ use super::{Cluster, Peer};
 use crate::{
     budget::{Budget, Need},
     clock::Pacer,
-    object::{Checksum, ChunkBytes, Head},
+    object::{Checksum, ChunkBytes, Failure, FailureKind, Head},
     peer::{
         Exchange, Link, PeerError, Priority,
         wire::{Message, Pong, Put, SentHead},
@@ -48,6 +48,11 @@ pub(super) enum Offered {
 }
 
 impl Offered {
+    fn all_stored(zone: &Zone, head: &Head) -> Vec<Self> {
+        let stored = zone.variants(&head.key).into_iter().filter(|(stored, _)| stored.version == head.version);
+        stored.flat_map(|(_, chunks)| chunks).map(Self::Stored).collect()
+    }
+
     fn summary(&self) -> (u32, Checksum) {
         match self {
             Self::Stored(chunk) => (chunk.index, chunk.checksum),
@@ -68,6 +73,20 @@ impl Cluster {
             self.view().owners(&site.naming.placement(&head.key)).for_each(|owner| self.unsettle(owner.key));
             self.local.metrics.replication_backlog.dec();
         }
+    }
+
+    /// Returns once every owner has taken what is stored here of the object.
+    pub async fn place_on_owners(&self, site: &Site, head: Arc<Head>) -> Result<(), Failure> {
+        let (zone, view, placement) = (self.local.zone(site), self.view(), site.naming.placement(&head.key));
+        let (chunks, owners) = (Offered::all_stored(zone, &head), view.owners(&placement).collect::<Vec<_>>());
+        for owner in owners {
+            let is_able = owner.stores(&site.space, zone.chunk_size().bytes());
+            if !(is_able && self.offer_to(owner, zone, &head, &chunks, None).await) {
+                let detail = format!("its owner {} did not take it", owner.member.profile.name.escape_debug());
+                return Err(Failure::new(FailureKind::Status(507), detail));
+            }
+        }
+        Ok(())
     }
 
     /// Gives a renewed head to every member that has chunks under it.
@@ -98,10 +117,7 @@ impl Cluster {
         let chunks: Vec<_> = match (index, bytes) {
             (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
             (Some(index), None) => zone.chunk(&head, index).map(Offered::Stored).into_iter().collect(),
-            (None, _) => {
-                let stored = zone.variants(&head.key).into_iter().filter(|(stored, _)| stored.version == head.version);
-                stored.flat_map(|(_, chunks)| chunks).map(Offered::Stored).collect()
-            }
+            (None, _) => Offered::all_stored(zone, &head),
         };
         let (view, placement) = (self.view(), site.naming.placement(&head.key));
         let owners: Vec<_> = view.owners(&placement).collect();

@@ -10,6 +10,7 @@ const HTTP: &[&str] = &[
     "origin_host",
     "forward_host",
     "probe_path",
+    "probe_interval",
     "follow_redirects",
     "redirect_origins",
     "slice",
@@ -22,6 +23,7 @@ const HTTP: &[&str] = &[
 
 const JOYSTREAM: &[&str] = &[
     "squid",
+    "probe_interval",
     "chain",
     "buckets",
     "worker_id",
@@ -35,33 +37,61 @@ const JOYSTREAM: &[&str] = &[
     "cleanup_interval",
 ];
 
+const TILES: &[&str] = &[
+    "origins",
+    "selection",
+    "origin_weights",
+    "default_ttl",
+    "not_found_ttl",
+    "max_stale",
+    "cors_origins",
+    "wms_layers",
+    "wms_version",
+    "srs",
+    "northing_first",
+    "bbox",
+    "tile_width",
+    "tile_height",
+    "format",
+    "max_level",
+    "metatile",
+    "margin",
+    "attribution",
+];
+
 impl SiteKind {
-    const ALL: [Self; 2] = [Self::Http, Self::Joystream];
+    const ALL: [Self; 3] = [Self::Http, Self::Joystream, Self::Tiles];
 
     pub fn name(self) -> &'static str {
-        ["http", "joystream"][self as usize]
+        ["http", "joystream", "tiles"][self as usize]
     }
 
     /// A key that no kind lists belongs to all.
     pub(super) fn has_key(self, key: &str) -> bool {
-        let lists = |kind: Self| [HTTP, JOYSTREAM][kind as usize].contains(&key);
+        let lists = |kind: Self| [HTTP, JOYSTREAM, TILES][kind as usize].contains(&key);
         lists(self) || !Self::ALL.into_iter().any(lists)
     }
 }
 
 impl SiteSettings {
     /// The path prefixes of the site's routes, without a final slash.
-    pub fn mounts(&self) -> Vec<String> {
+    pub fn mounts(&self, name: &str) -> Vec<String> {
         let prefix = self.path_prefix.trim_end_matches('/');
         match self.kind {
             Some(SiteKind::Http) | None => vec![prefix.to_owned()],
             Some(SiteKind::Joystream) => vec![format!("{prefix}/api/v1")],
+            // The last two are shared: any layer answers them for all.
+            Some(SiteKind::Tiles) => {
+                [&*format!("tiles/{name}"), &format!("tiles/{name}.json"), &format!("tms/1.0.0/{name}"), "tms", "wmts"]
+                    .map(|route| format!("{prefix}/{route}"))
+                    .into()
+            }
         }
     }
 
-    /// A key that is set although this kind of site would do nothing with it.
-    pub(super) fn foreign_key(&self, kind: SiteKind) -> Option<String> {
-        let (own, default) = (toml::Table::try_from(self).ok()?, toml::Table::try_from(Self::default()).ok()?);
-        own.into_iter().find(|(key, value)| !kind.has_key(key) && default.get(key) != Some(value)).map(|(key, _)| key)
+    /// The keys that differ from their defaults.
+    pub(super) fn changed_keys(&self) -> impl Iterator<Item = String> {
+        let [own, default] = [self, &Self::default()].map(|site| toml::Table::try_from(site).unwrap_or_default());
+        own.into_iter().filter(move |(key, value)| default.get(key) != Some(value)).map(|(key, _)| key)
     }
 }

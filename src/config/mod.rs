@@ -3,8 +3,10 @@
 mod argus;
 mod joystream;
 mod kinds;
+mod layer_list;
 mod parse;
 mod sections;
+mod tiles;
 mod validate;
 mod values;
 
@@ -12,7 +14,9 @@ use std::path::Path;
 
 pub use argus::{Argus, default_file};
 pub use joystream::{Area, Bucket};
+pub use layer_list::parse_layer_list;
 pub use sections::*;
+pub use tiles::{TileFormat, WmsVersion};
 pub use values::*;
 
 /// A checked configuration for one node. `docs/configuration.md` lists the keys.
@@ -64,6 +68,7 @@ impl Config {
             for (name, site) in &self.0.sites {
                 if let Some((keys, kind)) = table["sites"][name].as_table_mut().zip(site.kind) {
                     keys.retain(|key, _| kind.has_key(key));
+                    keys.extend(site.chain.as_deref().map(|url| ("chain".into(), without_credentials(url).into())));
                 }
             }
             table.to_string()

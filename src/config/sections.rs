@@ -4,15 +4,16 @@ use std::{collections::BTreeMap, num::NonZero, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Area, BaseUrl, Bucket, HostPort, Listen, Network, Period, Secret, Size};
+use super::{Area, BaseUrl, Bucket, HostPort, Listen, Network, Period, Secret, Size, TileFormat, WmsVersion};
+use crate::object::Bounds;
 
 /// Declares a section, with each key's default beside it.
 macro_rules! section {
-    ($name:ident { $($key:ident: $type:ty = $default:expr),* $(,)? }) => {
+    ($name:ident { $($(#[$attribute:meta])* $key:ident: $type:ty = $default:expr),* $(,)? }) => {
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
         #[serde(default, deny_unknown_fields, expecting = "a table of settings")]
         pub struct $name {
-            $(pub $key: $type,)*
+            $($(#[$attribute])* pub $key: $type,)*
         }
 
         impl Default for $name {
@@ -88,6 +89,7 @@ section!(ClusterSettings {
     resolve_interval: Period = Period::seconds(5),
     directories: Vec<BaseUrl> = Vec::new(),
     directory_interval: Period = Period::seconds(600),
+    directory_layers: bool = false,
     replicas: usize = 2,
     weight: f64 = 1.0,
     ping_interval: Period = Period::seconds(1),
@@ -136,6 +138,7 @@ section!(SiteSettings {
     zone: String = "default".into(),
     cache_key: Option<String> = None,
     query: QueryRule = QueryRule::Keep,
+    #[serde(deserialize_with = "BaseUrl::list_with_queries")]
     origins: Vec<BaseUrl> = Vec::new(),
     selection: Selection = Selection::Fastest,
     origin_weights: Vec<u32> = Vec::new(),
@@ -171,6 +174,18 @@ section!(SiteSettings {
     verify_after: u32 = 10,
     verify_rate: Size = Size(8 << 20),
     cleanup_interval: Period = Period::seconds(6 * 3600),
+    wms_layers: Option<String> = None,
+    wms_version: Option<WmsVersion> = None,
+    srs: String = "EPSG:3857".into(),
+    northing_first: Option<bool> = None,
+    bbox: Option<Bounds> = None,
+    tile_width: u32 = 256,
+    tile_height: u32 = 256,
+    format: Option<TileFormat> = None,
+    max_level: u8 = 18,
+    metatile: u32 = 4,
+    margin: u32 = 64,
+    attribution: Option<String> = None,
     headers: BTreeMap<String, String> = BTreeMap::new(),
 });
 
@@ -186,6 +201,7 @@ impl SiteSettings {
 pub enum SiteKind {
     Http,
     Joystream,
+    Tiles,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,19 +12,25 @@ use super::{
 };
 use crate::object::ChunkSize;
 
-type Checked = Result<(), Problem>;
+pub(super) type Checked = Result<(), Problem>;
 
 const MIN_CLUSTER_SECRET: usize = 16;
 
 /// Anchors paths, reads secret files and adds the default zone.
 pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     let Settings { node, http, admin, cluster, zones, sites, log, .. } = settings;
-    if sites.values().any(|site| site.zone == "default") {
+    if sites.values().any(|site| site.zone == "default")
+        || cluster.as_ref().is_some_and(|cluster| cluster.directory_layers)
+    {
         zones.entry("default".into()).or_default();
     }
     for (name, site) in sites.iter_mut() {
         site.cache_key.get_or_insert_with(|| name.clone());
-        site.probe_interval = Some(site.probe_interval());
+        if site.kind != Some(SiteKind::Tiles) {
+            site.probe_interval = Some(site.probe_interval());
+        } else if site.cors_origins.is_empty() {
+            site.cors_origins = vec!["*".into()];
+        }
         site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
     }
 
@@ -86,30 +92,30 @@ pub fn check(settings: &Settings) -> Checked {
             return Err(Problem::new(format!("zones.{name}.path"), format!("zone {twin} has the same path")));
         }
     }
-    if settings.sites.is_empty() {
+    if settings.sites.is_empty() && settings.cluster.as_ref().is_none_or(|cluster| !cluster.directory_layers) {
         return Err(Problem::new("sites", "expected at least one site, such as [sites.media] with kind and origins"));
     }
-    settings.sites.iter().try_for_each(|(name, site)| check_site(name, site, settings))?;
+    settings.sites.iter().try_for_each(|(name, site)| check_site(name, site))?;
     check_sites_agree(settings)
 }
 
 /// The keys of one table.
-struct Keys(String);
+pub(super) struct Keys(String);
 
 impl Keys {
-    fn problem(&self, key: &str, message: impl Into<String>) -> Problem {
+    pub fn problem(&self, key: &str, message: impl Into<String>) -> Problem {
         Problem::new(format!("{}.{key}", self.0), message)
     }
 
-    fn require(&self, holds: bool, key: &str, message: &str) -> Checked {
+    pub fn require(&self, holds: bool, key: &str, message: &str) -> Checked {
         if holds { Ok(()) } else { Err(self.problem(key, message)) }
     }
 
-    fn expect(&self, holds: bool, key: &str, wanted: &str, found: impl Debug) -> Checked {
+    pub fn expect(&self, holds: bool, key: &str, wanted: &str, found: impl Debug) -> Checked {
         self.require(holds, key, &format!("expected {wanted}, found {found:?}"))
     }
 
-    fn count(&self, key: &str, count: usize, most: usize) -> Checked {
+    pub fn count(&self, key: &str, count: usize, most: usize) -> Checked {
         self.expect((1..=most).contains(&count), key, &format!("a number from 1 to {most}"), count)
     }
 
@@ -189,6 +195,11 @@ fn check_cluster(cluster: &ClusterSettings) -> Checked {
     for key in &cluster.whitelist {
         keys.expect(hex::decode(key).is_ok_and(|key| key.len() == 20), "whitelist", "peer keys of 40 hex digits", key)?;
     }
+    keys.require(
+        !cluster.directory_layers || !cluster.directories.is_empty(),
+        "directory_layers",
+        "needs directories",
+    )?;
     keys.count("replicas", cluster.replicas, 16)?;
     keys.expect(
         cluster.weight > 0.0 && cluster.weight <= 64.0,
@@ -226,11 +237,12 @@ fn check_zone(name: &str, zone: &ZoneSettings, node: &NodeSettings) -> Checked {
     keys.positive([("save_interval", zone.save_interval), ("scrub_interval", zone.scrub_interval)])
 }
 
-fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
+pub(super) fn check_site(name: &str, site: &SiteSettings) -> Checked {
     Keys("sites".into()).name(&name.escape_debug().to_string(), name)?;
     let keys = Keys(format!("sites.{name}"));
-    let kind = site.kind.ok_or_else(|| keys.problem("kind", "missing; expected \"http\" or \"joystream\""))?;
-    if let Some(key) = site.foreign_key(kind) {
+    let kind =
+        site.kind.ok_or_else(|| keys.problem("kind", "missing; expected \"http\", \"joystream\" or \"tiles\""))?;
+    if let Some(key) = site.changed_keys().find(|key| !kind.has_key(key)) {
         return Err(keys.problem(&key, format!("a site of kind {:?} has no such key", kind.name())));
     }
     match kind {
@@ -240,10 +252,12 @@ fn check_site(name: &str, site: &SiteSettings, settings: &Settings) -> Checked {
             "expected at least one URL, such as [\"http://127.0.0.1:8080\"]",
         )?,
         SiteKind::Joystream => check_joystream(&keys, site)?,
+        SiteKind::Tiles => super::tiles::check(&keys, site)?,
     }
+    let are_bases = kind == SiteKind::Tiles || site.origins.iter().all(|url| url.0.query().is_none());
+    keys.require(are_bases, "origins", "expected URLs without a query")?;
     keys.name("cache_key", site.cache_key.as_deref().unwrap_or(name))?;
-    let zones: Vec<_> = settings.zones.keys().collect();
-    keys.expect(zones.contains(&&site.zone), "zone", &format!("one of the zones {zones:?}"), &site.zone)?;
+
     for host in &site.hosts {
         let holds = host == "*" || url::Host::parse(host.strip_prefix("*.").unwrap_or(host)).is_ok() && host.is_ascii();
         keys.expect(
@@ -349,8 +363,10 @@ fn check_sites_agree(settings: &Settings) -> Checked {
     let (mut routes, mut spaces) = (HashMap::new(), HashMap::new());
     for (name, site) in &settings.sites {
         let keys = Keys(format!("sites.{name}"));
+        let zones: Vec<_> = settings.zones.keys().collect();
+        keys.expect(zones.contains(&&site.zone), "zone", &format!("one of the zones {zones:?}"), &site.zone)?;
         for host in if site.hosts.is_empty() { &any_host[..] } else { &site.hosts } {
-            if let Some(other) = routes.insert((host, site.mounts()), name).filter(|other| *other != name) {
+            if let Some(other) = routes.insert((host, site.mounts(name)), name).filter(|other| *other != name) {
                 let message = format!(
                     "site {other} already serves host {host} at {}; give each its own hosts or path_prefix",
                     site.path_prefix
@@ -359,11 +375,11 @@ fn check_sites_agree(settings: &Settings) -> Checked {
             }
         }
         if let Some((other, twin)) = spaces.insert(&site.cache_key, (name, site)) {
-            let holds = (twin.kind, &twin.zone) == (site.kind, &site.zone);
+            let holds = (twin.kind, &twin.zone, twin.grid()) == (site.kind, &site.zone, site.grid());
             keys.require(
                 holds,
                 "cache_key",
-                &format!("site {other} has the same cache_key, so both need the same kind and zone"),
+                &format!("site {other} has the same cache_key, so both need the same kind, zone and grid"),
             )?;
         }
     }

@@ -163,24 +163,57 @@ impl FromStr for BaseUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        Some(Self::with_query(text)?)
+            .filter(|url| url.0.query().is_none())
+            .ok_or_else(|| "expected a URL without a query".into())
+    }
+}
+
+impl BaseUrl {
+    /// For a tile source, whose URL is complete but for some parameters or fields.
+    pub(super) fn list_with_queries<'de, D: de::Deserializer<'de>>(deserializer: D) -> Result<Vec<Self>, D::Error> {
+        let texts: Vec<String> = serde::Deserialize::deserialize(deserializer)?;
+        texts.iter().map(|text| Self::with_query(text.trim()).map_err(de::Error::custom)).collect()
+    }
+
+    pub fn with_query(text: &str) -> Result<Self, String> {
         match url::Url::parse(text) {
             // Not echoed: the text holds a secret.
             Ok(url) if !url.username().is_empty() || url.password().is_some() => {
                 Err("expected a URL without a user name or password".into())
             }
-            Ok(url) if url.query().is_some() || url.fragment().is_some() => {
-                Err("expected a URL without a query or fragment".into())
-            }
+            Ok(url) if url.fragment().is_some() => Err("expected a URL without a fragment".into()),
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
-            _ => Err(format!("expected a URL that begins with http:// or https://, found {text:?}")),
+            _ => Err(format!(
+                "expected a URL that begins with http:// or https://, found {:?}",
+                text.split('?').next().unwrap_or(text)
+            )),
         }
     }
 }
 
-/// Never ends in a slash.
+/// A URL that may be shown: a provider's key may be its password or any parameter.
+pub fn without_credentials(text: &str) -> String {
+    const HARMLESS: [&str; 7] = ["map", "layers", "styles", "service", "version", "format", "transparent"];
+    let Ok(url) = url::Url::parse(text) else { return "<hidden>".into() };
+    let shown = |pair: &str| match pair.split_once('=') {
+        Some((name, value)) if HARMLESS.contains(&&*name.to_lowercase()) || value.starts_with('{') => pair.to_owned(),
+        Some((name, _)) => format!("{name}=<hidden>"),
+        None => "<hidden>".into(),
+    };
+    let user = if url.password().is_some() || !url.username().is_empty() { "<hidden>@" } else { "" };
+    let place = url[url::Position::BeforeHost..url::Position::AfterPath].replace("%7B", "{").replace("%7D", "}");
+    let pairs: Vec<_> = url.query().unwrap_or("").split('&').filter(|pair| !pair.is_empty()).map(shown).collect();
+    format!("{}://{user}{place}{}{}", url.scheme(), if pairs.is_empty() { "" } else { "?" }, pairs.join("&"))
+}
+
+/// Never ends in a slash, and shows no key.
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.as_str().trim_end_matches('/').fmt(f)
+        match self.0.as_str() {
+            url if url.contains('?') || url.contains("%7B") => without_credentials(url).fmt(f),
+            url => url.trim_end_matches('/').fmt(f),
+        }
     }
 }
 

@@ -135,7 +135,7 @@ impl Download {
 
         match effect {
             Effect::AskPeers => {
-                let fetch = run.fetch();
+                let fetch = run.fetch(&cluster.local.budget);
                 let links = peers::holders(&cluster, &run.site, &fetch);
                 if links.is_empty() {
                     return self.advance(id, Event::NoPeerHasIt, context);
@@ -153,7 +153,7 @@ impl Download {
                 // A reload may have changed the origins since the reader began.
                 let sites = cluster.local.sites.load();
                 let site = sites.named(&run.site.name).filter(|site| site.space == run.site.space).unwrap_or(&run.site);
-                let fetching = site.source.clone().fetch(run.fetch());
+                let fetching = site.source.clone().fetch(run.fetch(&cluster.local.budget));
                 self.spawn(context, fetching, move |download, answer, context| match answer {
                     Ok(answer) => download.answered(id, answer, super::arrival::FROM_ORIGIN, context),
                     Err(failure) => download.advance(id, Event::Failed(failure), context),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use actix::Context;
 
 use super::{
-    Grant, Subject,
+    Ask, Grant, Reach, Subject,
     actor::{Download, RunId, Waiter},
     dispatch::Arrival,
     feed::Feed,
@@ -15,7 +15,7 @@ use super::{
 use crate::{
     clock,
     cluster::Filled,
-    object::{CacheResult, Failure, FailureKind, Head, Request, Tier},
+    object::{CacheResult, Failure, FailureKind, Head, Request, Tier, Want},
     source::{Answer, Known, Reply},
 };
 
@@ -50,6 +50,7 @@ impl Download {
                 self.refuse_to_share(id, waiters, Some(reply), false, context);
             }
             Answer::Shared(reply) => self.share(id, reply, source, waiters, context),
+            Answer::Several(replies) => self.share_several(id, replies, waiters, context),
             Answer::Unchanged(head) => {
                 zone.update_head(&head);
                 self.advance(id, Event::NothingLeft, context);
@@ -118,6 +119,28 @@ impl Download {
         self.advance(id, Event::SourceFound, context);
     }
 
+    /// Gives each object a run of its own, so that each is stored, copied and followed as any other is.
+    fn share_several(&mut self, id: RunId, replies: Vec<Reply>, mut waiters: Vec<Waiter>, context: &mut Context<Self>) {
+        let Some(run) = self.runs.get(&id) else { return };
+        let (machine, site, size, stamp) = (run.machine, run.site.clone(), run.size, run.stamp.clone());
+        self.advance(id, Event::NothingLeft, context);
+        for reply in replies {
+            let request = Arc::new(Request::internal(reply.head.key.clone()));
+            let own = waiters.extract_if(.., |waiter| waiter.ask.request.key == request.key).collect();
+            let ask = Ask {
+                site: site.clone(),
+                request,
+                subject: Subject::Open { want: Want::Whole, window: 1 },
+                reach: Reach::Origin,
+            };
+            let mut run = Run::new(machine, &ask, size, Known::Nothing, stamp.clone());
+            run.span = size.covering(&reply.span);
+            let id = self.add(run);
+            self.share(id, reply, FROM_ORIGIN, own, context);
+        }
+        waiters.into_iter().for_each(|waiter| self.retry(waiter, context));
+    }
+
     /// Gives `head` to the waiters that it may answer, and sends the others round again.
     fn release(
         &mut self,
@@ -136,6 +159,9 @@ impl Download {
                 let result = if source == FROM_ORIGIN && !waiter.leads { CacheResult::Pending } else { source.1 };
                 (waiter.rounds, waiter.leads) = (waiter.rounds + 1, false);
                 self.dispatch(waiter, Some(Arrival { head, source: (source.0, result) }), context);
+            } else if request.key != head.key {
+                // It waited for a neighbour that a peer had, which says nothing about its own object.
+                self.dispatch(waiter, None, context);
             } else {
                 waiter.vary = Some(head.clone());
                 self.retry(waiter, context);

@@ -138,7 +138,7 @@ impl Download {
             run.head().is_none()
                 && run.joinable
                 && waiter.rounds < SHARED_ROUNDS
-                && serves(run)
+                && (serves(run) || run.site.naming.is_fetched_whole())
                 && (*reach != Reach::Joining || run.machine.state.is_at_origin())
                 && variant(&run.request.headers) == variant(&request.headers)
                 && !tombstones.is_purged(&request.key, &run.stamp)

@@ -7,6 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Ask, GrowingChunk, actor::Waiter, feed::Feed, machine::Machine};
 use crate::{
+    budget::Budget,
     object::{ChunkSize, Failure, FailureKind, Head, Request, Stamp},
     source::{Fetch, Known, Site, origins::OriginId},
     store::Pins,
@@ -80,7 +81,7 @@ impl Run {
     }
 
     /// The request for what is left, from the byte that has been reached.
-    pub fn fetch(&self) -> Fetch {
+    pub fn fetch(&self, budget: &Arc<Budget>) -> Fetch {
         let span = match (self.head(), self.chunks.first_key_value(), self.chunks.last_key_value()) {
             (Some(head), Some((&first, chunk)), Some((&last, _))) => {
                 let end = self.size.start(last) + self.size.len(last, head.length);
@@ -94,6 +95,7 @@ impl Run {
             known: self.known.clone(),
             stamp: self.stamp.clone(),
             avoid: self.last_origin,
+            budget: budget.clone(),
         }
     }
 

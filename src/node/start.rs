@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Node, StartError, drain};
 use crate::{
     budget::Budget,
-    cluster::{Cluster, Local, Network, PurgeLog},
+    cluster::{Cluster, Local, Network, PurgeLog, SiteLists},
     config::{ClusterSettings, Config, ConfigError, Secret, Settings},
     download::Downloads,
     peer::{Credential, Endpoint, Link, Role},
@@ -117,6 +117,7 @@ impl Bound {
             key,
             data_dir,
             sites: ArcSwap::from_pointee(sites),
+            site_lists: SiteLists::new(settings.sites.clone()).into(),
             store,
             purges,
             budget,

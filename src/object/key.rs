@@ -141,6 +141,11 @@ impl Naming {
         Some(ObjectKey::new(space, name))
     }
 
+    /// Whether one fetch brings every byte of every object that is placed together.
+    pub fn is_fetched_whole(self) -> bool {
+        matches!(self, Self::Tile { .. })
+    }
+
     /// The key by which the ring places `key` and its download is found.
     pub fn placement(self, key: &ObjectKey) -> ObjectKey {
         let Self::Tile { block: block @ 2.. } = self else { return key.clone() };

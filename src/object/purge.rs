@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::ObjectKey;
+use super::{ObjectKey, Tiles};
 
 /// One incarnation of one node's purge log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -57,13 +57,32 @@ pub enum Target {
     Prefix(ObjectKey),
     /// A whole key space.
     Space(String),
+    /// Every block of `block` tiles a side that touches one of the areas.
+    Tiles { space: String, block: u32, areas: Arc<[TileArea]> },
+}
+
+/// The ground that some tiles cover, at each level from the first of `levels` to the last.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TileArea {
+    pub tiles: Tiles,
+    pub levels: [u8; 2],
 }
 
 impl Target {
+    pub const KEY_WEIGHT: usize = 20;
+
     pub fn space(&self) -> &str {
         match self {
             Self::Object(key) | Self::Prefix(key) => key.space(),
-            Self::Space(space) => space,
+            Self::Space(space) | Self::Tiles { space, .. } => space,
+        }
+    }
+
+    /// What it takes to keep, in rectangles of tiles, which cost about a twentieth of a key each.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Tiles { areas, .. } => areas.len() + Self::KEY_WEIGHT,
+            _ => Self::KEY_WEIGHT,
         }
     }
 }

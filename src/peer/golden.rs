@@ -118,6 +118,8 @@ fn samples() -> Vec<(&'static str, Message)> {
         purge(9, Target::Prefix(key("/films/"))),
         purge(10, Target::Space("media".into())),
     ];
+    let area = TileArea { tiles: Tiles { level: 12, rows: 1400..1451, columns: 7..8 }, levels: [0, 12] };
+    let tiles = Target::Tiles { space: "world".into(), block: 4, areas: [area].into() };
     let between = Want::Between { start: 1 << 20, end: 5 << 30 };
 
     vec![
@@ -151,6 +153,11 @@ fn samples() -> Vec<(&'static str, Message)> {
         ),
         ("get-purges", Message::Get(Get::Purges { after: stamp() })),
         ("get-head", Message::Get(Get::Head(ObjectKey::new("assets", Name::Id(123))))),
+        (
+            "get-seed",
+            Message::Get(Get::Seed(vec![ObjectKey::new("world", Name::Tile { level: 5, row: 8, column: 4 })])),
+        ),
+        ("pong-seeded", Message::Pong(Pong::Seeded { fetched: true })),
         ("get-members", Message::Get(Get::Members)),
         ("put-head-hit", found(Head { version: derived, ..head() }, CacheResult::Hit)),
         ("put-head-miss", found(unknown_length, CacheResult::Miss)),
@@ -176,6 +183,7 @@ fn samples() -> Vec<(&'static str, Message)> {
         ("put-bytes", Message::Put(Put::Bytes(65_536))),
         ("put-offer", Message::Put(Put::Offer { head: sent(head()), chunk_size: 1 << 20, chunks })),
         ("delete-purges", Message::Delete(Delete::Purges { after: stamp(), purges })),
+        ("delete-tiles", Message::Delete(Delete::Purges { after: stamp(), purges: vec![purge(8, tiles)] })),
         ("delete-superseded", Message::Delete(Delete::Superseded { key: key("/clip.mp4"), version: VERSION })),
     ]
 }

@@ -97,14 +97,29 @@ impl PeerBody {
     }
 
     async fn next_message(&mut self) -> Result<Message, PeerError> {
-        let link = self.exchange.link.clone();
-        let began = tokio::time::Instant::now();
-        while began.elapsed() < WORK_LIMIT {
-            match link.unless_silent(self.patience, self.exchange.receive()).await? {
-                Message::Pong(Pong::Working) => {}
-                message => return Ok(message),
-            }
-        }
-        Err(PeerError::Silent)
+        after_working(&mut self.exchange, self.patience).await
     }
+}
+
+impl Link {
+    /// A request that has one answer, which the peer may say for a long time that it is working on.
+    pub async fn ask_patiently(
+        self: &Arc<Self>,
+        request: Message,
+        hedge_after: Duration,
+    ) -> Result<Message, PeerError> {
+        let patience = self.patience(hedge_after.max(LATER_PATIENCE));
+        after_working(&mut self.unless_silent(patience, self.call(request, Priority::Client)).await?, patience).await
+    }
+}
+
+async fn after_working(exchange: &mut Exchange, patience: Duration) -> Result<Message, PeerError> {
+    let (link, began) = (exchange.link.clone(), tokio::time::Instant::now());
+    while began.elapsed() < WORK_LIMIT {
+        match link.unless_silent(patience, exchange.receive()).await? {
+            Message::Pong(Pong::Working) => {}
+            message => return Ok(message),
+        }
+    }
+    Err(PeerError::Silent)
 }

@@ -87,6 +87,9 @@ pub enum Pong {
     /// The purges that are now applied and durable.
     Seen(Stamp),
     Members(Vec<Contact>),
+    Seeded {
+        fetched: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,6 +110,8 @@ pub enum Get {
     Members,
     /// The stored head, without a fetch and without waiting for one.
     Head(ObjectKey),
+    /// Fetch these objects, which are placed together, and put them on their owners.
+    Seed(Vec<ObjectKey>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 mod cursor;
 mod markers;
 mod relay;
+mod seed;
 mod sighting;
 mod verify;
 mod window;
@@ -61,6 +62,7 @@ pub struct Reader {
     refreshing: Markers,
     hot: HotChunks,
     passes: verify::Passes,
+    seeds: seed::Seeds,
     background: tokio::runtime::Handle,
     read_ahead: u64,
 }
@@ -74,6 +76,7 @@ impl Reader {
             refreshing: Markers::default(),
             hot: HotChunks::default(),
             passes: verify::Passes::default(),
+            seeds: seed::Seeds::default(),
             background: tokio::runtime::Handle::current(),
             read_ahead,
         })

@@ -90,6 +90,13 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
         }
         Message::Get(Get::Members) => Message::Pong(Pong::Members(cluster.contacts())),
         Message::Get(Get::Purges { after }) => Message::Delete(cluster.purges_after(after).await),
+        Message::Get(Get::Seed(keys)) => {
+            let site = keys.first().and_then(|key| cluster.local.sites.load().in_space(key.space()).cloned());
+            let site =
+                site.filter(|site| keys.iter().all(|key| key.space() == site.space)).ok_or(PeerError::Unexpected)?;
+            let seeded = while_working(exchange, FIRST_SIGN_OF_LIFE, reader.seed_here(&site, &keys)).await?;
+            Message::Pong(seeded.map_or_else(Pong::Failed, |fetched| Pong::Seeded { fetched }))
+        }
         Message::Get(Get::Head(key)) => {
             let site = cluster.local.sites.load().in_space(key.space()).cloned();
             match site.map(|site| reader.sight_here(&site, &Request::internal(key))) {

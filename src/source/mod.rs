@@ -9,6 +9,7 @@ pub mod http;
 pub mod joystream;
 pub mod origins;
 mod site;
+pub mod tiles;
 
 use std::{ops::Range, sync::Arc};
 
@@ -42,6 +43,8 @@ pub struct Fetch {
     pub stamp: Stamp,
     /// The origin that has just failed this transfer.
     pub avoid: Option<origins::OriginId>,
+    /// For a source that must hold a whole reply before it can answer.
+    pub budget: Arc<crate::budget::Budget>,
 }
 
 #[derive(Clone)]
@@ -55,6 +58,8 @@ pub enum Known {
 
 pub enum Answer {
     Shared(Reply),
+    /// The object and those that are placed with it, each whole.
+    Several(Vec<Reply>),
     /// For the request that caused it alone. `lasting` if the next one will be so too.
     Exclusive {
         reply: Reply,

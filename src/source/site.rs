@@ -5,10 +5,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Source, http::HttpSource, joystream::Joystream};
+use super::{Source, http::HttpSource, joystream::Joystream, tiles::Layer};
 use crate::{
-    config::{ConfigError, QueryRule, SiteKind, SiteSettings},
-    object::Naming,
+    config::{ConfigError, QueryRule, SiteKind, SiteSettings, TileFormat},
+    object::{Name, Naming, ObjectKey},
     telemetry::Metrics,
 };
 
@@ -20,6 +20,7 @@ const MIN_QUEUE: usize = 1024;
 pub enum Kind {
     Http(Arc<HttpSource>),
     Joystream(Arc<Joystream>),
+    Tiles(Arc<Layer>),
 }
 
 pub struct Site {
@@ -52,7 +53,17 @@ impl Site {
             }
             Some(SiteKind::Joystream) => {
                 let source = Arc::new(Joystream::new(name, settings, known_origins, metrics.clone())?);
+                // What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
+                if let Some(Site { kind: Kind::Joystream(old), settings: before, .. }) = previous
+                    && (&before.buckets, before.worker_id) == (&settings.buckets, settings.worker_id)
+                {
+                    source.assign((*old.assignment()).clone());
+                }
                 (Naming::Id, source.clone(), Kind::Joystream(source))
+            }
+            Some(SiteKind::Tiles) => {
+                let layer = Arc::new(Layer::new(name, settings, known_origins, metrics.clone())?);
+                (Naming::Tile { block: layer.grid.metatile }, layer.clone(), Kind::Tiles(layer))
             }
         };
         Ok(Self {
@@ -60,7 +71,7 @@ impl Site {
             space: settings.cache_key.clone().unwrap_or_else(|| name.to_owned()),
             naming,
             kind,
-            mounts: settings.mounts(),
+            mounts: settings.mounts(name),
             settings: settings.clone(),
             download_slots: Arc::new(Semaphore::new(settings.max_downloads)),
             download_queue: Arc::new(Semaphore::new((settings.max_downloads * QUEUE_PER_SLOT).max(MIN_QUEUE))),
@@ -71,7 +82,33 @@ impl Site {
 
     /// Whether a path, with or without its query, lies under the site's prefix.
     pub fn covers(&self, target: &str) -> bool {
-        is_under(target, self.settings.path_prefix.trim_end_matches('/'))
+        is_under(target, self.prefix())
+    }
+
+    pub fn prefix(&self) -> &str {
+        self.settings.path_prefix.trim_end_matches('/')
+    }
+
+    /// The object that a path and query name, if they name one that can exist.
+    pub fn key(&self, target: &str) -> Option<ObjectKey> {
+        let key = self.naming.key(&self.space, target)?;
+        let (Kind::Tiles(layer), Name::Tile { level, row, column }) = (&self.kind, key.name()) else {
+            return Some(key);
+        };
+        let path = target.split('?').next()?;
+        let (route, file) = (path.rsplitn(4, '/').nth(3).unwrap_or(""), path.rsplit('/').next()?);
+        if file.split_once('.').is_some_and(|(_, extension)| TileFormat::of_extension(extension) != Some(layer.format))
+        {
+            return None;
+        }
+        // An operator may give a bare z/x/y.
+        let row = match route.strip_prefix(self.prefix()).and_then(|route| route.strip_suffix(&*self.name)) {
+            Some("/tiles/") => row,
+            Some("/tms/1.0.0/") => layer.grid.flip(level, row)?,
+            _ if route.is_empty() => row,
+            _ => return None,
+        };
+        layer.grid.block(level, row, column).map(|_| ObjectKey::new(&self.space, Name::Tile { level, row, column }))
     }
 
     /// How well this site matches; higher is better. The host counts before the path.

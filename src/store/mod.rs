@@ -7,6 +7,7 @@ mod adopt;
 mod chunk;
 pub mod data_dir;
 pub mod eviction;
+mod expired_tiles;
 mod index;
 mod journal;
 pub mod records;

@@ -1,7 +1,7 @@
 //! Decides whether a head is dead: purged since its fill began, or superseded.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::atomic::{AtomicU64, Ordering},
 };
 
@@ -9,7 +9,8 @@ use hashlink::LinkedHashMap;
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
-use crate::object::{Head, Issuer, ObjectKey, Purge, Stamp, Target, Version};
+use super::expired_tiles::{ExpiredTiles, Expiry};
+use crate::object::{Head, Issuer, Name, ObjectKey, Purge, Stamp, Target, Tiles, Version};
 
 /// Superseded versions are remembered only to stop chunks in flight, so a few thousand do.
 const SUPERSEDED_LIMIT: usize = 4096;
@@ -44,6 +45,24 @@ struct Purges {
     prefixes: HashMap<Box<[u8]>, Marks>,
     /// A key is looked up once for each length of prefix, however many prefixes there are.
     prefix_lengths: BTreeSet<usize>,
+    tiles: TileIndexes,
+}
+
+/// By key space, and within it by the size of a block, which a reload may have changed.
+type TileIndexes = HashMap<String, BTreeMap<u32, ExpiredTiles>>;
+
+fn with_tiles_of(mut indexes: TileIndexes, purges: &[Purge]) -> TileIndexes {
+    let mut added = HashMap::<_, Vec<_>>::new();
+    for Purge { issuer, number, target, .. } in purges {
+        if let Target::Tiles { space, block, areas } = target {
+            let expiries = areas.iter().filter_map(|area| Expiry::new(area, *issuer, *number));
+            added.entry((space, (*block).max(1))).or_default().extend(expiries);
+        }
+    }
+    for ((space, block), expiries) in added {
+        indexes.entry(space.clone()).or_default().entry(block).or_default().add(expiries);
+    }
+    indexes
 }
 
 impl Purges {
@@ -51,6 +70,7 @@ impl Purges {
         self.seen.advance(purge.issuer, purge.number);
         let prefix = match &purge.target {
             Target::Object(key) => return self.objects.entry(key.clone()).or_default().add(purge),
+            Target::Tiles { .. } => return,
             Target::Prefix(key) => key.as_bytes().to_vec(),
             Target::Space(space) => [space.as_bytes(), &[0]].concat(),
         };
@@ -62,6 +82,16 @@ impl Purges {
         let packed = key.as_bytes();
         let by_prefix = self.prefix_lengths.range(..=packed.len()).filter_map(|&len| self.prefixes.get(&packed[..len]));
         self.objects.get(key).into_iter().chain(by_prefix).any(|marks| marks.postdate(stamp))
+            || self.cover_tile(key, stamp)
+    }
+
+    fn cover_tile(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
+        let (Some(indexes), Name::Tile { level, row, column }) = (self.tiles.get(key.space()), key.name()) else {
+            return false;
+        };
+        indexes
+            .iter()
+            .any(|(&block, expired)| expired.cover(&Tiles::one(level, row, column).whole_blocks(block), stamp))
     }
 }
 
@@ -76,16 +106,19 @@ impl Tombstones {
         self.epoch.load(Ordering::Acquire)
     }
 
-    /// Takes effect at once. Each issuer's purges must come in order.
+    /// Takes effect at once. Each issuer's purges must come in order, and from one caller at a time.
     pub fn add(&self, purges: &[Purge]) {
+        let tiles = self.purges.read().tiles.clone();
+        let tiles = with_tiles_of(tiles, purges);
         let mut known = self.purges.write();
+        known.tiles = tiles;
         purges.iter().for_each(|purge| known.add(purge));
         self.epoch.fetch_add(1, Ordering::Release);
     }
 
     /// Swaps in a compacted log.
     pub fn replace(&self, purges: &[Purge]) {
-        let mut compacted = Purges::default();
+        let mut compacted = Purges { tiles: with_tiles_of(TileIndexes::new(), purges), ..Purges::default() };
         purges.iter().for_each(|purge| compacted.add(purge));
         let mut known = self.purges.write();
         *known = compacted;

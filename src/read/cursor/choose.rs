@@ -105,14 +105,16 @@ impl Cursor {
     ///
     /// An object with a hash is fetched far ahead of its readers, and a seek must not queue behind that.
     async fn source_of(&mut self, chunk: &GrowingChunk) -> Result<(Tier, CacheResult), Failure> {
-        while self.head.verification != Verification::NotRequired {
+        if self.head.verification == Verification::NotRequired {
+            return chunk.source().await;
+        }
+        loop {
             if let Ok(source) = tokio::time::timeout(SEEK_PATIENCE, chunk.source()).await {
                 return source;
             }
             let overdue = Subject::Overdue { head: self.head.clone(), index: chunk.index };
             let _ = self.reader.downloads.ask(self.query.ask(overdue)).await;
         }
-        chunk.source().await
     }
 
     /// Has an owner send the chunks from `index` on, or else claims them here.

@@ -13,6 +13,7 @@ use crate::{
     cluster::PurgeReport,
     object::{Failure, Request, Target, Want},
     read::{Asker, Delivery, Query},
+    source::Kind,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -40,23 +41,21 @@ pub struct Warmed {
 pub(super) async fn purge(admin: Data<Admin>, order: Order) -> Result<Json<PurgeReport>, Refusal> {
     let order: PurgeOrder = order.json()?;
     let site = admin.site(order.site.as_deref())?;
-    let (path, target): (_, fn(_) -> _) = match (order.path, order.prefix) {
-        (Some(path), None) => (path, Target::Object),
-        (None, Some(prefix)) => (prefix, Target::Prefix),
-        _ => return Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
+    // Clients send other letters than ASCII both raw and encoded.
+    let spellings = |path: &str, target: fn(_) -> Target| {
+        let raw = (!path.is_ascii()).then(|| key_of(&site, path));
+        raw.into_iter().chain([key_of(&site, &as_browsers_spell(path))]).map(|key| key.map(target)).collect()
     };
-    let purge = async |path: &str| {
-        let target = target(key_of(&site, path)?);
-        tracing::info!("purging {target:?}");
-        let unrecorded =
-            |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
-        admin.reader.cluster.purge(target).await.map_err(unrecorded)
+    let targets: Result<Vec<_>, _> = match (order.path, order.prefix, &site.kind) {
+        (Some(path), None, _) => spellings(&path, Target::Object),
+        (None, Some(prefix), Kind::Http(_)) => spellings(&prefix, Target::Prefix),
+        (None, Some(prefix), _) if prefix == "/" => Ok(vec![Target::Space(site.space.clone())]),
+        (None, Some(_), _) => Err(Refusal::bad_request("this kind of site has only the prefix \"/\", for everything")),
+        _ => Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
     };
-    // Clients send other letters than ASCII both raw and encoded. The last report covers both.
-    if !path.is_ascii() {
-        purge(&path).await?;
-    }
-    purge(&as_browsers_spell(&path)).await.map(Json)
+    let targets = targets?;
+    tracing::info!("purging {targets:?}");
+    admin.purge(targets).await.map(Json)
 }
 
 /// Reads one object as a client would, and answers when it is all there.

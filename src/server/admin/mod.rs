@@ -7,6 +7,7 @@ mod operator;
 mod order;
 mod refusal;
 mod routes;
+mod tiles;
 mod token;
 
 use std::{
@@ -21,11 +22,18 @@ pub use content::{PurgeOrder, WarmOrder, Warmed};
 pub use operator::{BucketsOrder, WorkerOrder};
 use order::Order;
 use refusal::Refusal;
-pub use token::sign;
+pub use tiles::{SeedOrder, Seeded};
+pub use token::{digest_of, sign};
 use tokio_util::sync::CancellationToken;
 
 use super::public::Listeners;
-use crate::{config::Secret, object::ObjectKey, read::Reader, source::Site};
+use crate::{
+    cluster::PurgeReport,
+    config::Secret,
+    object::{ObjectKey, Target},
+    read::Reader,
+    source::{Kind, Site},
+};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -38,6 +46,12 @@ struct Admin {
 }
 
 impl Admin {
+    async fn purge(&self, targets: Vec<Target>) -> Result<PurgeReport, Refusal> {
+        let unrecorded =
+            |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
+        self.reader.cluster.purge(targets).await.map_err(unrecorded)
+    }
+
     /// The site of that name; or the only one, if none is named.
     fn site(&self, name: Option<&str>) -> Result<Arc<Site>, Refusal> {
         let sites = self.reader.cluster.local.sites.load();
@@ -54,11 +68,12 @@ impl Admin {
 }
 
 fn key_of(site: &Site, path: &str) -> Result<ObjectKey, Refusal> {
-    let wanted = "a path that begins with \"/\", with spaces written as %20";
-    let key = site
-        .naming
-        .key(&site.space, path)
-        .filter(|_| !path.contains(|letter: char| letter == ' ' || letter.is_control()));
+    let wanted = match site.kind {
+        Kind::Http(_) => "a path that begins with \"/\", with spaces written as %20",
+        Kind::Joystream(_) => "an object's id, or its path",
+        Kind::Tiles(_) => "the path or z/x/y of a tile that the layer has",
+    };
+    let key = site.key(path).filter(|_| !path.contains(|letter: char| letter == ' ' || letter.is_control()));
     key.ok_or_else(|| Refusal::bad_request(format!("expected {wanted}; found {path:?}")))
 }
 

@@ -15,16 +15,14 @@ use super::{
     token::{self, Grant},
 };
 
-const MAX_BODY: usize = 64 << 10;
-
 /// A handler that takes one is reached only with a valid token. The body is read after that is checked.
-pub(super) struct Order {
+pub(super) struct Order<const MAX_BODY: usize = { 64 << 10 }> {
     grant: Grant,
     body: web::Bytes,
     is_labelled_json: bool,
 }
 
-impl FromRequest for Order {
+impl<const MAX_BODY: usize> FromRequest for Order<MAX_BODY> {
     type Error = Refusal;
     type Future = LocalBoxFuture<'static, Result<Self, Refusal>>;
 
@@ -33,8 +31,13 @@ impl FromRequest for Order {
         Box::pin(async move {
             let grant = grant(&request).map_err(unauthorized)?;
             let broken = |error| Refusal::bad_request(format!("cannot read the body: {error}")).at(".body");
-            let too_large =
-                |_| Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 64 KiB").at(".body");
+            let too_large = |_| {
+                Refusal::new(
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    format!("the body is larger than {}", crate::config::Size(MAX_BODY as u64)),
+                )
+                .at(".body")
+            };
             let payload = web::Payload::from_request(&request, &mut payload).await.map_err(broken)?;
             let body = payload.to_bytes_limited(MAX_BODY).await.map_err(too_large)?.map_err(broken)?;
             Ok(Self { grant, body, is_labelled_json: request.content_type().eq_ignore_ascii_case("application/json") })
@@ -42,7 +45,15 @@ impl FromRequest for Order {
     }
 }
 
-impl Order {
+impl<const MAX_BODY: usize> Order<MAX_BODY> {
+    /// A body that is a list, as any editor may have saved it.
+    pub fn text(self) -> Result<String, Refusal> {
+        if matches!(&self.grant, Grant::Only(signed) if *signed != token::digest_of(&self.body)) {
+            return Err(unauthorized("the token was made for another body".into()));
+        }
+        crate::text::decode(&self.body).map_err(|error| Refusal::bad_request(error).at(".body"))
+    }
+
     /// The body, which must be the one that the token was made for. None counts as `{}`.
     pub fn json<T: DeserializeOwned>(self) -> Result<T, Refusal> {
         let bad = |error: &dyn std::fmt::Display| Refusal::bad_request(format!("bad JSON body: {error}"));

@@ -6,7 +6,7 @@ use actix_web::{
     web,
 };
 
-use super::{Refusal, cluster, content, health, operator};
+use super::{Refusal, cluster, content, health, operator, tiles};
 
 fn table() -> Vec<(Method, &'static str, Route)> {
     let get = |path, route: Route| (Method::GET, path, route.method(Method::GET));
@@ -20,6 +20,9 @@ fn table() -> Vec<(Method, &'static str, Route)> {
         get("/api/v1/cluster", web::to(cluster::members)),
         get("/api/v1/locate", web::to(cluster::locate)),
         get("/api/v1/family", web::to(cluster::family)),
+        get("/api/v1/grid", web::to(tiles::grid)),
+        post("/api/v1/seed", web::to(tiles::seed)),
+        post("/api/v1/expire", web::to(tiles::expire)),
         post("/api/v1/purge", web::to(content::purge)),
         post("/api/v1/warm", web::to(content::warm)),
         post("/api/v1/stop-api", web::to(operator::stop_api)),

@@ -34,6 +34,11 @@ pub fn sign(secret: &Secret, url: &str, body: &impl Serialize) -> jsonwebtoken::
     jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(secret.expose().as_bytes()))
 }
 
+/// What a token says of a body that is not JSON. No body counts as `{}`.
+pub fn digest_of(body: &[u8]) -> Value {
+    if body.is_empty() { json!({}) } else { json!({ "blake3": blake3::hash(body).to_hex().as_str() }) }
+}
+
 /// `now` is in seconds since 1970. The error says what is wrong with the token.
 pub(super) fn verify(secret: &Secret, token: &str, url: &str, now: u64) -> Result<Grant, String> {
     let secret = secret.expose().as_bytes();

@@ -14,9 +14,10 @@ use super::{
     connection::Connection,
     joystream, pass,
     reply::{self, Response},
+    tiles,
 };
 use crate::{
-    object::{Failure, Headers, Request},
+    object::{Failure, FailureKind, Headers, Request},
     source::{Kind, Site, http::HttpSource},
     telemetry::access_log::Entry,
 };
@@ -46,15 +47,28 @@ pub struct Incoming<'a> {
     pub target: &'a str,
     pub headers: &'a Headers,
     pub is_http10: bool,
-    host: &'a str,
-    client: IpAddr,
+    pub host: &'a str,
+    /// The host with its port.
+    pub authority: &'a str,
+    pub client: IpAddr,
 }
 
 impl Incoming<'_> {
     /// The path after the site's `path_prefix`, and the query.
     pub fn path_in_site(&self) -> (&str, &str) {
-        let target = self.target.get(self.site.settings.path_prefix.trim_end_matches('/').len()..).unwrap_or("");
+        let target = self.target.get(self.site.prefix().len()..).unwrap_or("");
         target.split_once('?').unwrap_or((target, ""))
+    }
+
+    /// Where the client finds the site, for documents that link to it.
+    pub fn base_url(&self) -> Result<String, Failure> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte);
+        if self.authority.is_empty() || !self.authority.bytes().all(is_plain) {
+            return Err(Failure::new(FailureKind::Status(400), "expected a Host header with a host name"));
+        }
+        let was_secure = self.connection.is_proxy && self.headers.get("x-forwarded-proto") == Some("https");
+        let scheme = if self.connection.is_secure || was_secure { "https" } else { "http" };
+        Ok(format!("{scheme}://{}{}", self.authority, self.site.prefix()))
     }
 
     pub fn note_failure(&self, failure: &Failure) {
@@ -132,7 +146,9 @@ async fn respond(
     if !target.starts_with('/') || head.method == Method::CONNECT {
         return reply::text(StatusCode::BAD_REQUEST, "expected a path that begins with /");
     }
-    let host = without_port(head.uri.host().or_else(|| headers.get("host")).unwrap_or(""));
+    let authority =
+        head.uri.authority().map(|authority| authority.as_str()).or_else(|| headers.get("host")).unwrap_or("");
+    let host = without_port(authority.rsplit('@').next().unwrap_or(authority));
     let site = front.reader.cluster.local.sites.load().route(host, head.uri.path()).cloned();
     // Without the section, the path is an http site's origin's like any other.
     if front.reader.cluster.local.family.is_some() && head.method == Method::GET && target == "/api/v1/family" {
@@ -143,15 +159,25 @@ async fn respond(
     };
 
     let is_http10 = head.version == actix_http::Version::HTTP_10;
-    let incoming =
-        Incoming { front, connection, site: &site, method: &head.method, target, headers, is_http10, host, client };
-    let mut response = match &site.kind {
-        Kind::Http(source) => proxy(&incoming, source, payload).await.unwrap_or_else(|failure| {
-            incoming.note_failure(&failure);
-            reply::failure(&failure)
-        }),
-        Kind::Joystream(source) => joystream::respond(&incoming, source).await,
+    let incoming = Incoming {
+        front,
+        connection,
+        site: &site,
+        method: &head.method,
+        target,
+        headers,
+        is_http10,
+        host,
+        authority,
+        client,
     };
+    let answer = match &site.kind {
+        Kind::Http(source) => proxy(&incoming, source, payload).await,
+        Kind::Joystream(source) => Ok(joystream::respond(&incoming, source).await),
+        Kind::Tiles(layer) => tiles::respond(&incoming, layer).await,
+    };
+    let mut response =
+        answer.inspect_err(|failure| incoming.note_failure(failure)).unwrap_or_else(|failure| reply::failure(&failure));
     reply::add_site_headers(&mut response, &incoming);
     response
 }

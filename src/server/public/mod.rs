@@ -13,6 +13,7 @@ mod pass;
 pub mod plan;
 mod reply;
 mod socket;
+mod tiles;
 mod tls;
 mod transport;
 

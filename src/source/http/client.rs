@@ -207,16 +207,18 @@ impl Client {
             origin.record(Event::Transferred);
             return stream::empty().boxed();
         }
-        let reading = Reading {
-            body,
-            origin,
-            object,
-            patience: self.patience,
-            received: metrics.origin_bytes.clone(),
-            _connection: connection,
-        };
-        stream::try_unfold(reading, |mut reading| async { Ok(reading.next().await?.map(|bytes| (bytes, reading))) })
-            .boxed()
+        Reading { is_judged: true, _connection: connection, ..self.reading(body, origin, object, metrics) }
+            .into_stream()
+    }
+
+    /// Records only a failure, for a caller that must see the bytes to know whether they are any good.
+    pub fn stream_unjudged(&self, body: Incoming, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Body {
+        self.reading(body, origin, object, metrics).into_stream()
+    }
+
+    fn reading(&self, body: Incoming, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Reading {
+        let received = metrics.origin_bytes.clone();
+        Reading { body, origin, object, patience: self.patience, received, is_judged: false, _connection: None }
     }
 }
 
@@ -226,10 +228,16 @@ struct Reading {
     object: u64,
     patience: Duration,
     received: prometheus::IntCounter,
+    is_judged: bool,
     _connection: Option<OwnedSemaphorePermit>,
 }
 
 impl Reading {
+    fn into_stream(self) -> Body {
+        stream::try_unfold(self, |mut reading| async { Ok(reading.next().await?.map(|bytes| (bytes, reading))) })
+            .boxed()
+    }
+
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let began = Instant::now();
         let failure = loop {
@@ -238,13 +246,13 @@ impl Reading {
                     let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) else { continue };
                     self.received.inc_by(bytes.len() as u64);
                     // A reader that knows the length does not ask again to see the end.
-                    if self.body.is_end_stream() {
+                    if self.is_judged && self.body.is_end_stream() {
                         self.origin.record(Event::Transferred);
                     }
                     return Ok(Some(bytes));
                 }
                 Ok(None) => {
-                    if self.body.size_hint().exact().is_none() {
+                    if self.is_judged && self.body.size_hint().exact().is_none() {
                         self.origin.record(Event::Transferred);
                     }
                     return Ok(None);

@@ -20,7 +20,7 @@ use upstream::{Received, Upstream};
 
 use super::{
     Answer, Fetch, Passed, PassedReply, Source,
-    origins::{self, Event, Origin, Origins},
+    origins::{Event, Origin, Origins},
 };
 use crate::{
     clock,
@@ -100,12 +100,6 @@ impl Source for HttpSource {
 
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            let refreshing = async {
-                loop {
-                    tokio::time::sleep(origins::REFRESH).await;
-                    self.origins.refresh();
-                }
-            };
             let probing = async {
                 while let Some(path) = &self.settings.probe_path {
                     stream::iter(self.origins.all())
@@ -114,7 +108,7 @@ impl Source for HttpSource {
                     tokio::time::sleep(self.settings.probe_interval().0).await;
                 }
             };
-            tokio::join!(refreshing, probing);
+            tokio::join!(self.origins.keep_refreshed(), probing);
         })
     }
 

@@ -12,11 +12,9 @@ use super::{
 use crate::{
     clock,
     object::{Failure, FailureKind, Headers, Request},
-    source::origins::{Origin, OriginId},
+    source::origins::{MAX_ORIGINS_TRIED, Origin, OriginId},
 };
 
-/// Origins that one request is put to before it fails.
-const MAX_ORIGINS_TRIED: usize = 3;
 const MAX_REDIRECTS: usize = 5;
 
 /// Fields in which an origin may believe a proxy, so a client must not be able to set them.

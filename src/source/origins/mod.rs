@@ -25,10 +25,12 @@ use crate::{
 };
 
 /// How often the snapshot should be rebuilt.
-pub const REFRESH: Duration = Duration::from_millis(250);
+const REFRESH: Duration = Duration::from_millis(250);
 
 /// Origins from a catalogue whose health is kept. Further ones are used, and forgotten.
 pub const MAX_ORIGINS: usize = 4000;
+/// Origins that one request is put to before it fails.
+pub const MAX_ORIGINS_TRIED: usize = 3;
 /// One fetch in this many goes to a new origin while vetted ones exist.
 const TRIAL_EVERY: u64 = 20;
 
@@ -198,6 +200,13 @@ impl Origins {
             }
             origin
         })
+    }
+
+    pub async fn keep_refreshed(&self) {
+        loop {
+            tokio::time::sleep(REFRESH).await;
+            self.refresh();
+        }
     }
 
     pub fn refresh(&self) {

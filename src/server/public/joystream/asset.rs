@@ -85,6 +85,7 @@ async fn admit(
 fn describe_only(sighting: Sighting, size: Option<u64>) -> Response {
     let mut response = Response::with_body(StatusCode::OK, Body::Absent(size));
     reply::set(&mut response, header::ACCEPT_RANGES, "bytes");
+    reply::set(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
     reply::set(&mut response, header::CONTENT_DISPOSITION, "inline");
     reply::set(&mut response, header::CACHE_CONTROL, UNVERIFIED);
     let (result, tier) = match sighting {

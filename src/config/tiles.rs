@@ -1,0 +1,135 @@
+//! The settings of a tile layer that follow from its keys, and the rules that they must keep.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    BaseUrl, SiteSettings,
+    validate::{Checked, Keys},
+};
+use crate::object::{Grid, Projection};
+
+/// The widest picture that is asked of a WMS.
+const MAX_CANVAS: u32 = 8192;
+const WMS_KEYS: [&str; 5] = ["wms_layers", "wms_version", "northing_first", "metatile", "margin"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TileFormat {
+    #[serde(alias = "image/png")]
+    Png,
+    #[serde(alias = "jpg", alias = "image/jpeg")]
+    Jpeg,
+    #[serde(alias = "image/webp")]
+    Webp,
+    #[serde(alias = "mvt")]
+    Pbf,
+}
+
+impl TileFormat {
+    pub fn of_extension(extension: &str) -> Option<Self> {
+        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(extension)).ok()
+    }
+
+    pub fn extension(self) -> &'static str {
+        ["png", "jpg", "webp", "pbf"][self as usize]
+    }
+
+    pub fn media_type(self) -> &'static str {
+        ["image/png", "image/jpeg", "image/webp", "application/vnd.mapbox-vector-tile"][self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WmsVersion {
+    #[serde(rename = "1.1.1")]
+    Old,
+    #[serde(rename = "1.3.0")]
+    New,
+}
+
+impl BaseUrl {
+    /// The URL with its braces, which parsing has escaped, if it is a template.
+    pub fn template(&self) -> Option<String> {
+        Some(self.0.as_str().replace("%7B", "{").replace("%7D", "}")).filter(|text| text.contains('{'))
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        self.0.query_pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.into_owned())
+    }
+}
+
+impl SiteSettings {
+    pub fn is_wms(&self) -> bool {
+        self.origins.first().is_some_and(|url| url.template().is_none())
+    }
+
+    /// A template's own extension says what it serves.
+    pub fn tile_format(&self) -> TileFormat {
+        let served = || TileFormat::of_extension(self.origins.first()?.0.path().rsplit_once('.')?.1);
+        self.format.or_else(|| served().filter(|_| !self.is_wms())).unwrap_or(TileFormat::Png)
+    }
+
+    pub fn grid(&self) -> Option<Grid> {
+        let metatile = if self.is_wms() { self.metatile } else { 1 };
+        Grid::new(Projection::of(&self.srs), self.bbox, [self.tile_width, self.tile_height], self.max_level, metatile)
+    }
+}
+
+pub(super) fn check(keys: &Keys, site: &SiteSettings) -> Checked {
+    keys.require(!site.origins.is_empty(), "origins", "expected a WMS URL, or a template that holds {z}, {x} and {y}")?;
+    let is_code = |part: &str| (1..=20).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    let is_srs = site.srs.split_once(':').is_some_and(|(authority, code)| is_code(authority) && is_code(code));
+    keys.expect(is_srs, "srs", "a code such as \"EPSG:3857\"", &site.srs)?;
+    keys.count("tile_width", site.tile_width as usize, 4096)?;
+    keys.count("tile_height", site.tile_height as usize, 4096)?;
+    keys.expect(
+        site.max_level <= Grid::MAX_LEVEL,
+        "max_level",
+        &format!("at most {}", Grid::MAX_LEVEL),
+        site.max_level,
+    )?;
+    if let Some(bbox) = site.bbox {
+        keys.expect(bbox.is_valid(), "bbox", "[west, south, east, north]", bbox.0)?;
+    }
+    let why =
+        if site.bbox.is_some() { "it lies outside the grid" } else { "is needed, since the srs has no built-in grid" };
+    keys.require(site.grid().is_some(), "bbox", why)?;
+    let are_alike = site.origins.iter().all(|url| url.template().is_none() == site.is_wms());
+    keys.require(are_alike, "origins", "expected either WMS URLs or templates, not both")?;
+    if site.is_wms() { check_wms(keys, site) } else { check_templates(keys, site) }
+}
+
+fn check_wms(keys: &Keys, site: &SiteSettings) -> Checked {
+    let are_named = site.wms_layers.is_some() || site.origins.iter().all(|url| url.parameter("layers").is_some());
+    keys.require(are_named, "wms_layers", "expected the WMS's layer names; a template would hold {z}, {x} and {y}")?;
+    keys.require(
+        matches!(site.tile_format(), TileFormat::Png | TileFormat::Jpeg),
+        "format",
+        "a WMS layer is \"png\" or \"jpeg\"",
+    )?;
+    keys.count("metatile", site.metatile as usize, 16)?;
+    keys.expect(site.margin <= 1024, "margin", "at most 1024 pixels", site.margin)?;
+    let side = site.metatile * site.tile_width.max(site.tile_height) + 2 * site.margin;
+    keys.require(
+        side <= MAX_CANVAS,
+        "metatile",
+        &format!("a block would be {side} pixels wide; the limit is {MAX_CANVAS}"),
+    )
+}
+
+fn check_templates(keys: &Keys, site: &SiteSettings) -> Checked {
+    for template in site.origins.iter().filter_map(BaseUrl::template) {
+        let has = |field| template.contains(field);
+        let rest =
+            ["{z}", "{x}", "{y}", "{-y}"].into_iter().fold(template.clone(), |rest, field| rest.replace(field, ""));
+        let holds = has("{z}") && has("{x}") && (has("{y}") || has("{-y}")) && !rest.contains('{');
+        keys.require(
+            holds,
+            "origins",
+            "a template must hold {z}, {x} and {y} or {-y}, and no other field; in place of {s}, list each host",
+        )?;
+    }
+    site.changed_keys()
+        .find(|key| WMS_KEYS.contains(&&**key))
+        .map_or(Ok(()), |key| Err(keys.problem(&key, "applies only to a WMS")))
+}

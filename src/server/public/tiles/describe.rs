@@ -1,0 +1,60 @@
+//! TileJSON, and the preview page that reads it.
+
+use actix_http::{StatusCode, header};
+use serde_json::{Value, json};
+
+use crate::{
+    config::TileFormat,
+    object::Projection,
+    server::public::{
+        body::Body,
+        reply::{self, Response},
+    },
+    source::{Site, tiles::Layer},
+};
+
+const PREVIEW: &str = include_str!("preview.html");
+const SCRIPT: &str = include_str!("preview.js");
+
+/// TileJSON knows only Web Mercator, so `crs` and `grid` are there for the other systems.
+pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
+    let (grid, name) = (&layer.grid, &site.name);
+    let mut document = json!({
+        "tilejson": if layer.format == TileFormat::Pbf { "2.2.0" } else { "3.0.0" },
+        "name": name,
+        "scheme": "xyz",
+        "format": layer.format.extension(),
+        "tiles": [format!("{base}/tiles/{name}/{{z}}/{{x}}/{{y}}.{}", layer.format.extension())],
+        "minzoom": 0,
+        "maxzoom": grid.max_level,
+        "tileSize": grid.tile_width,
+    });
+    if let Some(degrees) = grid.projection.degrees(grid.coverage) {
+        document["bounds"] = json!(degrees);
+    }
+    if grid.projection != Projection::WebMercator {
+        (document["crs"], document["grid"]) = (json!(site.settings.srs), json!(grid));
+    }
+    if let Some(attribution) = &site.settings.attribution {
+        document["attribution"] = json!(attribution);
+    }
+    document
+}
+
+pub fn preview(site: &Site, layer: &Layer) -> Response {
+    let facts = json!({
+        "name": site.name,
+        "srs": site.settings.srs,
+        "attribution": site.settings.attribution,
+        "format": layer.format.extension(),
+        "grid": layer.grid,
+    });
+    // With no `<`, no text can end the element that holds it.
+    let page =
+        PREVIEW.replacen("/*SCRIPT*/", SCRIPT, 1).replacen("/*LAYER*/", &facts.to_string().replace('<', "\\u003c"), 1);
+    let mut response = Response::with_body(StatusCode::OK, Body::Whole(page.into()));
+    reply::set(&mut response, header::CONTENT_TYPE, "text/html; charset=utf-8");
+    let policy = "default-src 'none'; img-src 'self' blob: data:; connect-src 'self'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
+    reply::set(&mut response, header::CONTENT_SECURITY_POLICY, policy);
+    response
+}

@@ -1,0 +1,90 @@
+//! A tile layer's routes: XYZ, TMS, WMTS, TileJSON and a preview.
+
+mod describe;
+mod tms;
+mod wmts;
+
+use std::sync::Arc;
+
+use actix_http::{Method, StatusCode, header};
+
+use super::{
+    body::Body,
+    cached::{self, Dialect},
+    handler::Incoming,
+    reply::{self, Response},
+};
+use crate::{
+    object::{Failure, FailureKind, Head, ObjectKey, Request},
+    source::{Kind, Site, tiles::Layer},
+};
+
+/// How long a client keeps a tile, and so the longest that it may go on showing an expired one.
+const CLIENT_TTL: u64 = 3600;
+
+pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response, Failure> {
+    if let Some(preflight) = reply::preflight(incoming) {
+        return Ok(preflight);
+    }
+    if !matches!(*incoming.method, Method::GET | Method::HEAD) {
+        let mut response = reply::text(StatusCode::METHOD_NOT_ALLOWED, "expected GET or HEAD");
+        reply::set(&mut response, header::ALLOW, "GET, HEAD");
+        return Ok(response);
+    }
+    if let Some(key) = incoming.site.key(incoming.target) {
+        return tile(incoming, key).await;
+    }
+    let ((path, query), name) = (incoming.path_in_site(), &*incoming.site.name);
+    let base = || incoming.base_url();
+    Ok(match path.trim_matches('/').split('/').collect::<Vec<_>>()[..] {
+        ["tiles", own] if own == name => describe::preview(incoming.site, layer),
+        ["tiles", _] | ["tiles", _, "tile.json"] => {
+            reply::json(StatusCode::OK, &describe::tile_json(&base()?, incoming.site, layer))
+        }
+        ["tms"] => xml(tms::services(&base()?)),
+        ["tms", "1.0.0"] => xml(tms::tile_maps(&base()?, &neighbours(incoming))),
+        ["tms", "1.0.0", own] if own == name => xml(tms::tile_map(&base()?, incoming.site, layer)),
+        ["wmts", "1.0.0", "WMTSCapabilities.xml"] => xml(wmts::capabilities(&base()?, &neighbours(incoming))),
+        ["wmts"] => return Box::pin(wmts::respond(incoming, query)).await,
+        _ => reply::text(StatusCode::NOT_FOUND, "no such tile or layer"),
+    })
+}
+
+async fn tile(incoming: &Incoming<'_>, key: ObjectKey) -> Result<Response, Failure> {
+    let response = cached::respond(incoming, Request::internal(key), &Tile).await?;
+    response.ok_or_else(|| Failure::new(FailureKind::BadReply, "the tile's owner cannot share it"))
+}
+
+struct Tile;
+
+impl Dialect for Tile {
+    fn finish(&self, response: &mut Response, head: &Head) {
+        // A tile that is kept until it is expired may be far older than a client should keep it.
+        response.headers_mut().remove(header::AGE);
+        if head.status >= 400 || !response.status().is_client_error() {
+            let left =
+                u64::from(head.freshness.lifetime).saturating_sub(head.freshness.age(crate::clock::unix_millis()));
+            reply::set(response, header::CACHE_CONTROL, format!("public, max-age={}", left.min(CLIENT_TTL)));
+        }
+    }
+}
+
+/// The layers that the same host and prefix reach, which the services list together.
+fn neighbours(incoming: &Incoming<'_>) -> Vec<(Arc<Site>, Arc<Layer>)> {
+    let (sites, prefix) = (incoming.front.reader.cluster.local.sites.load(), incoming.site.prefix());
+    let reaches = |site: &Arc<Site>| {
+        sites
+            .route(incoming.host, &format!("{prefix}/tiles/{}", site.name))
+            .is_some_and(|found| Arc::ptr_eq(found, site))
+    };
+    let layer =
+        |site: &Arc<Site>| if let Kind::Tiles(layer) = &site.kind { Some((site.clone(), layer.clone())) } else { None };
+    sites.iter().filter(|site| reaches(site)).filter_map(layer).collect()
+}
+
+fn xml(document: String) -> Response {
+    let body = Body::Whole(format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{document}\n").into());
+    let mut response = Response::with_body(StatusCode::OK, body);
+    reply::set(&mut response, header::CONTENT_TYPE, "application/xml; charset=utf-8");
+    response
+}

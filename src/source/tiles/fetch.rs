@@ -1,0 +1,210 @@
+//! Gets a block from a WMS, or a tile from a tile server, and gives each tile its head.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{
+    Layer,
+    cut::cut,
+    inspect::{self, bad},
+    url,
+};
+use crate::{
+    budget::{Budget, Need, Reservation},
+    clock,
+    config::TileFormat,
+    object::{Canvas, Failure, FailureKind, Freshness, Head, Name, ObjectKey, Tiles, Verification, Version},
+    source::{
+        Answer, Fetch, Known, Reply,
+        origins::{Event, MAX_ORIGINS_TRIED, Origin},
+    },
+};
+
+/// The most that one tile from a tile server may take.
+const MAX_TILE: u64 = 8 << 20;
+/// A tile server may send tiles for dense screens, this many times as wide and high as the grid's.
+const MAX_DENSITY: u32 = 4;
+/// A block has cost the source real work by then, so it waits longer for memory than a miss does.
+const MEMORY_PATIENCE: Duration = Duration::from_secs(10);
+
+/// What a source said that one tile is.
+struct Tile {
+    status: u16,
+    media_type: &'static str,
+    is_gzipped: bool,
+    bytes: Bytes,
+}
+
+pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
+    let block = match fetch.request.key.name() {
+        Name::Tile { level, row, column } => layer.grid.block(level, row, column),
+        _ => None,
+    };
+    let block = block.ok_or_else(|| Failure::new(FailureKind::Status(404), "the layer has no such tile"))?;
+    let corner = [block.level.into(), block.rows.start, block.columns.start].map(u32::to_be_bytes);
+    let object = crc32fast::hash(corner.as_flattened()).into();
+
+    let (mut tried, mut failure) = (Vec::new(), bad("every source is disqualified"));
+    while let Some(origin) = layer.origins.choose(object, &tried).filter(|_| tried.len() < MAX_ORIGINS_TRIED) {
+        tried.push(origin.id);
+        let call = Call { layer: &layer, origin: &origin, object, budget: &fetch.budget };
+        let tiles = match origin.url.template() {
+            Some(template) => call.get_tile(&url::from_template(&template, &layer.grid, &block)).await,
+            None => call.get_map(&block).await,
+        };
+        match tiles {
+            Ok(tiles) => return answer(&layer, &fetch, &block, tiles),
+            // A source's own words say more than that the next cannot be reached.
+            Err(latest) if tried.len() == 1 || latest.kind == FailureKind::BadReply => failure = latest,
+            Err(_) => {}
+        }
+    }
+    Err(failure)
+}
+
+fn answer(layer: &Layer, fetch: &Fetch, block: &Tiles, tiles: Vec<Tile>) -> Result<Answer, Failure> {
+    let reply = |((row, column), tile): ((u32, u32), Tile)| {
+        let key = ObjectKey::new(fetch.request.key.space(), Name::Tile { level: block.level, row, column });
+        let head = Arc::new(head(layer, fetch, key, &tile));
+        Reply { head, span: 0..tile.bytes.len() as u64, body: stream::iter([Ok(tile.bytes)]).boxed(), origin: None }
+    };
+    let mut replies = block.cells().zip(tiles).map(reply);
+    match &fetch.known {
+        Known::Version(known) => (replies.find(|reply| reply.head.version == known.version))
+            .map(|reply| Answer::Shared(Reply { head: known.clone(), ..reply }))
+            .ok_or_else(Failure::changed),
+        Known::Nothing | Known::Stale(_) => Ok(Answer::Several(replies.collect())),
+    }
+}
+
+fn head(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> Head {
+    let (settings, hash) = (&layer.settings, blake3::hash(&tile.bytes));
+    let mut headers = Vec::new();
+    if tile.status == 200 {
+        headers.extend([("content-type", tile.media_type.to_owned()), ("etag", format!("\"{:.32}\"", hash.to_hex()))]);
+        headers.extend(tile.is_gzipped.then(|| ("content-encoding", "gzip".into())));
+    }
+    let (lifetime, grace) = match tile.status {
+        404 => (settings.not_found_ttl.whole_seconds(), 0),
+        _ => (settings.default_ttl.map_or(u32::MAX, |ttl| ttl.whole_seconds()), settings.max_stale.whole_seconds()),
+    };
+    Head {
+        // Every node that gets the same bytes gives them the same version and ETag.
+        version: Version::derived(&key, &[hash.as_bytes(), &tile.status.to_be_bytes()]),
+        key,
+        status: tile.status,
+        headers: headers.into_iter().collect(),
+        length: Some(tile.bytes.len() as u64),
+        variant: None,
+        freshness: Freshness {
+            received_ms: clock::unix_millis(),
+            lifetime,
+            if_error: grace,
+            if_unreachable: grace,
+            public: true,
+            ..Freshness::default()
+        },
+        stamp: fetch.stamp.clone(),
+        verification: Verification::NotRequired,
+    }
+}
+
+/// One request to one source.
+struct Call<'a> {
+    layer: &'a Arc<Layer>,
+    origin: &'a Arc<Origin>,
+    object: u64,
+    budget: &'a Arc<Budget>,
+}
+
+impl Call<'_> {
+    async fn get_map(&self, block: &Tiles) -> Result<Vec<Tile>, Failure> {
+        let Layer { grid, settings, format, .. } = &**self.layer;
+        let canvas @ Canvas { width, height, .. } = grid.canvas(block, settings.margin);
+        let unpacked = u64::from(width) * u64::from(height) * 4;
+        let (status, picture, _held) =
+            self.get(&url::get_map(&self.origin.url, settings, &canvas), unpacked * 2 + (1 << 20)).await?;
+        if status != 200 {
+            return Err(self.fault(inspect::complaint(status, &picture)));
+        }
+        inspect::picture(&picture, |across, down| (across, down) == (width, height))
+            .map_err(|failure| self.fault(failure))?;
+
+        let (pixels, layer, block) = (self.reserve(unpacked).await?, self.layer.clone(), block.clone());
+        let cutting = tokio::task::spawn_blocking(move || {
+            let _pixels = pixels;
+            cut(&picture, &canvas, &block, &layer.grid, layer.format)
+        });
+        let tiles = cutting
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| self.fault(bad("the source's image cannot be decoded")))?;
+        self.origin.record(Event::Transferred);
+        Ok(tiles
+            .into_iter()
+            .map(|bytes| Tile { status, media_type: format.media_type(), is_gzipped: false, bytes })
+            .collect())
+    }
+
+    async fn get_tile(&self, url: &str) -> Result<Vec<Tile>, Failure> {
+        let Layer { grid, format, .. } = &**self.layer;
+        let (status, bytes, _held) = self.get(url, MAX_TILE).await?;
+        let tile = Tile { status, media_type: format.media_type(), is_gzipped: false, bytes: bytes.clone() };
+        let fits = |width, height| width <= grid.tile_width * MAX_DENSITY && height <= grid.tile_height * MAX_DENSITY;
+        let tile = match (status, format) {
+            // A sparse tile set has nothing there.
+            (204 | 404, _) => Ok(Tile { bytes: Bytes::new(), ..tile }),
+            (200, TileFormat::Pbf) => {
+                let inspected = tokio::task::spawn_blocking(move || inspect::vector_tile(&bytes)).await;
+                inspected
+                    .unwrap_or_else(|_| Err(bad("the tile cannot be read")))
+                    .map(|is_gzipped| Tile { is_gzipped, ..tile })
+            }
+            (200, _) => inspect::picture(&bytes, fits).map(|media_type| Tile { media_type, ..tile }),
+            _ => Err(inspect::complaint(status, &bytes)),
+        };
+        let tile = tile.map_err(|failure| self.fault(failure))?;
+        self.origin.record(Event::Transferred);
+        Ok(vec![tile])
+    }
+
+    /// The whole reply, since nothing may be sent before it is known to be a tile.
+    async fn get(&self, url: &str, limit: u64) -> Result<(u16, Bytes, Reservation), Failure> {
+        let Layer { client, settings, format, metrics, .. } = &**self.layer;
+        let _connection = self.origin.connection(settings.origin_timeout.0).await?;
+        let encoding = ("accept-encoding", if *format == TileFormat::Pbf { "gzip" } else { "identity" });
+        // Public tile servers refuse clients that do not name themselves.
+        let headers =
+            [encoding, ("user-agent", concat!("ringside/", env!("CARGO_PKG_VERSION"))), ("via", "1.1 ringside")];
+        metrics.origin_requests.inc();
+        let response = client.read(self.origin, "GET", url, &headers.into_iter().collect(), self.object).await?;
+        let too_large = || self.fault(bad("the source's reply is far larger than what was asked for"));
+        let held = match response.length {
+            Some(length) if length > limit => return Err(too_large()),
+            length => self.reserve(length.unwrap_or(limit / 16)).await?,
+        };
+        let (mut pieces, mut bytes) =
+            (client.stream_unjudged(response.body, self.origin.clone(), self.object, metrics), BytesMut::new());
+        while let Some(piece) = pieces.try_next().await? {
+            if (bytes.len() + piece.len()) as u64 > limit {
+                return Err(too_large());
+            }
+            bytes.extend_from_slice(&piece);
+        }
+        Ok((response.status, bytes.freeze(), held))
+    }
+
+    /// A block that is large for the budget takes a quarter of it, or it could never be had.
+    async fn reserve(&self, bytes: u64) -> Result<Reservation, Failure> {
+        let reserving = self.budget.reserve(bytes.min(self.budget.limit() / 4), Need::Now, MEMORY_PATIENCE);
+        reserving.await.ok_or_else(Failure::out_of_memory)
+    }
+
+    fn fault(&self, failure: Failure) -> Failure {
+        self.origin.record(Event::Failed { object: self.object });
+        failure
+    }
+}

@@ -1,0 +1,109 @@
+//! Tells a tile from an error page by its bytes, since statuses and types cannot be believed.
+
+use std::io::{self, Cursor, Read};
+
+use image::ImageReader;
+use quick_xml::events::Event;
+
+use crate::{
+    config::TileFormat,
+    object::{Failure, FailureKind},
+};
+
+const MAX_MESSAGE: usize = 300;
+/// What a vector tile may unpack to.
+const MAX_UNPACKED: u64 = 64 << 20;
+
+pub fn bad(detail: impl Into<String>) -> Failure {
+    Failure::new(FailureKind::BadReply, detail)
+}
+
+/// The type of a picture, read from its header alone, if its size is `acceptable`.
+pub fn picture(bytes: &[u8], acceptable: impl Fn(u32, u32) -> bool) -> Result<&'static str, Failure> {
+    let (format, size) = match infer::get(bytes).map(|found| found.mime_type()) {
+        Some("image/webp") => return Ok(TileFormat::Webp.media_type()),
+        Some(format @ ("image/png" | "image/jpeg")) => {
+            let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok();
+            (format, reader.and_then(|reader| reader.into_dimensions().ok()))
+        }
+        _ => return Err(complaint(200, bytes)),
+    };
+    match size.ok_or_else(|| bad("the source's image is damaged"))? {
+        (width, height) if acceptable(width, height) => Ok(format),
+        (width, height) => {
+            Err(bad(format!("the source sent an image of {width} by {height} pixels, not the size asked for")))
+        }
+    }
+}
+
+/// Whether a vector tile is gzipped. Servers of MBTiles files often do not say.
+pub fn vector_tile(bytes: &[u8]) -> Result<bool, Failure> {
+    /// The tag of a layer, the only field that a tile has.
+    const LAYER: u8 = 0x1a;
+    match bytes {
+        [] | [LAYER, ..] => Ok(false),
+        [0x1f, 0x8b, ..] => {
+            let (mut unpacked, mut start) = (flate2::read::MultiGzDecoder::new(bytes), Vec::new());
+            let rest = (&mut unpacked)
+                .take(4096)
+                .read_to_end(&mut start)
+                .and_then(|_| io::copy(&mut unpacked.take(MAX_UNPACKED), &mut io::sink()));
+            match (rest, &start[..]) {
+                (Ok(..MAX_UNPACKED), [] | [LAYER, ..]) => Ok(true),
+                (Ok(..MAX_UNPACKED), text) => Err(complaint(200, text)),
+                _ => Err(bad("the source's gzip is damaged, or unpacks to too much")),
+            }
+        }
+        text => Err(complaint(200, text)),
+    }
+}
+
+/// The source's own words, from an exception report, a web page or plain text.
+pub fn complaint(status: u16, body: &[u8]) -> Failure {
+    let text = String::from_utf8_lossy(&body[..body.len().min(16 << 10)]);
+    let words = if text.trim_start_matches(['\u{feff}', ' ', '\r', '\n', '\t']).starts_with('<') {
+        without_markup(&text)
+    } else {
+        text.into_owned()
+    };
+    let words =
+        words.split(|letter: char| letter.is_whitespace() || letter.is_control()).filter(|word| !word.is_empty());
+    match words.collect::<Vec<_>>().join(" ") {
+        message if message.is_empty() || message.matches('\u{fffd}').count() > 8 => {
+            bad(format!("the source answered {status}, with neither a tile nor a message"))
+        }
+        message => bad(format!("the source answered {status}: {message:.MAX_MESSAGE$}")),
+    }
+}
+
+fn without_markup(markup: &str) -> String {
+    let (mut reader, mut text) = (quick_xml::Reader::from_str(markup), String::new());
+    reader.config_mut().check_end_names = false;
+    reader.config_mut().allow_dangling_amp = true;
+    loop {
+        match reader.read_event() {
+            Ok(Event::Text(part)) => text += &part,
+            Ok(Event::CData(part)) => text += &part,
+            Ok(Event::GeneralRef(name)) => {
+                text += &quick_xml::escape::unescape(&format!("&{};", &*name)).unwrap_or_default()
+            }
+            Ok(Event::Eof) | Err(_) => return text,
+            Ok(_) => text.push(' '),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::complaint;
+
+    #[test]
+    fn a_complaint_is_the_servers_words_on_one_line() {
+        let report = "<?xml version='1.0'?>\n<!DOCTYPE ServiceExceptionReport SYSTEM \"x.dtd\">\n<ServiceExceptionReport>\
+            <ServiceException code=\"LayerNotDefined\">\nNo layer &quot;a&#39;\r\n<![CDATA[<here>]]></ServiceException>\
+            </ServiceExceptionReport>";
+        assert_eq!(complaint(200, report.as_bytes()).detail, "the source answered 200: No layer \"a' <here>");
+        assert_eq!(complaint(500, b"out of\x1b memory\n").detail, "the source answered 500: out of memory");
+        assert!(complaint(200, &[0xff; 100]).detail.ends_with("neither a tile nor a message"));
+    }
+}
