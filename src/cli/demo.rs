@@ -1,3 +1,6 @@
+mod terrain;
+mod wms;
+
 use std::{
     fmt::Write,
     fs, io,
@@ -6,7 +9,7 @@ use std::{
 };
 
 use actix_files::Files;
-use actix_web::{App, HttpServer};
+use actix_web::{App, HttpServer, web};
 
 use super::{Exit, StopSignals, print, samples};
 use crate::{
@@ -41,8 +44,10 @@ impl Demo {
 
         let listener = crate::node::listen("storage", Listen::loopback(0))?;
         let storage = listener.local_addr()?;
-        let app =
-            move || App::new().service(Files::new("/", &files).show_files_listing().disable_content_disposition());
+        let app = move || {
+            let files = Files::new("/", &files).show_files_listing().disable_content_disposition();
+            App::new().route(wms::PATH, web::get().to(wms::get_map)).service(files)
+        };
         actix_rt::spawn(HttpServer::new(app).workers(1).disable_signals().listen(listener)?.run());
 
         let secret = format!("{:032x}", fastrand::u128(..));
@@ -77,6 +82,7 @@ fn config(
     let [http, admin] = ports.map(|port| Listen::loopback(port).to_string());
     let peers: Vec<_> = earlier.iter().filter_map(Node::peer_address).map(|address| address.to_string()).collect();
     let origin = format!("http://{storage}");
+    let wms = format!("{origin}{}", wms::PATH);
     let settings = toml::toml! {
         node = { name = name, data_dir = data_dir }
         http = { listen = [http] }
@@ -84,6 +90,7 @@ fn config(
         cluster = { listen = "127.0.0.1:0", secret = secret, peers = peers }
         zones.default = { size = "1GiB" }
         sites.media = { kind = "http", origins = [origin], default_ttl = "1h" }
+        sites.terrain = { kind = "tiles", origins = [wms], wms_layers = "terrain", metatile = 2, margin = 0 }
     };
     Config::from_toml(&settings.to_string())
 }
@@ -116,6 +123,8 @@ fn invitation(nodes: &[Node], storage: SocketAddr, paths: &[String]) -> String {
     for node in nodes {
         let _ = writeln!(text, "  curl -s -o /dev/null -D - {}{path}", url(node));
     }
+    let map = format!("{}/tiles/terrain/", url(&nodes[0]));
+    let _ = writeln!(text, "\nExplore a map that the storage server draws and the nodes cache:\n\n  {map}");
     let _ = write!(
         text,
         "\nFind its owners, and purge it:\n\n  curl 'http://{admin}/api/v1/locate?site=media&path={}'\n  \

@@ -150,16 +150,18 @@ fn the_demo_serves_its_urls_and_cleans_up_after_ctrl_c() {
     let lines = BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap);
     let invitation: Vec<_> = lines.take_while(|line| !line.starts_with("Ctrl-C")).collect();
     let urls = invitation.iter().filter_map(|line| line.strip_prefix("  http://")?.split_once('/'));
+    let tile = urls.clone().next_back().map(|(address, _)| (address, "tiles/terrain/3/4/2.png"));
     let get = |(address, path): (&str, &str)| {
         let mut response = send(connect(address.parse().unwrap())?, "GET", &format!("/{path}"), &[], b"")?;
         response.try_body().map(|_| (response.status, response.header("content-type")))
     };
-    let answers: std::io::Result<Vec<_>> = urls.map(get).collect();
+    let answers: std::io::Result<Vec<_>> = urls.chain(tile).map(get).collect();
     kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success());
     assert_eq!(
         answers.unwrap(),
-        ["video/mp4", "text/plain; charset=utf-8", "image/jpeg"].map(|kind| (200, kind.to_owned()))
+        ["video/mp4", "text/plain; charset=utf-8", "image/jpeg", "text/html; charset=utf-8", "image/png"]
+            .map(|kind| (200, kind.to_owned()))
     );
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
 }
