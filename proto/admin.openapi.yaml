@@ -5,8 +5,8 @@ info:
   description: |
     Plain HTTP on `admin.listen`. admin.md explains the tokens.
 
-    A body is a JSON object of at most 64 KiB; none counts as `{}`. Every JSON error has a `message`. An unknown route
-    is 404 and another method 405, both with an `Invalid` body.
+    A body is a JSON object of at most 64 KiB; none counts as `{}`. Only `/api/v1/expire` takes text. Every JSON error
+    has a `message`. An unknown route is 404 and another method 405, both with an `Invalid` body.
   license: { name: MIT, identifier: MIT }
 servers:
   - url: http://127.0.0.1:3335
@@ -14,6 +14,7 @@ tags:
   - { name: health, description: For load balancers and monitoring }
   - { name: cluster, description: What this node knows of the cluster }
   - { name: content, description: What the cluster stores }
+  - { name: tiles, description: "Sites of kind `tiles`, which docs/tiles.md describes. Rows are counted from the north." }
   - { name: operator, description: "Argus's operator API. Changes apply to this node alone, until it restarts. Unknown body fields are ignored." }
 
 paths:
@@ -146,26 +147,17 @@ paths:
                 path: { $ref: "#/components/schemas/Path" }
                 prefix:
                   $ref: "#/components/schemas/Path"
-                  description: Compared byte by byte, so `/film` covers `/films/a`, and `/` covers the whole site.
+                  description: >-
+                    Compared byte by byte, so `/film` covers `/films/a`, and `/` covers the whole site. A joystream or
+                    tiles site takes only `/`.
             example: { site: media, prefix: /films/ }
       responses:
-        "200":
-          description: Who has applied the purge, and who will catch up.
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [applied, pending]
-                properties:
-                  applied: { $ref: "#/components/schemas/Names" }
-                  pending: { $ref: "#/components/schemas/Names" }
+        "200": { $ref: "#/components/responses/Purged" }
         "400": { $ref: "#/components/responses/Malformed" }
         "401": { $ref: "#/components/responses/BadToken" }
         "404": { $ref: "#/components/responses/NoSuchSite" }
         "413": { $ref: "#/components/responses/TooLarge" }
-        "507":
-          description: This node cannot write its purge log, so nothing was purged.
-          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+        "507": { $ref: "#/components/responses/NotLogged" }
 
   /api/v1/warm:
     post:
@@ -209,6 +201,95 @@ paths:
         "502":
           description: The fetch failed, or the origin's status was not 200.
           content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/grid:
+    get:
+      operationId: grid
+      tags: [tiles]
+      summary: A layer's grid, from which a client can list its tiles and blocks
+      parameters:
+        - { name: site, in: query, schema: { $ref: "#/components/schemas/Layer" }, example: world }
+      responses:
+        "200":
+          description: The grid.
+          content: { application/json: { schema: { $ref: "public.openapi.yaml#/components/schemas/Grid" } } }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+
+  /api/v1/seed:
+    post:
+      operationId: seed
+      tags: [tiles]
+      summary: Put the block that holds a tile on all of its owners
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [level, row, column]
+              properties:
+                site: { $ref: "#/components/schemas/Layer" }
+                level: { type: integer, minimum: 0, maximum: 30 }
+                row: { type: integer, minimum: 0 }
+                column: { type: integer, minimum: 0 }
+            example: { site: world, level: 1, row: 0, column: 0 }
+      responses:
+        "200":
+          description: The owners have it.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [fetched]
+                properties:
+                  fetched: { type: boolean, description: False if the cluster had it already. }
+        "400":
+          description: A malformed body, a site of another kind, or a tile that the layer does not have.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "502":
+          description: The source failed, or an owner did not take the block.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
+
+  /api/v1/expire:
+    post:
+      operationId: expire
+      tags: [tiles]
+      summary: Remove tiles, with the rest of their blocks, from the whole cluster
+      description: >-
+        The tiles are named in one of three ways: by a list in the body; by `bbox`, `levels` or both; or by one level
+        with `rows` and `columns`. A JWT's `reqBody` for a list is `{"blake3": "<its bytes' hash, in hexadecimal>"}`.
+      security: [{ secret: [] }, { jwt: [] }]
+      parameters:
+        - { name: site, in: query, schema: { $ref: "#/components/schemas/Layer" }, example: world }
+        - { name: levels, in: query, description: "Default: all.", schema: { $ref: "#/components/schemas/Span" } }
+        - name: bbox
+          in: query
+          description: "`WEST,SOUTH,EAST,NORTH` in the layer's units, or in degrees for Web Mercator. Default: the whole layer."
+          schema: { type: string }
+        - { name: rows, in: query, schema: { $ref: "#/components/schemas/Span" } }
+        - { name: columns, in: query, schema: { $ref: "#/components/schemas/Span" } }
+        - { name: parents, in: query, description: Also the tiles that hold these., schema: { type: boolean, default: false } }
+        - { name: children, in: query, description: Also the tiles within these., schema: { type: boolean, default: false } }
+      requestBody:
+        description: "`z/x/y` lines in UTF-8 or UTF-16, up to 16 MiB."
+        content: { text/plain: { schema: { type: string }, example: "1/0/0\n12/2148/1436\n" } }
+      responses:
+        "200": { $ref: "#/components/responses/Purged" }
+        "400":
+          description: >-
+            A bad line, named by its number; a malformed query; an area outside the layer; both a list and an area; or a
+            site of another kind. Nothing was expired.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404": { $ref: "#/components/responses/NoSuchSite" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "507": { $ref: "#/components/responses/NotLogged" }
 
   /api/v1/stop-api:
     post:
@@ -330,6 +411,19 @@ components:
 
   responses:
     Done: { description: Done. The body is empty. }
+    Purged:
+      description: Who has applied the purge, and who will catch up.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [applied, pending]
+            properties:
+              applied: { $ref: "#/components/schemas/Names" }
+              pending: { $ref: "#/components/schemas/Names" }
+    NotLogged:
+      description: This node cannot write its purge log, so nothing was purged.
+      content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
     Malformed:
       description: A malformed body, query or path; or no site is named where there are several.
       content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
@@ -343,7 +437,7 @@ components:
       description: The node has no joystream site.
       content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
     TooLarge:
-      description: The body is larger than 64 KiB.
+      description: The body is larger than 64 KiB, or a list of tiles than 16 MiB.
       content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
     NotJson:
       description: The `Content-Type` is not `application/json`.
@@ -351,6 +445,8 @@ components:
 
   schemas:
     Site: { type: string, description: A site's name. It may be left out if the node has only one. }
+    Layer: { type: string, description: A tiles site's name. It may be left out if the node has only one. }
+    Span: { type: string, pattern: "^[0-9]+(-[0-9]+)?$", description: "A number, or the first and the last." }
     Path:
       type: string
       description: >-

@@ -14,6 +14,7 @@ servers:
 tags:
   - { name: joystream, description: "Sites of kind `joystream`: the public API of Argus." }
   - { name: http, description: "Sites of kind `http`, which docs/http.md describes." }
+  - { name: tiles, description: "Sites of kind `tiles`, which docs/tiles.md describes. HEAD is answered as GET is." }
   - { name: family, description: Sites of every kind. }
 
 paths:
@@ -172,6 +173,126 @@ paths:
         "400": { $ref: "#/components/responses/Malformed" }
         "503": { $ref: "#/components/responses/Unavailable" }
 
+  /tiles/{layer}/{z}/{x}/{y}.{extension}:
+    parameters:
+      - { $ref: "#/components/parameters/Layer" }
+      - { $ref: "#/components/parameters/Level" }
+      - { $ref: "#/components/parameters/Column" }
+      - { name: "y", in: path, required: true, schema: { type: integer, minimum: 0 }, example: 0 }
+      - { $ref: "#/components/parameters/Extension" }
+    get:
+      operationId: getTile
+      tags: [tiles]
+      summary: A tile, with rows counted from the north
+      responses:
+        "200": { $ref: "#/components/responses/Tile" }
+        "204": { description: The tile server says that the tile is empty. }
+        "304": { description: "`If-None-Match` names the tile." }
+        "404": { $ref: "#/components/responses/NoTile" }
+        "502": { $ref: "#/components/responses/SourceFailed" }
+        default: { $ref: "#/components/responses/Other" }
+
+  /tms/1.0.0/{layer}/{z}/{x}/{y}.{extension}:
+    parameters:
+      - { $ref: "#/components/parameters/Layer" }
+      - { $ref: "#/components/parameters/Level" }
+      - { $ref: "#/components/parameters/Column" }
+      - { name: "y", in: path, required: true, schema: { type: integer, minimum: 0 }, example: 1 }
+      - { $ref: "#/components/parameters/Extension" }
+    get:
+      operationId: getTmsTile
+      tags: [tiles]
+      summary: The same tile, with rows counted from the south
+      responses:
+        "200": { $ref: "#/components/responses/Tile" }
+        "204": { description: The tile server says that the tile is empty. }
+        "304": { description: "`If-None-Match` names the tile." }
+        "404": { $ref: "#/components/responses/NoTile" }
+        "502": { $ref: "#/components/responses/SourceFailed" }
+        default: { $ref: "#/components/responses/Other" }
+
+  /tiles/{layer}/:
+    parameters:
+      - { $ref: "#/components/parameters/Layer" }
+    get:
+      operationId: preview
+      tags: [tiles]
+      summary: A map of the layer that needs no internet
+      description: The trailing slash may be left out.
+      responses:
+        "200":
+          description: The page.
+          content: { text/html: { schema: { type: string } } }
+
+  /tiles/{layer}/tile.json:
+    parameters:
+      - { $ref: "#/components/parameters/Layer" }
+    get:
+      operationId: tileJson
+      tags: [tiles]
+      summary: The layer's TileJSON
+      description: Also at `/tiles/{layer}.json`.
+      responses:
+        "200":
+          description: The document.
+          content: { application/json: { schema: { $ref: "#/components/schemas/TileJson" } } }
+
+  /tms/:
+    get:
+      operationId: tmsServices
+      tags: [tiles]
+      summary: The TMS root document
+      responses:
+        "200": { $ref: "#/components/responses/Xml" }
+
+  /tms/1.0.0/:
+    get:
+      operationId: tmsTileMaps
+      tags: [tiles]
+      summary: The TMS list of layers
+      responses:
+        "200": { $ref: "#/components/responses/Xml" }
+
+  /tms/1.0.0/{layer}:
+    parameters:
+      - { $ref: "#/components/parameters/Layer" }
+    get:
+      operationId: tmsTileMap
+      tags: [tiles]
+      summary: A layer's TMS document
+      responses:
+        "200": { $ref: "#/components/responses/Xml" }
+
+  /wmts/1.0.0/WMTSCapabilities.xml:
+    get:
+      operationId: wmtsCapabilities
+      tags: [tiles]
+      summary: WMTS capabilities, for every layer at this host and prefix
+      responses:
+        "200": { $ref: "#/components/responses/Xml" }
+
+  /wmts:
+    get:
+      operationId: wmts
+      tags: [tiles]
+      summary: WMTS 1.0.0 in key-value form
+      description: Names may be in any case. GetTile needs all the parameters below, and ignores others.
+      parameters:
+        - { name: request, in: query, schema: { enum: [GetCapabilities, GetTile], default: GetCapabilities }, example: GetTile }
+        - { name: layer, in: query, schema: { type: string }, example: world }
+        - { name: tilematrix, in: query, schema: { type: integer }, example: 1 }
+        - { name: tilerow, in: query, schema: { type: integer }, example: 0 }
+        - { name: tilecol, in: query, schema: { type: integer }, example: 0 }
+      responses:
+        "200":
+          description: The capabilities, or the tile as `getTile` sends it.
+          content: { application/xml: {}, image/png: {}, image/jpeg: {}, image/webp: {}, application/vnd.mapbox-vector-tile: {} }
+        "400": { description: "`MissingParameterValue` or `InvalidParameterValue`.", content: { application/xml: {} } }
+        "404": { description: "`TileOutOfRange`, or the tile server has no such tile.", content: { "*/*": {} } }
+        "501": { description: "`OperationNotSupported`.", content: { application/xml: {} } }
+        "502": { $ref: "#/components/responses/SourceFailed" }
+        default: { $ref: "#/components/responses/Other" }
+
   /{path}:
     parameters:
       - name: path
@@ -206,6 +327,16 @@ components:
       in: header
       description: Ranges that touch or overlap are merged.
       schema: { type: string, examples: [bytes=0-8192] }
+    Layer: { name: layer, in: path, required: true, description: The site's name., schema: { type: string }, example: world }
+    Level: { name: z, in: path, required: true, schema: { type: integer, minimum: 0, maximum: 30 }, example: 1 }
+    Column: { name: x, in: path, required: true, schema: { type: integer, minimum: 0 }, example: 0 }
+    Extension:
+      name: extension
+      in: path
+      required: true
+      description: That of the layer's format.
+      schema: { enum: [png, jpg, jpeg, webp, pbf, mvt] }
+      example: png
 
   headers:
     Cache:
@@ -252,6 +383,24 @@ components:
         x-data-source: { $ref: "#/components/headers/DataSource" }
         cache-status: { $ref: "#/components/headers/CacheStatus" }
       content: { "*/*": {} }
+    Tile:
+      description: The tile. A vector tile that came gzipped is sent so to a client that accepts gzip.
+      headers:
+        etag: { description: Made from the tile's bytes., required: true, schema: { type: string } }
+        cache-control: { description: By default a `max-age` of at most an hour., required: true, schema: { type: string } }
+        x-cache: { $ref: "#/components/headers/Cache" }
+        x-data-source: { $ref: "#/components/headers/DataSource" }
+        cache-status: { $ref: "#/components/headers/CacheStatus" }
+      content: { image/png: {}, image/jpeg: {}, image/webp: {}, application/vnd.mapbox-vector-tile: {} }
+    NoTile:
+      description: The tile is outside the layer, above `max_level` or of another format; or the tile server has none.
+      content: { "*/*": {} }
+    SourceFailed:
+      description: The source sent no tile. The text holds its message.
+      content: { text/plain: { schema: { type: string } } }
+    Xml:
+      description: The document. Its links use the request's `Host`.
+      content: { application/xml: { schema: { type: string } } }
     Other:
       description: The origin's status; 304, 412 or 416 from the cache; or 502, 503 or 504 with the cause as text.
       content: { "*/*": {} }
@@ -311,6 +460,35 @@ components:
                       latitude: { type: number }
                       longitude: { type: number }
               extra: { type: [string, "null"], description: Any text that the operator chose. }
+    Bounds: { type: array, items: { type: number }, description: "West, south, east and north." }
+    Grid:
+      description: Each level halves the one before, from the north-west corner.
+      type: object
+      required: [projection, extent, coverage, tile_width, tile_height, max_level, metatile]
+      properties:
+        projection: { enum: [web-mercator, geographic, other], description: "Level 0 is one tile, or two if `geographic`." }
+        extent: { $ref: "#/components/schemas/Bounds", description: What the rows and columns span. }
+        coverage: { $ref: "#/components/schemas/Bounds", description: Only the tiles that touch it exist. }
+        tile_width: { type: integer }
+        tile_height: { type: integer }
+        max_level: { type: integer }
+        metatile: { type: integer, description: "The side of a block, in tiles." }
+    TileJson:
+      type: object
+      required: [tilejson, name, scheme, format, tiles, minzoom, maxzoom, tileSize]
+      properties:
+        tilejson: { enum: ["3.0.0", "2.2.0"], description: The older for vector tiles. }
+        name: { type: string }
+        scheme: { const: xyz }
+        format: { enum: [png, jpg, webp, pbf] }
+        tiles: { type: array, items: { type: string } }
+        minzoom: { const: 0 }
+        maxzoom: { type: integer }
+        tileSize: { type: integer, description: A tile's width. }
+        bounds: { $ref: "#/components/schemas/Bounds", description: "In degrees, for the built-in grids." }
+        attribution: { type: string }
+        crs: { type: string, description: Outside Web Mercator. }
+        grid: { $ref: "#/components/schemas/Grid", description: Outside Web Mercator. }
     Message:
       type: object
       required: [message]

@@ -2,7 +2,7 @@
 //!
 //! That every admin route is documented is checked beside the route table.
 
-use std::{fs, net::SocketAddr, path::Path};
+use std::{fs, io::Cursor, net::SocketAddr, path::Path};
 
 use serde_json::{Value, json};
 
@@ -126,7 +126,7 @@ impl Operation {
         if self.method == "HEAD" || reply.status == 304 || documented["content"].get("*/*").is_some() {
             return reply.status;
         }
-        let text = String::from_utf8(reply.try_body().unwrap()).unwrap();
+        let text = String::from_utf8_lossy(&reply.try_body().unwrap()).into_owned();
         let label = reply.header("content-type");
         let is_right = match documented["content"].get(label.split(';').next().unwrap()) {
             Some(media) if label.contains("json") => conforms(&serde_json::from_str(&text).unwrap(), &media["schema"]),
@@ -156,13 +156,19 @@ fn is_api(operation: &&Operation) -> bool {
     operation.target.starts_with("/api/")
 }
 
-/// A node with what the examples name: asset 7, and `/clip.mp4` on the site `media` at the host `media.test`.
+/// A node with what the examples name: asset 7, `/clip.mp4` on the site `media` at the host `media.test`, and tile
+/// 1/0/0 of the layer `world`, whose source fails at level 2.
 fn example_node(network: &Network, origin: &Origin) -> Node {
     network.object(7, 1000);
     network.squid.answer("Family", |_| json!({ "distributionBuckets": [] }));
     origin.file("/clip.mp4", 1000);
+    let mut tile = Cursor::new(Vec::new());
+    image::RgbImage::new(256, 256).write_to(&mut tile, image::ImageFormat::Png).unwrap();
+    origin.put("/1/0/0.png", tile.get_ref());
+    origin.put("/2/0/0.png", b"no picture");
     network.node(&format!(
-        "sites.media = {{ kind = 'http', hosts = ['media.test'], origins = ['{}'] }}
+        "sites.media = {{ kind = 'http', hosts = ['media.test'], origins = ['{0}'] }}
+         sites.world = {{ kind = 'tiles', origins = ['{0}/{{z}}/{{x}}/{{y}}.png'], srs = 'EPSG:4326', attribution = 'Us' }}
          sites.assets.worker_id = {WORKER}
          family = {{ region = 'west', areas = ['continent:EU', 'DE', 'US-CA'], coordinates = [1.5, 2.5] }}",
         origin.url()
@@ -193,6 +199,17 @@ fn the_admin_api_answers_as_documented() {
         operation.try_example(node.admin, &authorized[..1]);
         operation.try_with(node.admin, target, &authorized[..1], r#"{"site":"none","path":"/"}"#);
     }
+
+    let post = |target: &str, body| {
+        let operation =
+            operations.iter().find(|operation| operation.target.split('?').next() == target.split('?').next());
+        operation.unwrap().try_with(shared.admin, target, &authorized[..1], body)
+    };
+    assert_eq!(post("/api/v1/seed", r#"{"level":2,"row":0,"column":0}"#), 502);
+    assert_eq!(post("/api/v1/expire?levels=1-3&bbox=5,45,10,48&parents=true&children=true", ""), 200);
+    assert_eq!(post("/api/v1/expire?levels=3&rows=1-2&columns=4", ""), 200);
+    assert_eq!(post("/api/v1/expire?site=none", "1/0/0"), 404);
+    assert_eq!(post("/api/v1/purge", r#"{"site":"world","prefix":"/tiles/world/1/"}"#), 400);
 }
 
 #[test]
@@ -206,7 +223,16 @@ fn the_public_api_answers_as_documented() {
         operation.try_with(node.http, &format!("{}?a=1", operation.target), &[("host", host)], "");
     }
 
-    let get = operations.iter().find(|operation| operation.spec["operationId"] == "getAsset").unwrap();
+    let named = |id: &str| operations.iter().find(|operation| operation.spec["operationId"] == id).unwrap();
+    let (tile, wmts) = (named("getTile"), named("wmts"));
+    let status = |zxy| tile.try_with(node.http, &format!("/tiles/world/{zxy}.png"), &[], "");
+    assert_eq!(["0/2/0", "1/1/1", "2/0/0"].map(status), [404, 404, 502]);
+    assert_eq!(tile.try_example(node.http, &[("if-none-match", &node.get(&tile.target).header("etag"))]), 304);
+    let status = |request| wmts.try_with(node.http, &format!("/wmts?request={request}"), &[], "");
+    let outside = "GetTile&layer=world&tilematrix=0&tilerow=9&tilecol=0";
+    assert_eq!(["GetCapabilities", "GetTile", outside, "GetFeatureInfo"].map(status), [200, 400, 404, 501]);
+
+    let get = named("getAsset");
     node.await_verified(&get.target);
     let etag = node.get(&get.target).header("etag");
     let conditions =
