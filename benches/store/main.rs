@@ -1,9 +1,10 @@
-//! The store with a million chunks, and a node's memory under pressure.
+//! The store with a million chunks, a node's memory under pressure, and the expiry of tiles.
 //!
 //! `cargo bench --features internals --bench store [-- PART...]`
 //! needs 5 GB and a million inodes under `TMPDIR`.
 
 mod costs;
+mod expiry;
 mod fill;
 mod million;
 mod pressure;
@@ -19,6 +20,7 @@ const PARTS: &[Part] = &[
     ("objects", million::objects),
     ("costs", costs::report),
     ("pressure", pressure::report),
+    ("expiry", expiry::report),
 ];
 
 fn main() -> ExitCode {

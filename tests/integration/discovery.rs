@@ -32,13 +32,13 @@ fn peers_that_disagree_say_so_in_the_log_and_the_status() {
     assert!(String::from_utf8_lossy(&status.stdout).contains("problem: peer b has replicas = 3"));
 }
 
-struct Directory {
-    address: std::net::SocketAddr,
+pub struct Directory {
+    pub address: std::net::SocketAddr,
     process: std::process::Child,
 }
 
 impl Directory {
-    fn start(flags: &[&str]) -> Self {
+    pub fn start(flags: &[&str]) -> Self {
         let address = ([127, 0, 0, 1], free_port()).into();
         let mut command = Command::new(BINARY);
         command.args(["directory", "--listen", &format!("{address}")]).args(flags).stderr(std::process::Stdio::null());

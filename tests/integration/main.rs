@@ -22,4 +22,5 @@ mod sites;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;
+mod tiles;
 mod trust;

@@ -3,6 +3,7 @@
 mod atlas;
 mod browser;
 mod curl;
+mod mapserver;
 // Each test binary uses a part of the harness.
 #[allow(dead_code, unused_imports)]
 #[path = "../support/mod.rs"]

@@ -6,6 +6,7 @@ mod http;
 pub mod joystream;
 mod node;
 mod origin;
+pub mod wms;
 
 use std::{
     cell::RefCell,
