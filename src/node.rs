@@ -140,7 +140,12 @@ async fn drain(cluster: Arc<Cluster>, public: Arc<Listeners>, delay: Duration) {
     if let Some(network) = &cluster.network {
         network.endpoint.close().await;
     }
-    let _ = tokio::task::spawn_blocking(move || cluster.local.store.close()).await;
+    let save = move || {
+        cluster.local.store.close();
+        cluster.local.tracer.iter().for_each(crate::telemetry::Tracer::flush);
+        public.flush_access_log();
+    };
+    let _ = tokio::task::spawn_blocking(save).await;
 }
 
 impl Drop for Node {

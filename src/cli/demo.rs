@@ -34,7 +34,7 @@ pub struct Demo {
 impl Demo {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let mut stop = StopSignals::new()?;
-        logs::init(Level::Warn);
+        let _logs = logs::to_console(Level::Warn)?;
         let scratch = tempfile::Builder::new().prefix("ringside-demo-").tempdir()?;
         let files = self.dir.clone().unwrap_or_else(|| scratch.path().join("samples"));
         if self.dir.is_none() {

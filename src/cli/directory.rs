@@ -45,7 +45,7 @@ impl Directory {
         }
         let layers: String = crate::text::entries(&layers).map(|(_, line)| format!("{line}\n")).collect();
 
-        logs::init(Level::Info);
+        let _logs = logs::to_console(Level::Info)?;
         let listener = crate::node::listen("--listen", self.listen)?;
         tracing::info!("directory on {}", listener.local_addr()?);
         Ok(server::directory::Directory::new(whitelist, self.period.0, &layers).serve(listener)?.await?)

@@ -53,7 +53,7 @@ pub struct ImportArgus {
 impl ImportArgus {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let Config(settings, argus) = Config::load(&self.config)?;
-        logs::init(settings.log.level);
+        let _logs = logs::to_console(settings.log.level)?;
         let (assets, cache_state) = self.directories(argus)?;
         let (name, site) = self.site(&settings)?;
         let zone_settings = &settings.zones[&site.zone];

@@ -15,6 +15,7 @@ mod samples;
 mod seed;
 mod serve;
 mod status;
+mod table;
 mod warm;
 
 use std::{

@@ -51,7 +51,7 @@ impl Serve {
         }
         let config = self.load()?;
         let settings = config.0.clone();
-        logs::init(settings.log.level);
+        let _logs = logs::init(&settings.log, &settings.node.name)?;
         config.notices().for_each(|notice| tracing::warn!("{notice}"));
 
         let named = self.config.as_ref().map(|file| format!("{}: ", file.display())).unwrap_or_default();

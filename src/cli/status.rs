@@ -1,17 +1,22 @@
+use std::time::Duration;
+
+use indicatif::HumanBytes;
+
 use super::{
     Exit,
     admin::{AdminFlags, printable},
     print,
+    table::table,
 };
-use crate::server::admin::ClusterReport;
+use crate::{cluster::State, object::Tier, server::admin::Overview};
 
-/// Show the cluster's members and anything wrong between them
+/// Show the members, and one node's traffic, zones, origins and downloads
 ///
-/// Exits with 3 if a member is not alive or there is a problem.
+/// Exits with 3 if a member is not alive, a zone's disk fails, or there is a problem between members.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  ringside status --url http://127.0.0.1:3335")]
+#[command(after_help = "Examples:\n  ringside status\n  ringside status --url http://10.0.0.5:3335 --json")]
 pub struct Status {
-    /// Print JSON instead of a table
+    /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -20,22 +25,96 @@ pub struct Status {
 
 impl Status {
     pub(super) async fn run(self) -> Result<(), Exit> {
-        let report: ClusterReport = self.admin.connect()?.get("/api/v1/cluster").await?;
+        let overview: Overview = self.admin.connect()?.get("/api/v1/overview").await?;
         if self.json {
-            print(format_args!("{:#}\n", serde_json::json!(report)))?;
+            print(format_args!("{:#}\n", serde_json::json!(overview)))?;
         } else {
-            let width = report.members.iter().map(|member| member.name.len()).fold(4, usize::max);
-            print(format_args!("{:width$}  {:7}  {:6}  {:21}  KEY\n", "NAME", "STATE", "WEIGHT", "ADDRESS"))?;
-            for member in &report.members {
-                let (name, state, key) = (printable(&member.name), member.state.name(), printable(&member.key));
-                print(format_args!("{name:width$}  {state:7}  {:<6}  {:21}  {key}\n", member.weight, member.address))?;
-            }
-            report.problems.iter().try_for_each(|problem| print(format_args!("problem: {}\n", printable(problem))))?;
+            show(&overview)?;
         }
-        let unwell = report.members.iter().filter(|member| member.state != crate::cluster::State::Alive).count();
-        match (unwell, report.problems.len()) {
+        let unwell = overview.cluster.members.iter().filter(|member| member.state != State::Alive).count();
+        match (unwell, overview.cluster.problems.len() + overview.zones.iter().filter(|zone| zone.failing).count()) {
             (0, 0) => Ok(()),
             (unwell, problems) => Err(Exit::Partial(format!("members not alive: {unwell}; problems: {problems}"))),
         }
     }
+}
+
+fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Overview) -> Result<(), Exit> {
+    let (bytes, seconds) = (
+        |count| HumanBytes(count).to_string(),
+        |count| humantime::format_duration(Duration::from_secs(count)).to_string(),
+    );
+    let millis = |time: Option<f64>| time.map_or("-".into(), |time| format!("{time:.1} ms"));
+    let memory = format!("{} of {}", bytes(node.memory_used), bytes(node.memory_limit));
+    table(
+        ["NODE", "VERSION", "STATE", "UP", "MEMORY"],
+        [[node.name.clone(), node.version.clone(), node.readiness.clone(), seconds(node.uptime_seconds), memory]],
+    )?;
+    table(
+        ["MEMBER", "STATE", "WEIGHT", "SHARE", "ADDRESS", "ROUND TRIP", "KEY"],
+        cluster.members.iter().map(|member| {
+            let state = match member.silent_seconds {
+                Some(silence) if member.state != State::Alive => {
+                    format!("{} (last heard {} ago)", member.state.name(), seconds(silence))
+                }
+                _ => member.state.name().into(),
+            };
+            let share = format!("{:.1}%", member.share * 100.0);
+            [
+                member.name.clone(),
+                state,
+                member.weight.to_string(),
+                share,
+                member.address.to_string(),
+                millis(member.round_trip_ms),
+                member.key.clone(),
+            ]
+        }),
+    )?;
+    if let [first, .., last] = &traffic[..] {
+        let recently = format!("LAST {}", seconds(last.unix_ms.saturating_sub(first.unix_ms) / 1000));
+        let row = |tier: Tier| {
+            let [before, now] = [first, last].map(|sample| sample.bytes.get(tier.name()).copied().unwrap_or(0));
+            [tier.name().into(), bytes(now.saturating_sub(before)), bytes(now)]
+        };
+        table(["SENT FROM", &recently, "SINCE START"], Tier::ALL.map(row))?;
+    }
+    table(
+        ["ZONE", "DISK", "USED", "SIZE", "CHUNKS", "EVICTED", "SKIPPED", "DAMAGED"],
+        zones.iter().map(|zone| {
+            let [chunks, evicted, skipped, damaged] =
+                [zone.chunks, zone.evictions, zone.skipped_writes, zone.damaged_chunks].map(|count| count.to_string());
+            [
+                zone.name.clone(),
+                if zone.failing { "failing" } else { "ok" }.into(),
+                bytes(zone.used),
+                bytes(zone.size),
+                chunks,
+                evicted,
+                skipped,
+                damaged,
+            ]
+        }),
+    )?;
+    table(
+        ["SITE", "ORIGIN", "STANDING", "RESPONSE"],
+        origins.iter().map(|origin| {
+            [origin.site.clone(), origin.url.clone(), origin.standing.clone(), millis(origin.response_ms)]
+        }),
+    )?;
+    table(
+        ["SITE", "DOWNLOAD", "STATE", "FROM", "LEFT", "AGE"],
+        downloads.iter().map(|run| {
+            let left = run.bytes.map_or("-".into(), |[at, end]| bytes(end.saturating_sub(at)));
+            [
+                run.site.clone(),
+                run.object.clone(),
+                run.state.replace('_', " "),
+                run.from.clone(),
+                left,
+                millis(Some(run.age_ms as f64)),
+            ]
+        }),
+    )?;
+    cluster.problems.iter().try_for_each(|problem| print(format_args!("problem: {}\n", printable(problem))))
 }

@@ -134,7 +134,7 @@ impl Cluster {
         }
         let (cluster, link) = (self.clone(), link.clone());
         async move {
-            if behind && let Err(error) = cluster.pull_purges(&link).await {
+            if behind && let Err(error) = cluster.pull_purges(&link, &hello.seen).await {
                 tracing::debug!("cannot get purges from {}: {error}", link.address());
             }
             drop(hold);

@@ -26,6 +26,8 @@ pub enum State {
 }
 
 impl State {
+    pub const ALL: [Self; 4] = [Self::Alive, Self::Suspect, Self::Down, Self::Leaving];
+
     pub fn name(self) -> &'static str {
         ["alive", "suspect", "down", "leaving"][self as usize]
     }
@@ -40,7 +42,7 @@ pub struct Member {
     pub spell: u64,
     /// Any message resets it, a missed PONG lowers it, and zero means down.
     counter: u32,
-    last_heard: Instant,
+    pub last_heard: Instant,
 }
 
 impl Member {

@@ -5,6 +5,7 @@ mod cleanup;
 pub mod directory;
 mod discovery;
 mod heartbeat;
+mod holdings;
 mod hot;
 mod membership;
 mod purge;
@@ -43,13 +44,14 @@ use crate::{
     budget::Budget,
     clock::Pacer,
     config::{ClusterSettings, FamilySettings},
+    object::Request,
     peer::{
         Credential, Endpoint, Link, PeerKey,
         wire::{Card, Contact, Hello, Profile, SiteProfile},
     },
     source::{Site, Sites},
     store::{DataDir, Store, Zone},
-    telemetry::Metrics,
+    telemetry::{Metrics, Span, SpanKind, Tracer},
 };
 
 /// Addresses whose last refusal is remembered for the status, and for how long.
@@ -68,9 +70,17 @@ pub struct Local {
     pub purges: PurgeLog,
     pub budget: Arc<Budget>,
     pub metrics: Arc<Metrics>,
+    pub tracer: Option<Tracer>,
 }
 
 impl Local {
+    /// Begins a step of a request that is being traced, and makes it the parent of what the request causes.
+    pub fn trace(&self, name: &'static str, kind: SpanKind, request: &mut Arc<Request>) -> Option<Span> {
+        let span = self.tracer.as_ref()?.step(name, kind, &request.headers)?;
+        *request = Arc::new(Request { headers: span.inject(&request.headers), ..Request::clone(request) });
+        Some(span)
+    }
+
     pub fn zone(&self, site: &Site) -> &Arc<Zone> {
         self.store.zone(&site.settings.zone)
     }
@@ -101,6 +111,7 @@ pub struct Cluster {
     unsettled: Mutex<HashSet<PeerKey>>,
     reseed_needed: Notify,
     introductions: Arc<Semaphore>,
+    pulling: tokio::sync::Mutex<()>,
     serve_pacer: Option<Pacer>,
     refusals: Mutex<LinkedHashMap<SocketAddr, (String, Instant)>>,
 }
@@ -129,6 +140,7 @@ impl Cluster {
             unsettled: Mutex::default(),
             reseed_needed: Notify::new(),
             introductions: Arc::new(Semaphore::new(1)),
+            pulling: Default::default(),
             serve_pacer: settings.serve_rate.map(|rate| Pacer::new(rate.0)),
             refusals: Mutex::default(),
             local,

@@ -78,9 +78,12 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn pull_purges(self: &Arc<Self>, link: &Arc<Link>) -> Result<(), PeerError> {
+    /// Returns once this node has seen what the peer said that it has.
+    pub(super) async fn pull_purges(self: &Arc<Self>, link: &Arc<Link>, theirs: &Stamp) -> Result<(), PeerError> {
         let tombstones = self.local.store.tombstones();
-        loop {
+        // Every PING of every peer shows the same gap, and a long list must not be sent once for each.
+        let _turn = timeout(super::catch_up::LIMIT, self.pulling.lock()).await.map_err(|_| PeerError::Silent)?;
+        while !tombstones.seen().includes(theirs) {
             let before = tombstones.seen();
             let answer = link.ask(Message::Get(Get::Purges { after: before.clone() }), ACKNOWLEDGE_WITHIN).await?;
             let Message::Delete(Delete::Purges { after, purges }) = answer else { return Err(PeerError::Unexpected) };
@@ -88,9 +91,10 @@ impl Cluster {
                 tracing::warn!("cannot write the purge log: {error}");
             }
             if tombstones.seen() == before {
-                return Ok(());
+                break;
             }
         }
+        Ok(())
     }
 
     pub async fn purges_after(self: &Arc<Self>, after: Stamp) -> Delete {

@@ -17,6 +17,8 @@ pub struct Ring {
     points: HashRing<Point, BuildHasherDefault<Sha1Hasher>>,
     /// The peer at each position of the ring.
     peer_at: Vec<u32>,
+    /// The part of the ring for which each peer is first.
+    pub shares: Vec<f64>,
 }
 
 struct Point {
@@ -67,11 +69,19 @@ impl Ring {
         // `HashRing` finds a point but cannot step on from it, so the order is kept beside it.
         let hasher = BuildHasherDefault::<Sha1Hasher>::default();
         sorted.sort_by_cached_key(|(_, point)| hasher.hash_one(point));
+        let mut shares = vec![0.0; peers.len()];
+        let mut previous = sorted.last().map_or(0, |(_, point)| hasher.hash_one(point));
+        for (peer, point) in &sorted {
+            let hash = hasher.hash_one(point);
+            // Less one, so that an only point has the whole ring and not none of it.
+            shares[*peer as usize] += hash.wrapping_sub(previous).wrapping_sub(1) as f64 / u64::MAX as f64;
+            previous = hash;
+        }
         let (peer_at, placed) =
             (0..).zip(sorted).map(|(position, (peer, point))| (peer, Point { position, ..point })).unzip();
         let mut points = HashRing::with_hasher(hasher);
         points.batch_add(placed);
-        Self { peers, points, peer_at }
+        Self { peers, points, peer_at, shares }
     }
 
     pub fn is_built_from(&self, weights: &[(PeerKey, f64)]) -> bool {

@@ -77,6 +77,11 @@ impl View {
         self.peers.binary_search_by_key(&key, |peer| peer.key).ok().map(|at| &self.peers[at])
     }
 
+    /// In the order of `peers`. A member that is down keeps its share, which the others serve meanwhile.
+    pub fn shares(&self) -> &[f64] {
+        &self.ring.shares
+    }
+
     /// The k members that should store the object, primary first.
     pub fn owners<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = &'a Peer> {
         self.successors(placement).take(self.replicas)

@@ -6,6 +6,7 @@ mod kinds;
 mod layer_list;
 mod parse;
 mod sections;
+mod telemetry;
 mod tiles;
 mod validate;
 mod values;
@@ -16,6 +17,7 @@ pub use argus::{Argus, default_file};
 pub use joystream::{Area, Bucket};
 pub use layer_list::parse_layer_list;
 pub use sections::*;
+pub use telemetry::{ElasticLogSettings, FileLogSettings, Level, LogFormat, LogSettings, Rotate, TraceSettings};
 pub use tiles::{TileFormat, WmsVersion};
 pub use values::*;
 

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, num::NonZero, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Area, BaseUrl, Bucket, HostPort, Listen, Network, Period, Secret, Size, TileFormat, WmsVersion};
+use super::{
+    Area, BaseUrl, Bucket, HostPort, Listen, LogSettings, Network, Period, Secret, Size, TileFormat, TraceSettings,
+    WmsVersion,
+};
 use crate::object::Bounds;
 
 /// Declares a section, with each key's default beside it.
@@ -24,6 +27,8 @@ macro_rules! section {
     };
 }
 
+pub(super) use section;
+
 section!(Settings {
     node: NodeSettings = NodeSettings::default(),
     http: HttpSettings = HttpSettings::default(),
@@ -33,6 +38,7 @@ section!(Settings {
     sites: BTreeMap<String, SiteSettings> = BTreeMap::new(),
     family: Option<FamilySettings> = None,
     log: LogSettings = LogSettings::default(),
+    trace: TraceSettings = TraceSettings::default(),
 });
 
 section!(NodeSettings {
@@ -81,6 +87,8 @@ section!(ClusterSettings {
     advertise: Option<HostPort> = None,
     secret: Option<Secret> = None,
     secret_file: Option<PathBuf> = None,
+    previous_secret: Option<Secret> = None,
+    previous_secret_file: Option<PathBuf> = None,
     ca_file: Option<PathBuf> = None,
     cert_file: Option<PathBuf> = None,
     key_file: Option<PathBuf> = None,
@@ -238,15 +246,3 @@ section!(FamilySettings {
     coordinates: Option<[f64; 2]> = None,
     extra: Option<String> = None,
 });
-
-section!(LogSettings { level: Level = Level::Info, access: String = "off".into() });
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Level {
-    Off,
-    Error,
-    Warn,
-    Info,
-    Debug,
-}

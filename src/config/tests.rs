@@ -85,6 +85,7 @@ fn the_printed_config_reads_back_and_hides_secrets() {
 fn the_manual_lists_exactly_the_keys_that_exist() {
     let mut settings = build("", &[]).unwrap();
     settings.cluster = Some(ClusterSettings::default());
+    (settings.log.file, settings.log.elastic) = (Some(Default::default()), Some(Default::default()));
     settings.family = Some(FamilySettings::default());
     // JSON keeps the keys that are unset.
     let tree = serde_json::to_value(&settings).unwrap();
@@ -94,7 +95,12 @@ fn the_manual_lists_exactly_the_keys_that_exist() {
             "zones" | "sites" => (format!("{section}.NAME"), keys.as_object().unwrap().values().next().unwrap()),
             _ => (section.clone(), keys),
         };
-        real.extend(keys.as_object().unwrap().keys().map(|key| format!("{title}.{key}")));
+        for (key, value) in keys.as_object().unwrap() {
+            match value.as_object().filter(|inner| !inner.is_empty()) {
+                Some(inner) => real.extend(inner.keys().map(|inner| format!("{title}.{key}.{inner}"))),
+                None => real.push(format!("{title}.{key}")),
+            }
+        }
     }
 
     let (mut documented, mut section) = (Vec::new(), None);

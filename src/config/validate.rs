@@ -18,7 +18,7 @@ const MIN_CLUSTER_SECRET: usize = 16;
 
 /// Anchors paths, reads secret files and adds the default zone.
 pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
-    let Settings { node, http, admin, cluster, zones, sites, log, .. } = settings;
+    let Settings { node, http, admin, cluster, zones, sites, log, trace, .. } = settings;
     if sites.values().any(|site| site.zone == "default")
         || cluster.as_ref().is_some_and(|cluster| cluster.directory_layers)
     {
@@ -41,9 +41,13 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
     paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path));
     paths.extend(sites.values_mut().flat_map(|site| &mut site.origin_ca_file));
-    if let Some(ClusterSettings { secret_file, ca_file, cert_file, key_file, .. }) = cluster {
-        paths.extend([secret_file, ca_file, cert_file, key_file].into_iter().flatten());
+    if let Some(ClusterSettings { secret_file, previous_secret_file, ca_file, cert_file, key_file, .. }) = cluster {
+        paths.extend([secret_file, previous_secret_file, ca_file, cert_file, key_file].into_iter().flatten());
     }
+    paths.extend(log.file.iter_mut().map(|file| &mut file.path).chain(&mut trace.ca_file));
+    paths.extend(
+        log.elastic.iter_mut().flat_map(|elastic| [&mut elastic.password_file, &mut elastic.ca_file]).flatten(),
+    );
     for path in paths {
         *path = base.join(&*path);
     }
@@ -51,15 +55,21 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
         log.access = base.join(&log.access).to_string_lossy().into_owned();
     }
 
-    read_secret("admin", &mut admin.secret, &admin.secret_file)?;
-    cluster.iter_mut().try_for_each(|cluster| read_secret("cluster", &mut cluster.secret, &cluster.secret_file))
+    if let Some(cluster) = cluster {
+        read_secret("cluster.secret", &mut cluster.secret, &cluster.secret_file)?;
+        read_secret("cluster.previous_secret", &mut cluster.previous_secret, &cluster.previous_secret_file)?;
+    }
+    if let Some(elastic) = &mut log.elastic {
+        read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
+    }
+    read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
 }
 
-fn read_secret(section: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {
+fn read_secret(key: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {
     let Some(file) = file else { return Ok(()) };
-    let problem = |message| Problem::new(format!("{section}.secret_file"), message);
+    let problem = |message| Problem::new(format!("{key}_file"), message);
     if secret.is_some() {
-        return Err(problem("set secret or secret_file, not both".into()));
+        return Err(problem(format!("set this or {key}, not both")));
     }
     let text = crate::text::read(file).map_err(|error| error.to_string());
     let read = text.and_then(|text| text.parse());
@@ -84,6 +94,7 @@ pub fn check(settings: &Settings) -> Checked {
         }
     }
     settings.cluster.iter().try_for_each(check_cluster)?;
+    super::telemetry::check(&settings.log, &settings.trace)?;
     settings.family.iter().try_for_each(check_family)?;
     for (name, zone) in &settings.zones {
         check_zone(name, zone, &settings.node)?;
@@ -100,7 +111,7 @@ pub fn check(settings: &Settings) -> Checked {
 }
 
 /// The keys of one table.
-pub(super) struct Keys(String);
+pub(super) struct Keys(pub String);
 
 impl Keys {
     pub fn problem(&self, key: &str, message: impl Into<String>) -> Problem {
@@ -192,6 +203,7 @@ fn check_cluster(cluster: &ClusterSettings) -> Checked {
             ));
         }
     }
+    keys.require(cluster.previous_secret.is_none() || cluster.secret.is_some(), "previous_secret", "needs a secret")?;
     for key in &cluster.whitelist {
         keys.expect(hex::decode(key).is_ok_and(|key| key.len() == 20), "whitelist", "peer keys of 40 hex digits", key)?;
     }

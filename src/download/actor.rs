@@ -17,6 +17,7 @@ use crate::{
     object::{Failure, FailureKind, Head, Tier},
     source::Answer,
     store::Zone,
+    telemetry::SpanKind,
 };
 
 /// How long a stream stays open with no reader wanting more. One that cannot be resumed waits as
@@ -135,11 +136,12 @@ impl Download {
 
         match effect {
             Effect::AskPeers => {
-                let fetch = run.fetch(&cluster.local.budget);
+                let mut fetch = run.fetch(&cluster.local.budget);
                 let links = peers::holders(&cluster, &run.site, &fetch);
                 if links.is_empty() {
                     return self.advance(id, Event::NoPeerHasIt, context);
                 }
+                run.trace = cluster.local.trace("ask peers", SpanKind::Client, &mut fetch.request);
                 let asking = peers::ask(cluster, run.site.clone(), links, fetch);
                 self.spawn(context, asking, move |download, found, context| match found {
                     Some((reply, result)) => {
@@ -153,7 +155,12 @@ impl Download {
                 // A reload may have changed the origins since the reader began.
                 let sites = cluster.local.sites.load();
                 let site = sites.named(&run.site.name).filter(|site| site.space == run.site.space).unwrap_or(&run.site);
-                let fetching = site.source.clone().fetch(run.fetch(&cluster.local.budget));
+                let (source, mut fetch) = (site.source.clone(), run.fetch(&cluster.local.budget));
+                run.trace = cluster.local.trace("fetch from origin", SpanKind::Client, &mut fetch.request);
+                if let Some((span, bytes)) = run.trace.as_mut().zip(fetch.span.as_ref()) {
+                    span.set("ringside.bytes", format!("{}-{}", bytes.start, bytes.end - 1));
+                }
+                let fetching = source.fetch(fetch);
                 self.spawn(context, fetching, move |download, answer, context| match answer {
                     Ok(answer) => download.answered(id, answer, super::arrival::FROM_ORIGIN, context),
                     Err(failure) => download.advance(id, Event::Failed(failure), context),
@@ -266,6 +273,15 @@ impl Download {
             Err(Setback::Lost { gave_bytes, failure }) => {
                 // The next source may have ranges, and then the claims say what to ask for.
                 run.stream = None;
+                if run
+                    .site
+                    .source
+                    .catalogue()
+                    .zip(run.head())
+                    .is_some_and(|(catalogue, head)| catalogue.is_disputed(head))
+                {
+                    run.chunks.get(&index).inspect(|chunk| chunk.restart());
+                }
                 Event::SourceLost { gave_bytes, resumable: run.head()?.version.resumable, failure }
             }
             Err(Setback::Fatal(failure)) => Event::Failed(failure),

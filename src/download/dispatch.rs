@@ -58,7 +58,7 @@ impl Download {
         let Some(slow) = behind.and_then(|id| self.runs.get_mut(&id)) else { return };
         let (machine, effect) = Machine::start(slow.machine.may_use_origins);
         let mut run = Run::new(machine, ask, slow.size, slow.known.clone(), slow.stamp.clone());
-        run.chunks = slow.chunks.split_off(&index);
+        (run.chunks, run.last_origin) = (slow.chunks.split_off(&index), slow.last_origin);
         let id = self.add(run);
         self.perform(id, effect, context);
     }

@@ -27,6 +27,10 @@ impl State {
         matches!(self, Self::LookingForSource(Side::Origins) | Self::Downloading(Side::Origins))
     }
 
+    pub fn is_at_peers(self) -> bool {
+        matches!(self, Self::LookingForSource(Side::Peers) | Self::Downloading(Side::Peers))
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Waiting => "waiting",

@@ -11,6 +11,7 @@ mod growing;
 mod ledger;
 mod machine;
 mod peers;
+mod report;
 mod run;
 
 use std::{
@@ -27,6 +28,7 @@ use dashmap::DashMap;
 pub use growing::{GrowingChunk, Read};
 use ledger::Ledgers;
 pub use ledger::Progress;
+pub use report::RunReport;
 use tokio::sync::oneshot;
 
 use crate::{

@@ -1,6 +1,6 @@
 //! One run: neighbouring chunks that come from one request to a peer or an origin.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Instant};
 
 use prometheus::IntGauge;
 use tokio::sync::OwnedSemaphorePermit;
@@ -11,6 +11,7 @@ use crate::{
     object::{ChunkSize, Failure, FailureKind, Head, Request, Stamp},
     source::{Fetch, Known, Site, origins::OriginId},
     store::Pins,
+    telemetry::Span,
 };
 
 pub struct Run {
@@ -36,6 +37,9 @@ pub struct Run {
     pub last_origin: Option<OriginId>,
     /// Counts this run under its state.
     pub gauge: Option<IntGauge>,
+    pub began: Instant,
+    /// The present request to the origin or the peers, if it is traced.
+    pub trace: Option<Span>,
 }
 
 /// A reply that holds the whole object, because the origin has no ranges or no validator. Later
@@ -66,6 +70,8 @@ impl Run {
             slot: None,
             last_origin: None,
             gauge: None,
+            began: Instant::now(),
+            trace: None,
         }
     }
 
@@ -80,8 +86,8 @@ impl Run {
         self.chunks.entry(index).or_insert_with(|| GrowingChunk::new(index)).clone()
     }
 
-    /// The request for what is left, from the byte that has been reached.
-    pub fn fetch(&self, budget: &Arc<Budget>) -> Fetch {
+    /// What is left, from the byte that has been reached.
+    pub fn remaining(&self) -> Option<Range<u64>> {
         let span = match (self.head(), self.chunks.first_key_value(), self.chunks.last_key_value()) {
             (Some(head), Some((&first, chunk)), Some((&last, _))) => {
                 let end = self.size.start(last) + self.size.len(last, head.length);
@@ -89,9 +95,13 @@ impl Run {
             }
             _ => self.size.start(self.span.start)..self.size.start(self.span.end),
         };
+        Some(span).filter(|span| !span.is_empty())
+    }
+
+    pub fn fetch(&self, budget: &Arc<Budget>) -> Fetch {
         Fetch {
             request: self.request.clone(),
-            span: Some(span).filter(|span| !span.is_empty()),
+            span: self.remaining(),
             known: self.known.clone(),
             stamp: self.stamp.clone(),
             avoid: self.last_origin,
@@ -105,6 +115,7 @@ impl Run {
     }
 
     pub fn fail(&mut self, failure: &Failure) {
+        self.trace.iter_mut().for_each(|span| span.fail(failure));
         std::mem::take(&mut self.chunks).values().for_each(|chunk| chunk.fail(failure));
         self.waiters.drain(..).for_each(|waiter| waiter.answer(Err(failure.clone())));
     }

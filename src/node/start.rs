@@ -24,7 +24,7 @@ use crate::{
     },
     source::Sites,
     store::{Damage, DataDir, Store, StoreError, Tombstones},
-    telemetry::{Metrics, access_log::AccessLog},
+    telemetry::{Metrics, Tracer, access_log},
 };
 
 /// Files in the data directory.
@@ -89,7 +89,8 @@ impl Bound {
         let Self { settings, certificates, http, admin, peer, own_credential } = self;
         let metrics = Arc::new(Metrics::default());
         let sites = Sites::new(&settings.sites, &Sites::default(), &metrics)?;
-        let access_log = AccessLog::open(&settings.log.access, metrics.dropped_log_lines.clone());
+        let tracer = Tracer::start(&settings.trace, &settings.node.name)?;
+        let access_log = access_log::open(&settings.log.access);
         let access_log =
             access_log.map_err(|error| ConfigError::at("log.access", format!("{}: {error}", settings.log.access)))?;
 
@@ -122,6 +123,7 @@ impl Bound {
             purges,
             budget,
             metrics,
+            tracer,
         };
         let cluster = Cluster::start(
             local,
@@ -189,14 +191,12 @@ fn join(
     own: Option<Credential>,
     private_key: &str,
 ) -> Result<(Network, mpsc::Receiver<Arc<Link>>), StartError> {
-    let credential = match (own, &settings.secret) {
-        (Some(credential), _) => credential,
-        (None, secret) => Credential::from_bundle(&Credential::issue(
-            secret.as_ref().map_or("", Secret::expose),
-            private_key,
-            Role::Peer,
-        )?)?,
-    };
+    let under =
+        |secret: &Secret| Credential::from_bundle(&Credential::issue(secret.expose(), private_key, Role::Peer)?);
+    let credentials =
+        settings.secret.iter().chain(&settings.previous_secret).map(under).collect::<io::Result<Vec<_>>>()?;
+    let credential = own.into_iter().chain(credentials).reduce(Credential::with);
+    let credential = credential.ok_or_else(|| ConfigError::at("cluster.secret", "missing"))?;
     let listen = socket.local_addr()?;
     let resolve = |name: &crate::config::HostPort| {
         let found =
@@ -212,10 +212,7 @@ fn join(
 }
 
 fn admin_secret(settings: &Settings, data_dir: &DataDir) -> Result<Secret, StoreError> {
-    let generate = || {
-        let random = ring::rand::generate::<[u8; 24]>(&ring::rand::SystemRandom::new());
-        Ok(hex::encode(random.map_err(|_| io::Error::other("the system has no randomness"))?.expose()) + "\n")
-    };
+    let generate = || Ok(hex::encode(crate::tls::random::<24>()?) + "\n");
     settings
         .admin
         .secret
@@ -247,6 +244,7 @@ pub(crate) fn open_purge_log(
 async fn repair(reader: Arc<Reader>, mut damage: mpsc::Receiver<Damage>) {
     while let Some(Damage { head, index }) = damage.recv().await {
         if let Some(site) = reader.cluster.local.sites.load().in_space(head.key.space()) {
+            reader.cluster.local.metrics.repairs.inc();
             reader.copy(site.clone(), head, index);
         }
     }

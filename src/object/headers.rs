@@ -81,10 +81,15 @@ impl Headers {
         kept.chain(newer.iter()).collect()
     }
 
-    /// Whether both hold the same fields, whatever their order.
+    /// The field that makes a request part of a trace, alone.
+    pub fn only_trace(&self) -> Self {
+        self.iter().filter(|field| field.0 == b"traceparent").collect()
+    }
+
+    /// Whether both hold the same fields, whatever their order and their traces.
     pub fn same_fields(&self, other: &Self) -> bool {
         fn sorted(headers: &Headers) -> Vec<(&[u8], &[u8])> {
-            let mut fields: Vec<_> = headers.iter().collect();
+            let mut fields: Vec<_> = headers.iter().filter(|field| field.0 != b"traceparent").collect();
             fields.sort_unstable();
             fields
         }

@@ -99,7 +99,11 @@ impl From<ObjectKey> for bytes::Bytes {
 impl fmt::Debug for ObjectKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.parts() {
-            (space, Name::Path(path)) => write!(f, "{}:{}", space.escape_debug(), path.escape_debug()),
+            // A query often holds a token, and this goes to the log.
+            (space, Name::Path(target)) => {
+                let (path, query) = target.split_once('?').map_or((target, ""), |(path, _)| (path, "?..."));
+                write!(f, "{}:{}{query}", space.escape_debug(), path.escape_debug())
+            }
             (space, Name::Id(id)) => write!(f, "{}:{id}", space.escape_debug()),
             (space, Name::Tile { level, row, column }) => {
                 write!(f, "{}:{level}/{column}/{row}", space.escape_debug())

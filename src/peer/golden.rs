@@ -158,6 +158,15 @@ fn samples() -> Vec<(&'static str, Message)> {
             Message::Get(Get::Seed(vec![ObjectKey::new("world", Name::Tile { level: 5, row: 8, column: 4 })])),
         ),
         ("pong-seeded", Message::Pong(Pong::Seeded { fetched: true })),
+        ("get-chunks", Message::Get(Get::Chunks(key("/clip.mp4")))),
+        (
+            "pong-chunks",
+            Message::Pong(Pong::Chunks(Some(Holding {
+                length: Some(5_000_000),
+                chunk_size: 1 << 20,
+                chunks: vec![0..2, 4..5],
+            }))),
+        ),
         ("get-members", Message::Get(Get::Members)),
         ("put-head-hit", found(Head { version: derived, ..head() }, CacheResult::Hit)),
         ("put-head-miss", found(unknown_length, CacheResult::Miss)),

@@ -85,6 +85,13 @@ impl Credential {
         issue().map_err(io::Error::other::<rcgen::Error>)
     }
 
+    /// This key's credential under another authority as well: it trusts both, and shows both certificates.
+    pub fn with(mut self, other: Self) -> Self {
+        self.chain.extend(other.chain);
+        self.authorities.extend(other.authorities);
+        self
+    }
+
     /// Reads a private key, its certificate chain and, last, the authority's certificate.
     pub fn from_bundle(pem: &str) -> io::Result<Self> {
         let mut chain = certificates(pem)?;

@@ -97,7 +97,11 @@ impl Link {
 
     /// How long silence is borne: a few round trips, and at least `floor`.
     pub fn patience(&self, floor: Duration) -> Duration {
-        floor.max(self.connection.rtt() * 4)
+        floor.max(self.round_trip() * 4)
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        self.connection.rtt()
     }
 
     /// Runs `wait` unless the peer sends nothing, on any stream, for `patience`.

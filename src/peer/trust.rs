@@ -91,15 +91,20 @@ impl Trust {
         if listed { Ok(()) } else { Err(Error::General("the key is not on the whitelist".into())) }
     }
 
-    fn chains(
+    fn chains<'a>(
         &self,
-        own: &CertificateDer<'_>,
-        rest: &[CertificateDer<'_>],
+        own: &'a CertificateDer<'a>,
+        rest: &'a [CertificateDer<'a>],
         now: UnixTime,
         usage: KeyUsage,
     ) -> Result<(), webpki::Error> {
-        let certificate = webpki::EndEntityCert::try_from(own)?;
-        certificate.verify_for_usage(self.algorithms.all, &self.anchors, rest, now, usage, None, None).map(drop)
+        let verify = |der| {
+            let certificate = webpki::EndEntityCert::try_from(der)?;
+            certificate.verify_for_usage(self.algorithms.all, &self.anchors, rest, now, usage, None, None).map(drop)
+        };
+        // While a secret is rotated, a second certificate vouches for the same key under the other one.
+        let twin = rest.first().filter(|twin| PeerKey::of_certificate(twin) == PeerKey::of_certificate(own));
+        verify(own).or_else(|error| twin.and_then(|twin| verify(twin).ok()).ok_or(error))
     }
 }
 

@@ -90,6 +90,15 @@ pub enum Pong {
     Seeded {
         fetched: bool,
     },
+    Chunks(Option<Holding>),
+}
+
+/// What a node stores of one object.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Holding {
+    pub length: Option<u64>,
+    pub chunk_size: u64,
+    pub chunks: Vec<Range<u32>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -112,6 +121,7 @@ pub enum Get {
     Head(ObjectKey),
     /// Fetch these objects, which are placed together, and put them on their owners.
     Seed(Vec<ObjectKey>),
+    Chunks(ObjectKey),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

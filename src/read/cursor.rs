@@ -257,6 +257,11 @@ impl Cursor {
             return Ok(());
         };
         let cluster = &self.reader.cluster;
+        let is_verified =
+            self.zone().head(&self.head.key, self.head.version).is_some_and(|head| head.proof().is_some());
+        if is_verified {
+            return Err(Failure::new(FailureKind::BadReply, Failure::mismatch(expected, &found).detail));
+        }
         if !cluster.local.store.tombstones().is_dead(&self.head) {
             cluster.retract(&self.head).await;
         }

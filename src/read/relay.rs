@@ -10,6 +10,7 @@ use crate::{
         Link, ObjectReply, PeerBody, PeerError, PeerKey, STREAM_WINDOW,
         wire::{Mode, ObjectGet, VersionRule},
     },
+    telemetry::{Span, SpanKind},
 };
 
 /// When memory is short, a relay asks for this much at a time, so slow viewers hold next to nothing.
@@ -33,6 +34,7 @@ pub struct Relay {
     pub is_owner: bool,
     /// For what QUIC buffers while the client stalls.
     _window: Reservation,
+    _trace: Option<Span>,
 }
 
 impl Reader {
@@ -78,23 +80,29 @@ impl Reader {
 
         let (mut window, mut first_result) = (None, None);
         while let Some(link) = self.owners_ahead(query, passed_over).into_iter().next() {
-            let (head, result, body) =
-                match ObjectReply::get(&link, get.clone(), self.cluster.settings.hedge_after.0).await {
-                    // The owner may not have heard of a purge yet. A reader that began before it may finish.
-                    Ok(ObjectReply::Found { head, result, body })
-                        if (result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged))
-                            && is_as_sure(&head) =>
-                    {
-                        (head, result, body)
-                    }
-                    Ok(ObjectReply::Pass) if reading.is_none() => return Ok(Relayed::Pass),
-                    other => {
-                        other.map(drop).or_else(|error| self.excuse(&link, error))?;
-                        passed_over.push(link.peer);
-                        first_result = None;
-                        continue;
-                    }
-                };
+            let mut traced = get.clone();
+            let mut trace = local.trace("ask owner", SpanKind::Client, &mut traced.request);
+            trace.iter_mut().for_each(|span| span.set("network.peer.address", link.address().to_string()));
+            let (head, result, body) = match ObjectReply::get(&link, traced, self.cluster.settings.hedge_after.0).await
+            {
+                // The owner may not have heard of a purge yet. A reader that began before it may finish.
+                Ok(ObjectReply::Found { head, result, body })
+                    if (result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged))
+                        && is_as_sure(&head) =>
+                {
+                    (head, result, body)
+                }
+                Ok(ObjectReply::Pass) if reading.is_none() => return Ok(Relayed::Pass),
+                other => {
+                    trace.iter_mut().for_each(|span| {
+                        span.fail(other.as_ref().err().map_or("passed over".into(), ToString::to_string))
+                    });
+                    other.map(drop).or_else(|error| self.excuse(&link, error))?;
+                    passed_over.push(link.peer);
+                    first_result = None;
+                    continue;
+                }
+            };
             let (span, result) = (body.span(), *first_result.get_or_insert(result));
             let buffered = (span.end - span.start).min(STREAM_WINDOW.into());
             let may_sip = buffered > SIP && result != CacheResult::Pass && can_sip(&head);
@@ -102,7 +110,11 @@ impl Reader {
             if let Some(_window) = window.take().or_else(|| local.budget.try_reserve(buffered, need)) {
                 let placement = query.site.naming.placement(&head.key);
                 let is_owner = self.cluster.view().owners(&placement).any(|owner| owner.key == local.key);
-                return Ok(Relayed::Found { head, result, relay: Box::new(Relay { body, link, is_owner, _window }) });
+                return Ok(Relayed::Found {
+                    head,
+                    result,
+                    relay: Box::new(Relay { body, link, is_owner, _window, _trace: trace }),
+                });
             }
 
             // The stream must not fill a buffer that nothing pays for, so it is asked for again.

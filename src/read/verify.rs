@@ -18,6 +18,8 @@ const MAX_COUNTED: usize = 16_384;
 /// Passes that may run or wait. A further object gets its pass when it has been asked for again.
 const MAX_PASSES: usize = 1024;
 const WHOLE_FETCHES_AT_ONCE: usize = 32;
+/// They share `verify_rate`. More than one, so that a slow origin holds up only its own object.
+const PACED_AT_ONCE: usize = 4;
 /// Attempts of one pass. The source decides when to give up; this bounds one that never does.
 const MAX_ATTEMPTS: usize = 16;
 
@@ -25,7 +27,6 @@ pub struct Passes {
     requests: Mutex<LinkedHashMap<ObjectKey, u32>>,
     begun: Mutex<HashSet<ObjectKey>>,
     whole_fetches: Semaphore,
-    /// One at a time, so that `verify_rate` holds for the node.
     paced: Semaphore,
 }
 
@@ -35,7 +36,7 @@ impl Default for Passes {
             requests: Mutex::default(),
             begun: Mutex::default(),
             whole_fetches: Semaphore::new(WHOLE_FETCHES_AT_ONCE),
-            paced: Semaphore::new(1),
+            paced: Semaphore::new(PACED_AT_ONCE),
         }
     }
 }
@@ -76,8 +77,8 @@ impl Reader {
         // Not on the caller's runtime, which ends when the public listeners are closed.
         self.background.spawn(async move {
             let _turn = if is_small { &reader.passes.whole_fetches } else { &reader.passes.paced }.acquire().await;
-            let pacer = (!is_small).then(|| Pacer::new(query.site.settings.verify_rate.0));
-            if let Err(failure) = reader.verify(&query, head, pacer.as_ref()).await {
+            let pacer = (!is_small).then_some(&query.site.verify_pacer);
+            if let Err(failure) = reader.verify(&query, head, pacer).await {
                 tracing::debug!("cannot verify {:?}: {failure}", query.request.key);
             }
             reader.passes.begun.lock().remove(&query.request.key);

@@ -15,6 +15,7 @@ use crate::{
         wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentHead, VersionRule},
     },
     read::{Asker, Cursor, Delivery, Query, Reader, Sighting},
+    telemetry::SpanKind,
 };
 
 /// An asker hears that its GET is being worked on this soon, and then this often.
@@ -88,6 +89,7 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
             tokio::spawn(cluster.meet(&exchange.link, hello));
             Message::Pong(Pong::Hello(cluster.hello()))
         }
+        Message::Get(Get::Chunks(key)) => Message::Pong(Pong::Chunks(cluster.holding(&key))),
         Message::Get(Get::Members) => Message::Pong(Pong::Members(cluster.contacts())),
         Message::Get(Get::Purges { after }) => Message::Delete(cluster.purges_after(after).await),
         Message::Get(Get::Seed(keys)) => {
@@ -129,14 +131,19 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
     exchange.send(reply).await
 }
 
-async fn send_object(reader: &Arc<Reader>, exchange: &mut Exchange, get: ObjectGet) -> Result<(), PeerError> {
+async fn send_object(reader: &Arc<Reader>, exchange: &mut Exchange, mut get: ObjectGet) -> Result<(), PeerError> {
     let cluster = &reader.cluster;
+    let mut span = cluster.local.trace("answer peer", SpanKind::Server, &mut get.request);
     let role = exchange.link.role;
     let mut cursor = match while_working(exchange, FIRST_SIGN_OF_LIFE, open(reader, get, role)).await? {
         Ok(Some(cursor)) => cursor,
         Ok(None) => return exchange.pong(Pong::Pass).await,
-        Err(failure) => return exchange.pong(failed(failure)).await,
+        Err(failure) => {
+            span.iter_mut().filter(|_| failure.kind != FailureKind::NotCached).for_each(|span| span.fail(&failure));
+            return exchange.pong(failed(failure)).await;
+        }
     };
+    span.iter_mut().for_each(|span| span.set("ringside.result", cursor.outcome().result.name()));
     let head = SentHead::new(cluster.local.store.tombstones().restamped(cursor.head()));
     exchange.send(Message::Put(Put::Head { head, result: cursor.outcome().result })).await?;
     loop {

@@ -15,6 +15,9 @@ pub trait Catalogue: Send + Sync {
     /// Hears that an attempt matched its hash, or else which hash it had.
     fn judged(&self, head: &Head, found: Option<[u8; 32]>, chunks: &[Testimony]);
 
+    /// Whether an attempt has failed, so that each chunk must come from one origin to show who lies.
+    fn is_disputed(&self, head: &Head) -> bool;
+
     /// Hears that `origin` alone sent a chunk that is not the verified object's.
     fn caught(&self, head: &Head, origin: OriginId);
 

@@ -7,6 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Source, http::HttpSource, joystream::Joystream, tiles::Layer};
 use crate::{
+    clock::Pacer,
     config::{ConfigError, QueryRule, SiteKind, SiteSettings, TileFormat},
     object::{Name, Naming, ObjectKey},
     telemetry::Metrics,
@@ -35,6 +36,7 @@ pub struct Site {
     /// Each site has its own, so that one hanging origin delays no other site.
     pub download_slots: Arc<Semaphore>,
     pub download_queue: Arc<Semaphore>,
+    pub verify_pacer: Pacer,
     _maintenance: AbortOnDropHandle<()>,
 }
 
@@ -73,6 +75,7 @@ impl Site {
             kind,
             mounts: settings.mounts(name),
             settings: settings.clone(),
+            verify_pacer: Pacer::new(settings.verify_rate.0),
             download_slots: Arc::new(Semaphore::new(settings.max_downloads)),
             download_queue: Arc::new(Semaphore::new((settings.max_downloads * QUEUE_PER_SLOT).max(MIN_QUEUE))),
             _maintenance: AbortOnDropHandle::new(tokio::spawn(source.clone().maintain())),

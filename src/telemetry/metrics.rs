@@ -1,8 +1,53 @@
-//! One node's Prometheus metrics. Every label value comes from an enum or the config.
+//! One node's Prometheus metrics. Label values come from enums, the config, and bounded lists of members and origins.
 
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder, core::Collector};
+use std::{collections::HashMap, time::Duration};
+
+use prometheus::{
+    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder, core::Collector,
+};
 
 use crate::object::{CacheResult, Tier};
+
+const FIRST_BYTE_BUCKETS: [f64; 12] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
+
+/// Gauges that are read off the node at each scrape: their names, labels and help.
+const SAMPLED: [(&str, &[&str], &str); 14] = [
+    ("build_info", &["version"], "Always 1."),
+    ("ready", &[], "1 while /readyz answers 200."),
+    ("problems", &[], "Disagreements and refusals between members."),
+    ("memory_used_bytes", &[], "Bytes of the memory budget in use."),
+    ("memory_limit_bytes", &[], "The memory budget."),
+    ("client_connections", &[], "Open client connections."),
+    ("members", &["state"], "Members, this node included."),
+    ("peer_up", &["peer"], "1 while the member is alive."),
+    ("peer_ring_share", &["peer"], "The part of the ring for which the member is first."),
+    ("peer_round_trip_seconds", &["peer"], "QUIC's estimate."),
+    ("zone_size_bytes", &["zone"], "The zone's limit."),
+    ("zone_failing", &["zone"], "1 while the zone's disk fails."),
+    ("origin_up", &["site", "origin"], "1 while the origin is eligible."),
+    ("origin_response_seconds", &["site", "origin"], "The mean of its last ten response times."),
+];
+
+/// Made anew for each scrape, so that a peer or origin that has gone leaves no series behind.
+pub struct Sampled(Registry, HashMap<&'static str, GaugeVec>);
+
+impl Default for Sampled {
+    fn default() -> Self {
+        let registry = Registry::new();
+        let gauge = |(name, labels, help)| {
+            (name, register(&registry, GaugeVec::new(Opts::new(name, help).namespace("ringside"), labels)))
+        };
+        let gauges = SAMPLED.map(gauge).into();
+        Self(registry, gauges)
+    }
+}
+
+impl Sampled {
+    pub fn set(&self, name: &str, labels: &[&str], value: f64) {
+        self.1[name].with_label_values(labels).set(value);
+    }
+}
 
 pub struct Metrics {
     registry: Registry,
@@ -24,9 +69,10 @@ pub struct Metrics {
     pub replication_backlog: IntGauge,
     pub reseed_pending: IntGauge,
     pub purge_log_records: IntGauge,
-    pub memory_used: IntGauge,
+    pub repairs: IntCounter,
     pub downloads: IntGaugeVec,
-    pub dropped_log_lines: IntCounter,
+    first_byte: [Histogram; CacheResult::ALL.len()],
+    responses: [IntCounter; 4],
     zone_bytes: IntGaugeVec,
     zone_chunks: IntGaugeVec,
     evictions: IntCounterVec,
@@ -54,6 +100,16 @@ impl Default for Metrics {
 
         let replies = counters("replies_total", "result", "Replies to clients, by how the first chunk was found.");
         let client_bytes = counters("client_bytes_total", "source", "Body bytes handed to clients.");
+        let responses = counters("responses_total", "class", "Everything answered to clients, by status.");
+        let downloads = gauges("downloads", "state", "Runs of chunks being downloaded.");
+        ["waiting", "looking_for_source", "downloading"]
+            .iter()
+            .for_each(|state| downloads.with_label_values(&[state]).set(0));
+        let first_byte =
+            HistogramOpts::from(opts("first_byte_seconds", "From a request to its reply's head, by result."));
+        let first_byte =
+            register(&registry, HistogramVec::new(first_byte.buckets(FIRST_BYTE_BUCKETS.into()), &["result"]));
+        register(&registry, Ok(super::sink::DROPPED.clone()));
         let verifications = counters("verifications_total", "result", "Objects whose hash was checked.");
         let cleanup_rounds =
             counters("cleanup_rounds_total", "result", "Reviews of stored objects against a catalogue.");
@@ -76,9 +132,10 @@ impl Default for Metrics {
             replication_backlog: gauge("replication_backlog", "Filled chunks not yet offered to their other owners."),
             reseed_pending: gauge("reseed_pending", "1 from a ring change until stored chunks are on their owners."),
             purge_log_records: gauge("purge_log_records", "Purges that the log holds."),
-            memory_used: gauge("memory_used_bytes", "Bytes of the memory budget in use."),
-            downloads: gauges("downloads", "state", "Runs of chunks being downloaded."),
-            dropped_log_lines: counter("dropped_log_lines_total", "Log lines that a sink could not take."),
+            repairs: counter("repairs_total", "Damaged chunks that replicas were asked for."),
+            downloads,
+            first_byte: CacheResult::ALL.map(|result| first_byte.with_label_values(&[result.name()])),
+            responses: ["2xx", "3xx", "4xx", "5xx"].map(|class| responses.with_label_values(&[class])),
             zone_bytes: gauges("zone_bytes", "zone", "Space in use, with block rounding."),
             zone_chunks: gauges("zone_chunks", "zone", "Chunks stored."),
             evictions: counters("evictions_total", "zone", "Chunks evicted to make room."),
@@ -92,6 +149,15 @@ impl Default for Metrics {
 impl Metrics {
     pub fn replies(&self, result: CacheResult) -> &IntCounter {
         &self.replies[result as usize]
+    }
+
+    pub fn note_reply(&self, result: CacheResult, took: Duration) {
+        self.replies(result).inc();
+        self.first_byte[result as usize].observe(took.as_secs_f64());
+    }
+
+    pub fn responses(&self, status: u16) -> &IntCounter {
+        &self.responses[usize::from(status / 100).clamp(2, 5) - 2]
     }
 
     pub fn client_bytes(&self, tier: Tier) -> &IntCounter {
@@ -116,8 +182,8 @@ impl Metrics {
         }
     }
 
-    pub fn to_text(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    pub fn to_text(&self, sampled: &Sampled) -> String {
+        TextEncoder::new().encode_to_string(&[self.registry.gather(), sampled.0.gather()].concat()).unwrap_or_default()
     }
 }
 

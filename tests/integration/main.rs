@@ -22,5 +22,6 @@ mod sites;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;
+mod telemetry;
 mod tiles;
 mod trust;

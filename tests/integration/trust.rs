@@ -51,3 +51,33 @@ fn a_key_off_the_whitelist_is_refused() {
     cluster[0].await_state("b", "alive");
     assert_refused(&cluster[0], &cluster[2]);
 }
+
+#[test]
+fn the_secret_is_rotated_by_rolling_restarts_and_no_object_moves() {
+    let origin = Origin::start();
+    let mut cluster = Cluster::start(3, &origin, "");
+    let files = origin.files(12, CHUNK);
+    files.iter().for_each(|(path, bytes)| _ = cluster[0].get(path).has_body(bytes));
+    cluster.settle();
+    let (fetched, stored) = (origin.bytes_sent(), cluster.iter().map(Node::chunk_files).collect::<Vec<_>>());
+
+    for is_last_round in [false, true] {
+        for n in 0..3 {
+            cluster[n]
+                .stop()
+                .configure("cluster = { secret = 'the new secret for tests', previous_secret = 'a secret for tests' }");
+            if is_last_round {
+                cluster[n].unconfigure("cluster", "previous_secret");
+            }
+            cluster[n].run();
+            cluster.await_whole();
+            cluster.settle();
+        }
+    }
+    assert_eq!(cluster.iter().map(Node::chunk_files).collect::<Vec<_>>(), stored);
+    files.iter().for_each(|(path, bytes)| _ = cluster[1].get(path).has_body(bytes));
+    assert_eq!(origin.bytes_sent(), fetched);
+
+    let mut stranger = Node::new("d", [127, 0, 0, 1].into(), &origin.url());
+    stranger.join(&[cluster[0].peer]).spawn().await_problem("does not trust");
+}

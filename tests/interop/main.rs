@@ -4,6 +4,9 @@ mod atlas;
 mod browser;
 mod curl;
 mod mapserver;
+mod preview;
+mod status_page;
+mod prometheus;
 // Each test binary uses a part of the harness.
 #[allow(dead_code, unused_imports)]
 #[path = "../support/mod.rs"]

@@ -14,6 +14,7 @@ pub struct Key {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Text,
+    Flag,
     Size,
     Number,
     Seconds,
@@ -41,8 +42,6 @@ const fn decides(name: &'static str, form: Form, settings: &'static [&'static st
 const fn unused(name: &'static str, reason: &'static str) -> Key {
     Key { name, form: Form::Text, role: Role::Unused(reason) }
 }
-
-const CONSOLE_ONLY: &str = "the log goes to the console only";
 
 pub const KEYS: &[Key] = &[
     same("id", Form::Text, &["sites.assets.status_id"]),
@@ -72,17 +71,17 @@ pub const KEYS: &[Key] = &[
     same("buckets", Form::List, &["sites.assets.buckets"]),
     unused("keys", "Ringside signs no chain transactions"),
     decides("logs.console.level", Form::Text, &["log.level"]),
-    unused("logs.file.level", CONSOLE_ONLY),
-    unused("logs.file.path", CONSOLE_ONLY),
-    unused("logs.file.maxFiles", CONSOLE_ONLY),
-    unused("logs.file.maxSize", CONSOLE_ONLY),
-    unused("logs.file.frequency", CONSOLE_ONLY),
-    unused("logs.file.archive", CONSOLE_ONLY),
-    unused("logs.elastic.level", CONSOLE_ONLY),
-    unused("logs.elastic.endpoint", CONSOLE_ONLY),
-    unused("logs.elastic.indexPrefix", CONSOLE_ONLY),
-    unused("logs.elastic.auth.username", CONSOLE_ONLY),
-    unused("logs.elastic.auth.password", CONSOLE_ONLY),
+    decides("logs.file.level", Form::Text, &["log.file.level"]),
+    decides("logs.file.path", Form::Text, &["log.file.path"]),
+    same("logs.file.maxFiles", Form::Number, &["log.file.max_files"]),
+    same("logs.file.maxSize", Form::Number, &["log.file.rotate"]),
+    decides("logs.file.frequency", Form::Text, &[]),
+    same("logs.file.archive", Form::Flag, &["log.file.compress"]),
+    decides("logs.elastic.level", Form::Text, &["log.elastic.level"]),
+    same("logs.elastic.endpoint", Form::Text, &["log.elastic.url"]),
+    decides("logs.elastic.indexPrefix", Form::Text, &["log.elastic.index"]),
+    same("logs.elastic.auth.username", Form::Text, &["log.elastic.username"]),
+    same("logs.elastic.auth.password", Form::Text, &["log.elastic.password"]),
 ];
 
 pub fn named(name: &str) -> Option<&'static Key> {
@@ -116,6 +115,7 @@ impl Form {
         let read = match self {
             Self::Text => text.filter(|text| !text.trim().is_empty()).map(Value::from),
             Self::Size => text.filter(|text| text.trim().parse::<Size>().is_ok()).map(Value::from),
+            Self::Flag => given.as_bool().or(text.and_then(|text| text.trim().parse().ok())).map(Value::from),
             Self::Number => number.map(Value::from),
             Self::Seconds => number.map(|number| format!("{number}s").into()),
             Self::Milliseconds => number.map(|number| format!("{number}ms").into()),
@@ -124,6 +124,7 @@ impl Form {
         read.ok_or(match self {
             Self::Text => "expected a string that is not empty",
             Self::Size => "expected a size such as 500G",
+            Self::Flag => "expected true or false",
             Self::Number => "expected a whole number",
             Self::Seconds => "expected a whole number of seconds",
             Self::Milliseconds => "expected a whole number of milliseconds",

@@ -156,9 +156,30 @@ fn translate(document: &Document, base: &Path) -> Result<(Table, Argus), Problem
         set("admin.listen", format!("0.0.0.0:{port}").into());
     }
     if let Some(level) = text("logs.console.level") {
-        let (level, access) = console_log(level)?;
+        let (level, access) = log_level("logs.console.level", level)?;
         set("log.level", level.into());
         set("log.access", access.into());
+    }
+    for sink in ["file", "elastic"] {
+        let key = format!("logs.{sink}.level");
+        if let Some(level) = text(&key) {
+            set(&format!("log.{sink}.level"), log_level(&key, level)?.0.into());
+        }
+    }
+    if let Some(directory) = text("logs.file.path") {
+        set("log.file.path", base.join(directory).join("ringside.log").to_string_lossy().into_owned().into());
+        set("log.file.format", "json".into());
+    }
+    match (text("logs.file.frequency"), values.contains_key("logs.file.maxSize")) {
+        (None, _) => {}
+        (Some(frequency @ ("hourly" | "daily")), false) => set("log.file.rotate", frequency.into()),
+        (Some(_), true) => notices.push("logs.file.frequency is not used: files rotate at logs.file.maxSize".into()),
+        (Some(_), false) => notices.push("logs.file.frequency is not used: files rotate at least daily".into()),
+    }
+    if values.contains_key("logs.elastic.endpoint") {
+        let (prefix, id) =
+            (text("logs.elastic.indexPrefix").unwrap_or("logs-argus"), text("id").map_or("default".into(), node_name));
+        set("log.elastic.index", format!("{prefix}-{id}").to_lowercase().into());
     }
     Ok((table, Argus { assets, cache_state, notices }))
 }
@@ -175,14 +196,14 @@ fn all_interfaces(port: u16) -> Vec<String> {
 }
 
 /// `log.level` and `log.access`. Argus logs requests from `http` on.
-fn console_log(level: &str) -> Result<(&str, &'static str), Problem> {
+fn log_level<'a>(key: &str, level: &'a str) -> Result<(&'a str, &'static str), Problem> {
     match level {
         "error" | "warn" | "info" => Ok((level, "off")),
         "http" | "verbose" => Ok(("info", "stdout")),
         "debug" | "silly" => Ok(("debug", "stdout")),
         _ => {
             let known = ["error", "warn", "info", "http", "verbose", "debug", "silly"];
-            Err(Problem::new("logs.console.level", parse::unknown("value", level, &known)))
+            Err(Problem::new(key, parse::unknown("value", level, &known)))
         }
     }
 }

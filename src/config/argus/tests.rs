@@ -56,7 +56,10 @@ fn every_key_becomes_a_setting_or_a_notice() {
          http.listen = {:?}
          admin = {{ listen = '0.0.0.0:4001', secret = 'hunter2-hmac' }}
          zones.default = {{ size = '30GiB', max_object_size = '512KiB', policy = 'lru-sp', save_interval = '12s' }}
-         log = {{ level = 'info', access = 'stdout' }}
+         log.level = 'info'
+         log.access = 'stdout'
+         log.file = {{ level = 'debug', path = '/no/such/logs/ringside.log', format = 'json', max_files = 3, rotate = 2048 }}
+         log.elastic = {{ url = 'http://es', index = 'x-node-7--oslo', username = 'me', password = 'hunter2' }}
          [sites.assets]
          kind = 'joystream'
          status_id = 'Node 7 (Oslo)'
@@ -79,7 +82,7 @@ fn every_key_becomes_a_setting_or_a_notice() {
 
     let unused: Vec<_> = argus.notices.iter().map(|notice| notice.split(' ').next().unwrap()).collect();
     assert_eq!(unused[..3], ["limits.pendingDownloadTimeoutSec", "limits.dataObjectSourceByObjectIdTTL", "keys"]);
-    assert_eq!(unused[3..].iter().filter(|key| key.starts_with("logs.")).count(), 11);
+    assert_eq!(unused[3..], ["logs.file.frequency"]);
     let config = Config(settings, Some(argus));
     assert!(!format!("{config:?}{}", config.to_toml()).contains("hunter2"));
 }

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, Refusal, key_of};
 use crate::{
-    cluster::{Peer, State},
+    cluster::{Cluster, Peer, State},
+    peer::wire::Holding,
     server::family,
     source::Kind,
 };
@@ -29,17 +30,36 @@ pub struct MemberReport {
     pub address: SocketAddr,
     pub weight: f64,
     pub state: State,
+    /// The part of the ring for which it is first, from 0 to 1.
+    pub share: f64,
+    pub round_trip_ms: Option<f64>,
+    pub silent_seconds: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Location {
     pub owners: Vec<String>,
+    /// The owners in the same order, and then any other member that has a copy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub holders: Option<Vec<Holder>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Holder {
+    pub name: String,
+    pub answered: bool,
+    pub length: Option<u64>,
+    pub total_chunks: Option<u64>,
+    /// The first and last chunk of each run.
+    pub chunks: Vec<[u32; 2]>,
 }
 
 #[derive(Deserialize)]
 pub struct Object {
     site: Option<String>,
     path: String,
+    #[serde(default)]
+    chunks: bool,
 }
 
 #[derive(Deserialize)]
@@ -48,25 +68,56 @@ pub struct SiteChoice {
 }
 
 pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
-    let cluster = &admin.reader.cluster;
-    let describe = |Peer { key, member, .. }: &Peer| MemberReport {
-        name: member.profile.name.clone(),
-        key: key.to_string(),
-        address: member.address,
-        weight: member.profile.weight,
-        state: member.state,
+    Json(report(&admin.reader.cluster))
+}
+
+pub(super) fn report(cluster: &Cluster) -> ClusterReport {
+    let describe = |(peer @ Peer { key, member, link }, &share): (&Peer, &f64)| {
+        let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard().into_std());
+        MemberReport {
+            name: member.profile.name.clone(),
+            key: key.to_string(),
+            address: member.address,
+            weight: member.profile.weight,
+            state: member.state,
+            share,
+            round_trip_ms: peer.open_link().map(|link| link.round_trip().as_micros() as f64 / 1000.0),
+            silent_seconds: (*key != cluster.local.key).then(|| heard.elapsed().as_secs()),
+        }
     };
-    let mut members: Vec<_> = cluster.view().peers.iter().map(describe).collect();
+    let view = cluster.view();
+    let mut members: Vec<_> = view.peers.iter().zip(view.shares()).map(describe).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
-    Json(ClusterReport { members, problems: cluster.problems() })
+    ClusterReport { members, problems: cluster.problems() }
 }
 
 pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<Json<Location>, Refusal> {
-    let site = admin.site(object.site.as_deref())?;
-    let placement = site.naming.placement(&key_of(&site, &object.path)?);
-    let owners =
-        admin.reader.cluster.view().owners(&placement).map(|owner| owner.member.profile.name.clone()).collect();
-    Ok(Json(Location { owners }))
+    let (site, cluster) = (admin.site(object.site.as_deref())?, &admin.reader.cluster);
+    let (key, view) = (key_of(&site, &object.path)?, cluster.view());
+    let placement = site.naming.placement(&key);
+    let owners: Vec<_> = view.owners(&placement).collect();
+    let mut location =
+        Location { owners: owners.iter().map(|owner| owner.member.profile.name.clone()).collect(), holders: None };
+    if object.chunks {
+        let rank = |peer: &Peer| owners.iter().position(|owner| owner.key == peer.key).unwrap_or(usize::MAX);
+        let mut answers: Vec<_> = view.peers.iter().zip(cluster.holdings(&view, &key).await).collect();
+        answers.retain(|(peer, answer)| rank(peer) < usize::MAX || matches!(answer, Ok(Some(_))));
+        answers.sort_by_key(|(peer, _)| rank(peer));
+        location.holders = Some(answers.into_iter().map(|(peer, answer)| holder(peer, answer)).collect());
+    }
+    Ok(Json(location))
+}
+
+fn holder(peer: &Peer, answer: Result<Option<Holding>, ()>) -> Holder {
+    let (answered, holding) = (answer.is_ok(), answer.ok().flatten());
+    let runs = holding.iter().flat_map(|holding| &holding.chunks);
+    Holder {
+        name: peer.member.profile.name.clone(),
+        answered,
+        length: holding.as_ref().and_then(|holding| holding.length),
+        total_chunks: holding.as_ref().and_then(|holding| Some(holding.length?.div_ceil(holding.chunk_size.max(1)))),
+        chunks: runs.map(|run| [run.start, run.end.saturating_sub(1)]).collect(),
+    }
 }
 
 pub(super) async fn family(

@@ -2,23 +2,58 @@
 
 use actix_web::{HttpResponse, http::StatusCode, web::Data};
 
-use super::Admin;
+use super::{Admin, cluster, overview};
+use crate::{cluster::State, telemetry::Sampled};
+
+impl Admin {
+    pub(super) fn readiness(&self) -> Result<&'static str, &'static str> {
+        match &self.reader.cluster {
+            cluster if cluster.is_leaving() => Err("leaving"),
+            _ if !self.public.are_open() => Err("public API stopped"),
+            cluster if !cluster.catch_up.has_started() => Err("meeting peers"),
+            _ => Ok("ready"),
+        }
+    }
+}
 
 pub(super) async fn alive() -> &'static str {
     "ok\n"
 }
 
-pub(super) async fn ready(admin: Data<Admin>) -> (&'static str, StatusCode) {
-    match &admin.reader.cluster {
-        cluster if cluster.is_leaving() => ("leaving\n", StatusCode::SERVICE_UNAVAILABLE),
-        _ if !admin.public.are_open() => ("public API stopped\n", StatusCode::SERVICE_UNAVAILABLE),
-        cluster if !cluster.catch_up.has_started() => ("meeting peers\n", StatusCode::SERVICE_UNAVAILABLE),
-        _ => ("ready\n", StatusCode::OK),
+pub(super) async fn ready(admin: Data<Admin>) -> (String, StatusCode) {
+    match admin.readiness() {
+        Ok(ready) => (format!("{ready}\n"), StatusCode::OK),
+        Err(why) => (format!("{why}\n"), StatusCode::SERVICE_UNAVAILABLE),
     }
 }
 
 pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
-    let local = &admin.reader.cluster.local;
-    local.metrics.memory_used.set(local.budget.used() as i64);
-    HttpResponse::Ok().content_type(prometheus::TEXT_FORMAT).body(local.metrics.to_text())
+    let (cluster, local) = (&admin.reader.cluster, &admin.reader.cluster.local);
+    let (sampled, report) = (Sampled::default(), cluster::report(cluster));
+    let flag = |is_set: bool| f64::from(u8::from(is_set));
+    sampled.set("build_info", &[env!("CARGO_PKG_VERSION")], 1.0);
+    sampled.set("ready", &[], flag(admin.readiness().is_ok()));
+    sampled.set("problems", &[], report.problems.len() as f64);
+    sampled.set("memory_used_bytes", &[], local.budget.used() as f64);
+    sampled.set("memory_limit_bytes", &[], local.budget.limit() as f64);
+    sampled.set("client_connections", &[], admin.public.connections() as f64);
+    for state in State::ALL {
+        let count = report.members.iter().filter(|member| member.state == state).count();
+        sampled.set("members", &[state.name()], count as f64);
+    }
+    for member in &report.members {
+        sampled.set("peer_up", &[&member.name], flag(member.state == State::Alive));
+        sampled.set("peer_ring_share", &[&member.name], member.share);
+        member.round_trip_ms.inspect(|ms| sampled.set("peer_round_trip_seconds", &[&member.name], ms / 1000.0));
+    }
+    for zone in local.store.zones() {
+        sampled.set("zone_size_bytes", &[&zone.name], zone.settings.size.0 as f64);
+        sampled.set("zone_failing", &[&zone.name], flag(zone.is_failing()));
+    }
+    for origin in overview::origins(&local.sites.load()) {
+        let labels = [&*origin.site, &origin.url];
+        sampled.set("origin_up", &labels, flag(origin.eligible));
+        origin.response_ms.inspect(|ms| sampled.set("origin_response_seconds", &labels, ms / 1000.0));
+    }
+    HttpResponse::Ok().content_type(prometheus::TEXT_FORMAT).body(local.metrics.to_text(&sampled))
 }

@@ -3,8 +3,10 @@
 mod cluster;
 mod content;
 mod health;
+mod history;
 mod operator;
 mod order;
+mod overview;
 mod refusal;
 mod routes;
 mod tiles;
@@ -17,10 +19,11 @@ use std::{
 };
 
 use actix_web::{App, HttpServer, dev::Server, http::StatusCode, web};
-pub use cluster::{ClusterReport, Location};
+pub use cluster::{Holder, Location};
 pub use content::{PurgeOrder, WarmOrder, Warmed};
 pub use operator::{BucketsOrder, WorkerOrder};
 use order::Order;
+pub use overview::Overview;
 use refusal::Refusal;
 pub use tiles::{SeedOrder, Seeded};
 pub use token::{digest_of, sign};
@@ -43,6 +46,7 @@ struct Admin {
     public: Arc<Listeners>,
     stopping: CancellationToken,
     is_shutdown_ordered: AtomicBool,
+    history: history::History,
 }
 
 impl Admin {
@@ -90,7 +94,15 @@ pub fn serve(
     public: Arc<Listeners>,
     stopping: CancellationToken,
 ) -> io::Result<Server> {
-    let admin = web::Data::new(Admin { reader, secret, public, stopping, is_shutdown_ordered: AtomicBool::new(false) });
+    let history = history::History::start(reader.cluster.local.metrics.clone());
+    let admin = web::Data::new(Admin {
+        history,
+        reader,
+        secret,
+        public,
+        stopping,
+        is_shutdown_ordered: AtomicBool::new(false),
+    });
     let app = move || {
         let queries =
             web::QueryConfig::default().error_handler(|error, _| Refusal::bad_request(error).at(".query").into());

@@ -6,7 +6,7 @@ use actix_web::{
     web,
 };
 
-use super::{Refusal, cluster, content, health, operator, tiles};
+use super::{Refusal, cluster, content, health, operator, overview, tiles};
 
 fn table() -> Vec<(Method, &'static str, Route)> {
     let get = |path, route: Route| (Method::GET, path, route.method(Method::GET));
@@ -14,9 +14,11 @@ fn table() -> Vec<(Method, &'static str, Route)> {
     // Load balancers also probe with HEAD or OPTIONS.
     let probe = |path, route| (Method::GET, path, route);
     vec![
+        get("/", web::to(overview::page)),
         probe("/healthz", web::to(health::alive)),
         probe("/readyz", web::to(health::ready)),
         get("/metrics", web::to(health::metrics)),
+        get("/api/v1/overview", web::to(overview::overview)),
         get("/api/v1/cluster", web::to(cluster::members)),
         get("/api/v1/locate", web::to(cluster::locate)),
         get("/api/v1/family", web::to(cluster::family)),

@@ -1,6 +1,7 @@
 //! A reply's body, and the pace at which it goes out.
 
 use std::{
+    cell::Cell,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, ready},
@@ -16,7 +17,7 @@ use super::{
     connection::{Connection, Working},
     handler::Incoming,
 };
-use crate::{clock::Pacer, config::SiteSettings, object::Failure, source};
+use crate::{clock::Pacer, config::SiteSettings, object::Failure, source, telemetry::Span};
 
 /// A capped connection is written to about this often each second.
 const WRITES_PER_SECOND: u64 = 20;
@@ -43,6 +44,7 @@ pub struct Streamed {
     /// Whether only the end of the connection marks the end of the body.
     pub is_close_delimited: bool,
     failures: IntCounter,
+    pub trace: Cell<Option<Span>>,
 }
 
 impl Body {
@@ -53,6 +55,7 @@ impl Body {
             length,
             unsent: Bytes::new(),
             failure: None,
+            trace: Cell::new(None),
             write_size: Self::write_size(settings),
             rate: settings.rate_limit.map(|rate| rate.0),
             pause: None,
@@ -87,6 +90,7 @@ impl Streamed {
                 Some(Ok(piece)) => self.unsent = piece,
                 Some(Err(failure)) => {
                     self.failures.inc();
+                    self.trace.get_mut().iter_mut().for_each(|span| span.fail(&failure));
                     self.connection.must_reset.set(self.is_close_delimited);
                     self.failure = Some(failure);
                     context.waker().wake_by_ref();

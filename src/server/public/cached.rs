@@ -157,7 +157,7 @@ async fn answer(
     gunzip::describe(&mut response, &head.headers, must_decode);
     reply::add_outcome(&mut response, outcome, Some(&head));
     dialect.finish(&mut response, &head);
-    metrics.replies(outcome.result).inc();
+    metrics.note_reply(outcome.result, incoming.arrival.began.elapsed());
     Ok(Some(response))
 }
 

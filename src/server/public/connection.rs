@@ -38,6 +38,10 @@ impl Admission {
         })
     }
 
+    pub fn open(&self) -> usize {
+        self.open.lock().0
+    }
+
     /// A trusted proxy speaks for many clients, so only the total limits it. The error is a status line and a reason.
     pub fn admit(self: &Arc<Self>, address: IpAddr, is_proxy: bool) -> Result<Ticket, (&'static str, &'static str)> {
         let (total, by_address) = &mut *self.open.lock();

@@ -1,25 +1,19 @@
 //! Checks a request, finds its site, and sends it to the cache or past it.
 
-use std::{
-    net::IpAddr,
-    rc::Rc,
-    sync::Arc,
-    time::{Instant, SystemTime},
-};
+use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
 
 use actix_http::{ConnectionType, Method, StatusCode, header};
 
 use super::{
     Front, cached,
     connection::Connection,
-    joystream, pass,
+    joystream, pass, record,
     reply::{self, Response},
     tiles,
 };
 use crate::{
-    object::{Failure, FailureKind, Headers, Request},
+    object::{Failure, FailureKind, Headers, ObjectKey, Request},
     source::{Kind, Site, http::HttpSource},
-    telemetry::access_log::Entry,
 };
 
 /// Fields that the cache answers itself, or that would make an origin's reply differ unannounced.
@@ -50,7 +44,14 @@ pub struct Incoming<'a> {
     pub host: &'a str,
     /// The host with its port.
     pub authority: &'a str,
+    pub arrival: Arrival,
+}
+
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub began: Instant,
     pub client: IpAddr,
+    is_traced: bool,
 }
 
 impl Incoming<'_> {
@@ -71,6 +72,12 @@ impl Incoming<'_> {
         Ok(format!("{scheme}://{}{}", self.authority, self.site.prefix()))
     }
 
+    /// A request for `key` that takes nothing of the client's to an origin, but for this node's trace.
+    pub fn bare_request(&self, key: ObjectKey) -> Request {
+        let headers = if self.arrival.is_traced { self.headers.only_trace() } else { Headers::default() };
+        Request { headers, ..Request::internal(key) }
+    }
+
     pub fn note_failure(&self, failure: &Failure) {
         tracing::debug!("{} {:?} failed: {failure}", self.method, self.path_in_site().0);
         self.front.reader.cluster.local.metrics.failed_requests.inc();
@@ -87,7 +94,11 @@ impl Incoming<'_> {
         if self.site.settings.forward_host {
             headers = headers.updated_by(&[("host", self.host.to_ascii_lowercase())].into_iter().collect());
         }
-        Some(Request { key: self.site.naming.key(&self.site.space, self.target)?, headers, client: Some(self.client) })
+        Some(Request {
+            key: self.site.naming.key(&self.site.space, self.target)?,
+            headers,
+            client: Some(self.arrival.client),
+        })
     }
 }
 
@@ -96,27 +107,23 @@ pub async fn handle(front: &Front, mut request: actix_http::Request) -> Response
         return reply::text(StatusCode::INTERNAL_SERVER_ERROR, "the connection is not known");
     };
     let _working = connection.work();
-    let began = front.access_log.as_ref().map(|_| Instant::now());
-    let payload = request.take_payload();
-    let head = request.head();
-    let headers: Headers = head.headers.iter().collect();
+    let (began, payload) = (Instant::now(), request.take_payload());
+    let (head, local) = (request.head(), &front.reader.cluster.local);
+    let mut headers: Headers = head.headers.iter().collect();
     let client = client_address(front, &connection, &headers);
+    let span = local.tracer.as_ref().and_then(|tracer| record::begin_trace(tracer, head, &mut headers, client));
+    let arrival = Arrival { began, client, is_traced: span.is_some() };
 
-    let mut response = respond(front, &connection, head, &headers, client, payload).await;
+    let mut response = respond(front, &connection, head, &headers, arrival, payload).await;
     if front.reader.cluster.is_leaving() {
         response.head_mut().set_connection_type(ConnectionType::Close);
     }
-    if let Some((log, began)) = front.access_log.as_ref().zip(began) {
-        log.record(Entry {
-            time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
-            client,
-            method: head.method.to_string(),
-            path: head.uri.path().to_owned(),
-            status: response.status().as_u16(),
-            length: response.body().length(),
-            cache: response.headers().get("x-cache").and_then(|value| value.to_str().ok()).map(str::to_owned),
-            first_byte_ms: began.elapsed().as_micros() as f64 / 1000.0,
-        });
+    local.metrics.responses(response.status().as_u16()).inc();
+    if let Some(log) = &front.access_log {
+        log.send(record::entry(head, &headers, arrival, connection.is_proxy, span.as_ref(), &mut response));
+    }
+    if let Some(span) = span {
+        record::end_trace(span, &mut response);
     }
     response
 }
@@ -126,7 +133,7 @@ async fn respond(
     connection: &Rc<Connection>,
     head: &actix_http::RequestHead,
     headers: &Headers,
-    client: IpAddr,
+    arrival: Arrival,
     payload: actix_http::Payload,
 ) -> Response {
     let target = head.uri.path_and_query().map_or("", |target| target.as_str());
@@ -169,7 +176,7 @@ async fn respond(
         is_http10,
         host,
         authority,
-        client,
+        arrival,
     };
     let answer = match &site.kind {
         Kind::Http(source) => proxy(&incoming, source, payload).await,

@@ -74,6 +74,15 @@ impl Listeners {
         self.addresses.iter().map(|(address, _)| *address).collect()
     }
 
+    pub fn connections(&self) -> usize {
+        self.front.admission.open()
+    }
+
+    /// Blocks, briefly.
+    pub fn flush_access_log(&self) {
+        self.front.access_log.iter().for_each(|log| log.flush());
+    }
+
     pub fn are_open(&self) -> bool {
         matches!(*self.state.lock(), State::Open { .. })
     }

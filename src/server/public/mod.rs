@@ -11,6 +11,7 @@ mod joystream;
 mod listeners;
 mod pass;
 pub mod plan;
+mod record;
 mod reply;
 mod socket;
 mod tiles;

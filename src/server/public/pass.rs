@@ -62,7 +62,7 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
     };
     let mut response = reply::with_headers(status, &headers, |_| true, body);
     reply::add_outcome(&mut response, Outcome { result: CacheResult::Pass, tier: Tier::Origin, kept: false }, None);
-    metrics.replies(CacheResult::Pass).inc();
+    metrics.note_reply(CacheResult::Pass, incoming.arrival.began.elapsed());
     Ok(response)
 }
 

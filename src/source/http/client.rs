@@ -2,8 +2,7 @@
 
 use std::{
     io,
-    path::Path,
-    sync::{Arc, LazyLock},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -16,7 +15,6 @@ use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::{
@@ -31,6 +29,7 @@ use crate::{
         origins::{Event, Origin},
     },
     telemetry::Metrics,
+    tls,
 };
 
 /// How long an unused connection is kept.
@@ -74,13 +73,13 @@ impl Client {
     /// For the origins that `settings` names.
     pub fn new(settings: &SiteSettings) -> io::Result<Self> {
         let needs_tls = settings.origins.iter().chain(&settings.redirect_origins).any(|url| url.0.scheme() == "https");
-        Ok(Self::build(settings, tls_config(settings.origin_ca_file.as_deref(), needs_tls)?, false))
+        Ok(Self::build(settings, tls::client_config(settings.origin_ca_file.as_deref(), needs_tls)?, false))
     }
 
     /// For URLs that anyone may have published.
     pub fn for_strangers(settings: &SiteSettings) -> io::Result<Self> {
         let ca_file = settings.origin_ca_file.as_deref();
-        let tls = tls_config(ca_file, true).or_else(|_| tls_config(ca_file, false))?;
+        let tls = tls::client_config(ca_file, true).or_else(|_| tls::client_config(ca_file, false))?;
         Ok(Self::build(settings, tls, !settings.allow_private_origins))
     }
 
@@ -272,26 +271,4 @@ fn stalled() -> Failure {
 
 fn unreachable(detail: &str, event: Option<Event>, sent: bool) -> NoReply {
     NoReply { failure: Failure::new(FailureKind::Unreachable, detail), event, sent }
-}
-
-/// Trusts the authorities in `ca_file`; or else the system's, which are read only if `needed`.
-pub fn tls_config(ca_file: Option<&Path>, needed: bool) -> io::Result<rustls::ClientConfig> {
-    let builder = rustls::ClientConfig::builder_with_provider(crate::tls::provider().into());
-    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-    Ok(builder.with_root_certificates(roots(ca_file, needed)?).with_no_client_auth())
-}
-
-fn roots(ca_file: Option<&Path>, needed: bool) -> io::Result<rustls::RootCertStore> {
-    static SYSTEM: LazyLock<Vec<CertificateDer<'static>>> =
-        LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
-    let mut roots = rustls::RootCertStore::empty();
-    if let Some(file) = ca_file {
-        let pem = crate::text::read(file)?;
-        if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten()).0 == 0 {
-            return Err(io::Error::other("expected certificates in PEM"));
-        }
-    } else if needed && roots.add_parsable_certificates(SYSTEM.iter().cloned()).0 == 0 {
-        return Err(io::Error::other("this system has no trusted certificates; name a file of them"));
-    }
-    Ok(roots)
 }

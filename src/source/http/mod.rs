@@ -11,7 +11,7 @@ mod upstream;
 
 use std::{sync::Arc, time::Instant};
 
-pub use client::{Client, Response, tls_config};
+pub use client::{Client, Response};
 pub use fetch::exactly;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 pub use interpret::content_range;

@@ -10,7 +10,7 @@ use tokio::{
 };
 use tokio_tungstenite::tungstenite::{Message, protocol::WebSocketConfig};
 
-use crate::{config::SiteSettings, source::http::tls_config};
+use crate::{config::SiteSettings, tls::client_config};
 
 const MAX_MESSAGE: usize = 1 << 20;
 
@@ -27,7 +27,7 @@ async fn connect(url: &str, settings: &SiteSettings) -> io::Result<u64> {
     if url.scheme() == "ws" {
         return ask(url.as_str(), stream).await;
     }
-    let tls = tokio_rustls::TlsConnector::from(Arc::new(tls_config(settings.origin_ca_file.as_deref(), true)?));
+    let tls = tokio_rustls::TlsConnector::from(Arc::new(client_config(settings.origin_ca_file.as_deref(), true)?));
     ask(url.as_str(), tls.connect(host.to_owned().try_into().map_err(io::Error::other)?, stream).await?).await
 }
 

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Asset, Joystream, SNIFF_LEN, holders::refusal};
 use crate::{
-    object::{Failure, FailureKind, Head, Name},
+    object::{Failure, FailureKind, Head, Headers, Name},
     source::{
         Answer, Body, Fetch, Known, Reply,
         http::{content_range, exactly},
@@ -20,8 +20,8 @@ use crate::{
     },
 };
 
-/// A node that sends less than this in one `origin_timeout` is left for another.
-const LEAST_PROGRESS: usize = 64 << 10;
+/// What a node must send in one `origin_timeout`: if it is the only one, and if there are others.
+const LEAST_PROGRESS: [usize; 2] = [64 << 10, 1 << 20];
 
 pub async fn fetch(source: Arc<Joystream>, fetch: Fetch) -> Result<Answer, Failure> {
     let not_found = |why| Failure::new(FailureKind::Status(404), why);
@@ -40,7 +40,9 @@ pub async fn fetch(source: Arc<Joystream>, fetch: Fetch) -> Result<Answer, Failu
     let mut holders = pin!(source.holders(&asset, size, &dispute, fetch.avoid));
     while let Some(holder) = holders.next().await {
         let transfer = async |origin| {
-            Transfer { source: &source, asset: &asset, size, origin }.begin(&fetch, dispute.attempts).await
+            Transfer { source: &source, asset: &asset, size, origin, trace: fetch.request.headers.only_trace() }
+                .begin(&fetch, dispute.attempts)
+                .await
         };
         match async { transfer(holder?).await }.await {
             Ok(reply) => return Ok(Answer::Shared(reply)),
@@ -59,6 +61,7 @@ struct Transfer<'a> {
     asset: &'a Asset,
     size: u64,
     origin: Arc<Origin>,
+    trace: Headers,
 }
 
 impl Transfer<'_> {
@@ -121,7 +124,8 @@ impl Transfer<'_> {
         let (object, patience) = (self.asset.id, source.settings.origin_timeout.0);
         let connection = if takes_connection { Some(origin.connection(patience).await?) } else { None };
         let range = format!("bytes={}-{}", span.start, span.end - 1);
-        let headers = [("range", &*range), ("accept-encoding", "identity")].into_iter().collect();
+        let headers =
+            self.trace.updated_by(&[("range", &*range), ("accept-encoding", "identity")].into_iter().collect());
         let response = source.ask_for_file(origin, "GET", object, &headers).await?;
         let sent = match response.status {
             200 => Some(0..self.size),
@@ -137,20 +141,21 @@ impl Transfer<'_> {
         };
         let span = if sent == (0..self.size) { sent } else { span.start..span.end.min(sent.end) };
         let body = source.client.stream(response.body, origin.clone(), object, connection, &source.metrics);
-        let body = unless_dribbling(exactly(body, 0, span.end - span.start), patience);
+        let least = LEAST_PROGRESS[usize::from(self.asset.endpoints.len() > 1)];
+        let body = unless_dribbling(exactly(body, 0, span.end - span.start), least, patience);
         Ok((span, body))
     }
 }
 
 /// Counts only the time spent waiting for the node, since a slow reader is not its fault.
-fn unless_dribbling(body: Body, patience: Duration) -> Body {
+fn unless_dribbling(body: Body, least: usize, patience: Duration) -> Body {
     let pieces = stream::try_unfold((body, 0, Duration::ZERO), move |(mut body, bytes, waited)| async move {
         if waited > patience {
             return Err(Failure::new(FailureKind::Timeout, "a storage node sends too slowly"));
         }
         let began = Instant::now();
         Ok(body.try_next().await?.map(|piece| match bytes + piece.len() {
-            LEAST_PROGRESS.. => (piece, (body, 0, Duration::ZERO)),
+            bytes if bytes >= least => (piece, (body, 0, Duration::ZERO)),
             bytes => (piece, (body, bytes, waited + began.elapsed())),
         }))
     });

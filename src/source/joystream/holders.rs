@@ -26,6 +26,7 @@ impl Joystream {
     /// The nodes that confirm that they hold the object, first to answer first, or why one did not.
     ///
     /// The node that it last came from is taken at its word, and the race begins only if that fails.
+    /// Suspects, and the node that has just failed, are asked only when the others have been.
     pub(super) fn holders<'a>(
         &'a self,
         asset: &'a Asset,
@@ -33,30 +34,28 @@ impl Joystream {
         dispute: &Record,
         avoid: Option<OriginId>,
     ) -> impl Stream<Item = Result<Arc<Origin>, Failure>> + use<'a> {
-        let now = Instant::now();
-        let rate = |origin: Arc<Origin>| {
-            ((Some(origin.id) == avoid, dispute.suspects.contains(&origin.id), origin.standing(now)), origin)
-        };
-        let ranked = self.origins.rank(&asset.endpoints, asset.id).into_iter();
-        let mut ranked: Vec<_> = ranked.filter(|origin| !dispute.refuted.contains(&origin.id)).map(rate).collect();
-        ranked.sort_by_key(|&((avoided, suspect, _), _)| (avoided, suspect));
-
+        let mut ranked = self.origins.rank(&asset.endpoints, asset.id);
+        ranked.retain(|origin| !dispute.refuted.contains(&origin.id));
         let last = self.sources.get(&asset.id, self.settings.lookup_ttl.0).filter(|&last| Some(last) != avoid);
-        let last = ranked.iter().position(|(_, origin)| Some(origin.id) == last).map(|at| ranked.remove(at).1);
-        let best = ranked.first().map(|(rating, _)| *rating);
-        let racers: Vec<_> = ranked
-            .into_iter()
-            .map(|(rating, origin)| self.confirm(origin, asset.id, size, Some(rating) > best))
-            .collect();
-        stream::iter(last.map(Ok)).chain(stream::iter(racers).buffer_unordered(AT_ONCE))
+        let last = ranked.extract_if(.., |origin| Some(origin.id) == last).next();
+        let avoided = ranked.extract_if(.., |origin| Some(origin.id) == avoid).collect();
+        let suspects = ranked.extract_if(.., |origin| dispute.suspects.contains(&origin.id)).collect();
+
+        let race = |origins: Vec<Arc<Origin>>| {
+            let now = Instant::now();
+            let best = origins.first().map(|origin| origin.standing(now));
+            let racer = |origin: Arc<Origin>| self.confirm(Some(origin.standing(now)) > best, origin, asset.id, size);
+            stream::iter(origins.into_iter().map(racer).collect::<Vec<_>>()).buffer_unordered(AT_ONCE)
+        };
+        stream::iter(last.map(Ok)).chain(race(ranked)).chain(race(suspects)).chain(race(avoided))
     }
 
     async fn confirm(
         &self,
+        is_handicapped: bool,
         origin: Arc<Origin>,
         id: u64,
         size: u64,
-        is_handicapped: bool,
     ) -> Result<Arc<Origin>, Failure> {
         if is_handicapped {
             tokio::time::sleep(HEAD_START).await;

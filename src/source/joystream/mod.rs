@@ -175,6 +175,10 @@ impl Catalogue for Joystream {
         }
     }
 
+    fn is_disputed(&self, head: &Head) -> bool {
+        id_of(head).is_some_and(|id| self.disputes.record(id).is_ok_and(|record| record.attempts > 0))
+    }
+
     fn caught(&self, head: &Head, origin: OriginId) {
         let Some((object, origin)) = id_of(head).zip(self.origins.find(origin)) else { return };
         tracing::warn!("storage node {} sent wrong bytes for object {object}", origin.url);

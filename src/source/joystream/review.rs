@@ -51,6 +51,11 @@ pub async fn review(source: &Joystream, stored: &[Arc<Head>], duties: &[String])
 async fn require_current(source: &Joystream, recorded: u64) -> Result<(), Failure> {
     let (state, chain_head) =
         tokio::join!(source.squid.sync_state(), chain::head(&source.settings, source.settings.lookup_timeout.0));
+    if source.settings.chain.is_some() && chain_head.is_none() {
+        tracing::warn!("the chain does not answer, so only the storage-squid's own past can show that it is behind");
+    }
+    // A height beyond the chain's came from another network's squid.
+    let recorded = recorded.min(chain_head.unwrap_or(u64::MAX));
     let height = state?.0.ok_or_else(|| unavailable("does not say how far it has got"))?;
     let due =
         source.height.fetch_max(height, Relaxed).max(recorded).max(chain_head.unwrap_or(0).saturating_sub(MAX_LAG));

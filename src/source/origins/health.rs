@@ -61,6 +61,16 @@ pub enum Standing {
     Disqualified,
 }
 
+impl Standing {
+    pub fn name(self) -> &'static str {
+        ["vetted", "new", "absent", "suspended", "disqualified"][self as usize]
+    }
+
+    pub fn is_eligible(self) -> bool {
+        self <= Self::New
+    }
+}
+
 #[derive(Default)]
 pub struct Health {
     response_times: VecDeque<Duration>,

@@ -12,7 +12,7 @@ use super::{
     url,
 };
 use crate::{
-    budget::{Budget, Need, Reservation},
+    budget::{Need, Reservation},
     clock,
     config::TileFormat,
     object::{Canvas, Failure, FailureKind, Freshness, Head, Name, ObjectKey, Tiles, Verification, Version},
@@ -49,7 +49,7 @@ pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
     let (mut tried, mut failure) = (Vec::new(), bad("every source is disqualified"));
     while let Some(origin) = layer.origins.choose(object, &tried).filter(|_| tried.len() < MAX_ORIGINS_TRIED) {
         tried.push(origin.id);
-        let call = Call { layer: &layer, origin: &origin, object, budget: &fetch.budget };
+        let call = Call { layer: &layer, origin: &origin, object, fetch: &fetch };
         let tiles = match origin.url.template() {
             Some(template) => call.get_tile(&url::from_template(&template, &layer.grid, &block)).await,
             None => call.get_map(&block).await,
@@ -116,7 +116,7 @@ struct Call<'a> {
     layer: &'a Arc<Layer>,
     origin: &'a Arc<Origin>,
     object: u64,
-    budget: &'a Arc<Budget>,
+    fetch: &'a Fetch,
 }
 
 impl Call<'_> {
@@ -179,8 +179,9 @@ impl Call<'_> {
         // Public tile servers refuse clients that do not name themselves.
         let headers =
             [encoding, ("user-agent", concat!("ringside/", env!("CARGO_PKG_VERSION"))), ("via", "1.1 ringside")];
+        let headers = self.fetch.request.headers.only_trace().updated_by(&headers.into_iter().collect());
         metrics.origin_requests.inc();
-        let response = client.read(self.origin, "GET", url, &headers.into_iter().collect(), self.object).await?;
+        let response = client.read(self.origin, "GET", url, &headers, self.object).await?;
         let too_large = || self.fault(bad("the source's reply is far larger than what was asked for"));
         let held = match response.length {
             Some(length) if length > limit => return Err(too_large()),
@@ -199,7 +200,8 @@ impl Call<'_> {
 
     /// A block that is large for the budget takes a quarter of it, or it could never be had.
     async fn reserve(&self, bytes: u64) -> Result<Reservation, Failure> {
-        let reserving = self.budget.reserve(bytes.min(self.budget.limit() / 4), Need::Now, MEMORY_PATIENCE);
+        let budget = &self.fetch.budget;
+        let reserving = budget.reserve(bytes.min(budget.limit() / 4), Need::Now, MEMORY_PATIENCE);
         reserving.await.ok_or_else(Failure::out_of_memory)
     }
 

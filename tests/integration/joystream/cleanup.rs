@@ -126,3 +126,21 @@ fn cleanup_pages_through_more_objects_than_one_query_takes() {
     let queries = [network.squid.queries("Assets"), network.squid.queries("Deletions")].concat();
     assert!(queries.iter().all(|variables| variables["ids"].as_array().unwrap().len() <= 1000));
 }
+
+#[test]
+fn an_absent_members_objects_stay_even_after_a_restart() {
+    let network = Network::start(1);
+    let mut cluster = network.new_cluster(&format!("{OFTEN}\ncluster.replicas = 3"));
+    cluster[2].configure("sites.assets.buckets = ['0:2']");
+    let mut cluster = cluster.run();
+    let (path, bytes) = network.object(1, LEN);
+    network.place(1, &[0], &["0:2"]);
+    cluster[2].get(&path).has_body(&bytes);
+    cluster.settle();
+    await_round(&cluster, "done");
+
+    cluster[2].stop();
+    cluster[0].stop().run();
+    await_round(&cluster[..2], "done");
+    assert_eq!(cluster[0].chunk_files().len(), CHUNKS);
+}

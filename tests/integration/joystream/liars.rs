@@ -178,3 +178,16 @@ fn an_evicted_chunk_of_a_verified_object_is_checked_before_it_is_sent() {
         expect_no_whole_body(node.get_range(&path, &format!("{}-{}", 14 * CHUNK, 14 * CHUNK + 99)));
     }
 }
+
+#[test]
+fn a_liar_that_breaks_off_within_a_chunk_cannot_keep_an_object_from_being_verified() {
+    let network = Network::start(2);
+    let node = network.node("");
+    let (path, bytes) = network.object(1, LEN);
+    network.storage[0].lie(1, &bytes, 1000..LEN);
+    prefer(&network.storage[0], &network.storage[1], |reply| reply.cut_after = Some(2000));
+
+    assert_ne!(node.get(&path).try_body().ok().map(|body| body.len()), Some(LEN));
+    node.await_verified(&path);
+    node.get(&path).has_body(&bytes);
+}

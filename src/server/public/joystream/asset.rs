@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::exception;
 use crate::{
-    object::{CacheResult, Failure, FailureKind, Head, Headers, Name, ObjectKey, Outcome, Request, Tier, Want},
+    object::{CacheResult, Failure, FailureKind, Head, Headers, Name, ObjectKey, Outcome, Tier, Want},
     read::Sighting,
     server::public::{
         body::Body,
@@ -36,8 +36,7 @@ pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u6
 }
 
 async fn answer(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64) -> Result<Response, Failure> {
-    // Nothing of the client's goes to a stranger's storage node.
-    let request = Request::internal(ObjectKey::new(&incoming.site.space, Name::Id(id)));
+    let request = incoming.bare_request(ObjectKey::new(&incoming.site.space, Name::Id(id)));
     let sighting = incoming.front.reader.sight(incoming.site, &request).await;
     let size = match &sighting {
         Sighting::Stored(head, _) if joystream.assignment().covers(distributors(head)) => head.length,

@@ -15,7 +15,7 @@ use super::{
     reply::{self, Response},
 };
 use crate::{
-    object::{Failure, FailureKind, Head, ObjectKey, Request},
+    object::{Failure, FailureKind, Head, ObjectKey},
     source::{Kind, Site, tiles::Layer},
 };
 
@@ -51,7 +51,7 @@ pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response,
 }
 
 async fn tile(incoming: &Incoming<'_>, key: ObjectKey) -> Result<Response, Failure> {
-    let response = cached::respond(incoming, Request::internal(key), &Tile).await?;
+    let response = cached::respond(incoming, incoming.bare_request(key), &Tile).await?;
     response.ok_or_else(|| Failure::new(FailureKind::BadReply, "the tile's owner cannot share it"))
 }
 

@@ -1,0 +1,154 @@
+//! Everything that the status page and `ringside status` show of one node.
+
+use std::time::Instant;
+
+use actix_web::{
+    HttpResponse,
+    http::header,
+    web::{Data, Json},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Admin,
+    cluster::{ClusterReport, report},
+    history::Traffic,
+};
+use crate::{
+    download::RunReport,
+    source::{Site, Sites},
+    store::Zone,
+};
+
+const PAGE: &str = include_str!("status.html");
+const SCRIPT: &str = include_str!("status.js");
+/// A catalogue can list thousands; these are the least well, so that labels and tables stay bounded.
+const ORIGINS_PER_SITE: usize = 64;
+
+#[derive(Serialize, Deserialize)]
+pub struct Overview {
+    pub node: NodeReport,
+    #[serde(flatten)]
+    pub cluster: ClusterReport,
+    /// Oldest first.
+    pub traffic: Vec<Traffic>,
+    pub sites: Vec<SiteReport>,
+    pub zones: Vec<ZoneReport>,
+    pub origins: Vec<OriginReport>,
+    /// Objects being downloaded, of which `downloads` describes some.
+    pub downloading: usize,
+    pub downloads: Vec<RunReport>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NodeReport {
+    pub name: String,
+    pub key: String,
+    pub version: String,
+    /// As `/readyz` words it.
+    pub readiness: String,
+    pub uptime_seconds: u64,
+    pub replicas: usize,
+    pub memory_used: u64,
+    pub memory_limit: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SiteReport {
+    pub name: String,
+    pub kind: String,
+    pub zone: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ZoneReport {
+    pub name: String,
+    pub used: u64,
+    pub size: u64,
+    pub chunks: u64,
+    pub policy: crate::config::PolicyKind,
+    pub failing: bool,
+    pub evictions: u64,
+    pub skipped_writes: u64,
+    pub damaged_chunks: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct OriginReport {
+    pub site: String,
+    pub url: String,
+    pub standing: String,
+    pub eligible: bool,
+    /// The mean of the last ten; absent before the first.
+    pub response_ms: Option<f64>,
+}
+
+pub(super) async fn page() -> HttpResponse {
+    let policy =
+        "default-src 'none'; img-src data:; connect-src 'self'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
+    HttpResponse::Ok()
+        .content_type("text/html; charset=utf-8")
+        .insert_header((header::CONTENT_SECURITY_POLICY, policy))
+        .body(PAGE.replacen("/*SCRIPT*/", SCRIPT, 1))
+}
+
+pub(super) async fn overview(admin: Data<Admin>) -> Json<Overview> {
+    let (cluster, local) = (&admin.reader.cluster, &admin.reader.cluster.local);
+    let sites = local.sites.load_full();
+    let site = |site: &std::sync::Arc<Site>| SiteReport {
+        name: site.name.clone(),
+        kind: site.settings.kind.map_or("", |kind| kind.name()).into(),
+        zone: site.settings.zone.clone(),
+    };
+    let (downloading, downloads) = admin.reader.downloads.report().await;
+    Json(Overview {
+        node: NodeReport {
+            name: local.name.clone(),
+            key: local.key.to_string(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            readiness: admin.readiness().unwrap_or_else(|why| why).into(),
+            uptime_seconds: cluster.started.elapsed().as_secs(),
+            replicas: cluster.settings.replicas,
+            memory_used: local.budget.used(),
+            memory_limit: local.budget.limit(),
+        },
+        cluster: report(cluster),
+        traffic: admin.history.until_now(&local.metrics),
+        sites: sites.iter().map(site).collect(),
+        zones: local.store.zones().map(|zone| describe_zone(zone)).collect(),
+        origins: origins(&sites),
+        downloading,
+        downloads,
+    })
+}
+
+fn describe_zone(zone: &Zone) -> ZoneReport {
+    ZoneReport {
+        name: zone.name.clone(),
+        used: zone.metrics.bytes.get() as u64,
+        size: zone.settings.size.0,
+        chunks: zone.metrics.chunks.get() as u64,
+        policy: zone.settings.policy,
+        failing: zone.is_failing(),
+        evictions: zone.metrics.evictions.get(),
+        skipped_writes: zone.metrics.skipped_writes.get(),
+        damaged_chunks: zone.metrics.damaged_chunks.get(),
+    }
+}
+
+pub(super) fn origins(sites: &Sites) -> Vec<OriginReport> {
+    let (now, mut reports) = (Instant::now(), Vec::new());
+    for site in sites.iter() {
+        let mut rated: Vec<_> =
+            site.source.origins().all().into_iter().map(|origin| (origin.standing(now), origin)).collect();
+        rated.sort_by_key(|(standing, _)| std::cmp::Reverse(*standing));
+        reports.extend(rated.into_iter().take(ORIGINS_PER_SITE).map(|(standing, origin)| OriginReport {
+            site: site.name.clone(),
+            url: origin.url.to_string(),
+            standing: standing.name().into(),
+            eligible: standing.is_eligible(),
+            response_ms: Some(origin.mean_response_time().as_micros() as f64 / 1000.0).filter(|&mean| mean > 0.0),
+        }));
+    }
+    reports
+}
