@@ -5,7 +5,7 @@ pub use crate::{
     cluster::{Member, Membership, Peer, View},
     config::{ClusterSettings, PolicyKind, Selection, SiteSettings, Size, StorageKind, ZoneSettings},
     object::*,
-    peer::{PeerKey, encode_frame, wire},
+    peer::{PeerKey, frame::encode as encode_frame, wire},
     source::origins::{Event, Origins},
     store::{Chunk, DataDir, Store, Tombstones, Zone, eviction},
     telemetry::Metrics,

@@ -12,6 +12,9 @@ mod cluster;
 mod codec;
 mod config;
 mod download;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;

@@ -117,7 +117,7 @@ impl Freshness {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
 impl Head {
     /// A fresh, resumable object at `path` in the space `test`.
     pub fn sample(path: &str, length: u64) -> Self {

@@ -3,7 +3,7 @@
 //! `proto/peer.md` is the specification.
 
 mod endpoint;
-mod frame;
+pub mod frame;
 mod identity;
 mod link;
 mod object_reply;
@@ -13,8 +13,7 @@ pub mod wire;
 
 pub use endpoint::{Endpoint, STREAM_WINDOW};
 pub use frame::FrameError;
-#[cfg(feature = "internals")]
-pub use frame::encode as encode_frame;
+
 pub use identity::{Credential, PeerKey, key_is_proven};
 pub use link::{Exchange, Link, Priority};
 pub use object_reply::{ObjectReply, PeerBody};

@@ -19,6 +19,7 @@ mod ranges;
 mod readers;
 mod replication;
 mod sites;
+mod soak;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;

@@ -91,6 +91,16 @@ impl Reply {
         }
     }
 
+    /// Answers as for a file of these bytes, which need not be kept. `range` is the request's.
+    pub fn serve(&mut self, bytes: &[u8], range: &str) -> &mut Self {
+        self.file = Some(Arc::new(bytes.to_vec()));
+        self.set("etag", "\"1\"").set("cache-control", "max-age=3600");
+        match range.strip_prefix("bytes=").and_then(|range| range.split_once('-')) {
+            Some((first, last)) => self.answer_range(first.parse().unwrap(), last.parse::<usize>().unwrap() + 1),
+            None => self.replace(200, bytes),
+        }
+    }
+
     pub fn answer_range(&mut self, start: usize, end: usize) -> &mut Self {
         let file = self.file.clone().unwrap();
         let end = end.min(file.len());

@@ -1,0 +1,179 @@
+//! What must hold for any input to the parsers that this project wrote. `fuzz/run` searches for a breach.
+
+use crate::{
+    cluster::directory::Listed,
+    config::parse_layer_list,
+    object::{Bounds, Grid, Head, Headers, Issuer, Name, ObjectKey, Projection, Purge, Stamp},
+    peer::{
+        PeerKey,
+        frame::{self, HEADER_LEN, Header},
+        wire::{Delete, Message, Put},
+    },
+    server::public::plan::{Plan, parse_ranges, plan},
+    source::{http::directives::Directives, tiles::expiry},
+    store::Tombstones,
+    text,
+};
+
+pub struct Target {
+    pub name: &'static str,
+    /// Panics on a breach.
+    pub check: fn(&[u8]),
+    /// Where the search begins, and every input that has ever been a breach.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: [Target; 5] = [
+    Target { name: "frames", check: frames, seeds: golden_frames },
+    Target {
+        name: "ranges",
+        check: ranges,
+        seeds: || texts(&["range:bytes=0-1,5-,-7\n", "range:bytes=9-9\nif-range:\"a\"\nif-none-match:W/\"a\", *\n"]),
+    },
+    Target {
+        name: "directives",
+        check: directives,
+        seeds: || {
+            texts(&["cache-control:max-age=1, private=\"a,\\\"b\"\n", "cdn-cache-control:s-maxage=5, no-store=?0\n"])
+        },
+    },
+    Target {
+        name: "listings",
+        check: listings,
+        seeds: || {
+            texts(&[
+                "0102030405060708090a0b0c0d0e0f1011121314 ::1 3336 1.5 17 00 00\n",
+                "a http://w/wms?map=b|http://v/ c EPSG:4326 1,2,3,4 256 256 png 18\n",
+                "b http://t/{z}/{x}/{-y}.pbf - EPSG:2056 0,0,1e9,5 512 1 pbf 30\n",
+            ])
+        },
+    },
+    Target {
+        name: "expiry",
+        check: expiry_list,
+        seeds: || texts(&["\u{feff}3/1/2\r\n\n 30/7/8 \n3/1/3\n", "1\0/\x000\0/\x001\0"]),
+    },
+];
+
+fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|text| text.as_bytes().to_vec()).collect()
+}
+
+fn golden_frames() -> Vec<Vec<u8>> {
+    let frames = include_str!("../proto/frames.txt").split(":\n").skip(1);
+    let digits = |frame: &str| {
+        frame.lines().take_while(|line| line.starts_with(' ')).flat_map(str::split_whitespace).collect::<String>()
+    };
+    frames.filter_map(|frame| hex::decode(digits(frame)).ok()).collect()
+}
+
+/// A frame that decodes encodes to the same message, and what it carries is safe to act on.
+fn frames(input: &[u8]) {
+    let Some((header, payload)) = input.split_first_chunk::<HEADER_LEN>() else { return };
+    // No search would get past the checksum.
+    let mut header = *header;
+    header[HEADER_LEN - 4..].copy_from_slice(&crc32fast::hash(payload).to_be_bytes());
+    let Ok(message) = Header::parse(&header).and_then(|header| header.decode(payload)) else { return };
+    let encoded = frame::encode(PeerKey([0; 20]), 0, &message);
+    let (header, payload) = encoded.split_first_chunk().expect("a frame has a header");
+    let again = Header::parse(header).and_then(|header| header.decode(payload)).expect("our own frame decodes");
+    assert_eq!(frame::encode(PeerKey([0; 20]), 0, &again), encoded);
+
+    match message {
+        Message::Put(Put::Head { head, .. } | Put::Offer { head, .. }) => {
+            let Some(head) = head.receive() else { return };
+            check_plan(&[("range", "bytes=1-,-1")].into_iter().collect(), &head);
+            head.freshness.is_fresh(crate::clock::unix_millis());
+            if let Ok(verified) = head.judge(&[]) {
+                assert!(!verified.may_have_chunk(0, &Default::default()));
+            }
+        }
+        Message::Delete(Delete::Purges { purges, .. }) => {
+            let tombstones = Tombstones::default();
+            tombstones.add(&purges);
+            for purge in &purges {
+                let key = ObjectKey::new(
+                    purge.target.space().split('\0').next().unwrap_or(""),
+                    Name::Tile { level: 9, row: 7, column: u32::MAX },
+                );
+                tombstones.is_purged(&key, &Stamp::default());
+            }
+        }
+        _ => {}
+    }
+}
+
+fn fields(input: &[u8]) -> Headers {
+    let lines = input.split(|&byte| byte == b'\n');
+    lines
+        .filter_map(|line| line.iter().position(|&byte| byte == b':').map(|at| (&line[..at], &line[at + 1..])))
+        .collect()
+}
+
+fn ranges(input: &[u8]) {
+    for length in [0, 1, 10, 1 << 40] {
+        let headers = [("etag", "\"a\""), ("last-modified", "Tue, 14 Nov 2023 00:00:00 GMT")].into_iter().collect();
+        check_plan(&fields(input), &Head { headers, ..Head::sample("/", length) });
+    }
+}
+
+/// Ranges lie within the object, are not empty, and do not overlap.
+fn check_plan(request: &Headers, head: &Head) {
+    let wants = parse_ranges(request.get("range").unwrap_or(""));
+    if let Plan::Ranges(mut ranges) = plan(request, &wants, head) {
+        ranges.sort_by_key(|range| range.start);
+        assert!(!ranges.is_empty() && ranges.iter().all(|range| !range.is_empty() && Some(range.end) <= head.length));
+        assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start));
+    }
+}
+
+/// Nothing that a `Cache-Control` line says can hide a `no-store` on another.
+fn directives(input: &[u8]) {
+    let reply = fields(input);
+    let forbidden: Headers = reply.iter().chain([(&b"cache-control"[..], &b"no-store"[..])]).collect();
+    let directives = Directives::of(&forbidden);
+    assert!(directives.no_store || directives.targeted);
+}
+
+/// A listed peer reads back, and a listed layer has a grid in which every level has tiles.
+fn listings(input: &[u8]) {
+    let Ok(listing) = text::decode(input) else { return };
+    for peer in Listed::parse_all(&listing) {
+        assert_eq!(Listed::parse_all(&peer.to_string()), [peer]);
+    }
+    assert!(Listed::from_proof(listing.trim()).is_none(), "a signature was forged");
+    for layer in parse_layer_list(&listing).0.values() {
+        let grid = layer.grid().expect("the layer was checked");
+        for level in [0, grid.max_level] {
+            let tiles = grid.existing(level);
+            let block = grid.block(level, tiles.rows.start, tiles.columns.start).expect("the first tile exists");
+            assert!(grid.canvas(&block, layer.margin).bounds.is_valid());
+        }
+    }
+}
+
+/// Every tile of a list that is accepted is then expired.
+fn expiry_list(input: &[u8]) {
+    let grid =
+        Grid::new(Projection::Geographic, Some(Bounds([-9.0, -9.0, 9.0, 9.0])), [256; 2], 18, 3).expect("it is valid");
+    let Ok(Ok(tiles)) = text::decode(input).map(|list| expiry::parse_list(&list, &grid)) else { return };
+    let targets = expiry::purges("layer", &grid, tiles.clone(), false, false).into_iter();
+    let purges: Vec<_> = (1..)
+        .zip(targets)
+        .map(|(number, target)| Purge { issuer: Issuer([0; 8]), number, issued: 0, target })
+        .collect();
+    let tombstones = Tombstones::default();
+    tombstones.add(&purges);
+    for tile in tiles {
+        let name = Name::Tile { level: tile.level, row: tile.rows.start, column: tile.columns.start };
+        assert!(tombstones.is_purged(&ObjectKey::new("layer", name), &Stamp::default()));
+    }
+}
+
+#[test]
+fn every_seed_and_every_start_of_one_passes() {
+    for Target { name, check, seeds } in TARGETS {
+        assert!(seeds().len() > 1, "{name}");
+        seeds().iter().for_each(|seed| (0..=seed.len()).for_each(|len| check(&seed[..len])));
+    }
+}
