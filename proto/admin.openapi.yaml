@@ -18,6 +18,17 @@ tags:
   - { name: operator, description: "Argus's operator API. Changes apply to this node alone, until it restarts. Unknown body fields are ignored." }
 
 paths:
+  /:
+    get:
+      operationId: statusPage
+      tags: [health]
+      summary: The status page
+      description: It loads only `api/v1/overview` and `api/v1/locate`, by relative URLs, so a proxy may give it a prefix.
+      responses:
+        "200":
+          description: The page, with its style and script.
+          content: { text/html: { schema: { type: string } } }
+
   /healthz:
     get:
       operationId: health
@@ -67,24 +78,50 @@ paths:
                 type: object
                 required: [members, problems]
                 properties:
-                  members:
-                    description: Includes this node. Sorted by name.
+                  members: { $ref: "#/components/schemas/Members" }
+                  problems: { $ref: "#/components/schemas/Problems" }
+
+  /api/v1/overview:
+    get:
+      operationId: overview
+      tags: [cluster]
+      summary: All that the status page shows
+      description: Only `members` and `problems` describe the cluster. The rest is this node's own.
+      responses:
+        "200":
+          description: This node's view.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [node, members, problems, traffic, sites, zones, origins, downloading, downloads]
+                properties:
+                  node: { $ref: "#/components/schemas/Node" }
+                  members: { $ref: "#/components/schemas/Members" }
+                  problems: { $ref: "#/components/schemas/Problems" }
+                  traffic:
+                    description: A sample every 5 s for the last ten minutes, oldest first, and then one of this moment.
+                    type: array
+                    items: { $ref: "#/components/schemas/Traffic" }
+                  sites:
                     type: array
                     items:
                       type: object
-                      required: [name, key, address, weight, state]
+                      required: [name, kind, zone]
                       properties:
                         name: { type: string }
-                        key: { type: string, description: "The peer key, in hexadecimal." }
-                        address: { type: string, description: The UDP address at which peers reach it. }
-                        weight: { type: number }
-                        state: { enum: [alive, suspect, down, leaving] }
-                  problems:
-                    description: >-
-                      Peers that disagree on `replicas` or a chunk size, and addresses with which peering was refused in
-                      the last minute.
+                        kind: { enum: [http, joystream, tiles] }
+                        zone: { type: string }
+                  zones: { type: array, items: { $ref: "#/components/schemas/Zone" } }
+                  origins:
+                    description: Up to 64 for each site, those in the worst standing first.
                     type: array
-                    items: { type: string }
+                    items: { $ref: "#/components/schemas/Origin" }
+                  downloading: { type: integer, description: How many objects are being downloaded. }
+                  downloads:
+                    description: Up to 100 of their runs of chunks, oldest first.
+                    type: array
+                    items: { $ref: "#/components/schemas/Run" }
 
   /api/v1/locate:
     get:
@@ -94,6 +131,11 @@ paths:
       parameters:
         - { name: site, in: query, schema: { $ref: "#/components/schemas/Site" }, example: media }
         - { name: path, in: query, required: true, schema: { $ref: "#/components/schemas/Path" }, example: /clip.mp4 }
+        - name: chunks
+          in: query
+          description: Also asks every member which chunks it stores, and waits up to 1 s for the answers.
+          schema: { type: boolean, default: false }
+          example: true
       responses:
         "200":
           description: The owners, primary first.
@@ -104,6 +146,10 @@ paths:
                 required: [owners]
                 properties:
                   owners: { $ref: "#/components/schemas/Names" }
+                  holders:
+                    description: Only with `chunks`. The owners in the same order, then any other member that has a copy.
+                    type: array
+                    items: { $ref: "#/components/schemas/Holder" }
         "400": { $ref: "#/components/responses/Malformed" }
         "404": { $ref: "#/components/responses/NoSuchSite" }
 
@@ -453,6 +499,115 @@ components:
         A path and query, spelt exactly as clients spell them. Spaces must be written as `%20`. Letters beyond ASCII are
         warmed percent-encoded, as browsers send them, and purged in both spellings.
     Names: { type: array, items: { type: string } }
+    Members:
+      description: Includes this node. Sorted by name.
+      type: array
+      items:
+        type: object
+        required: [name, key, address, weight, state, share, round_trip_ms, silent_seconds]
+        properties:
+          name: { type: string }
+          key: { type: string, description: "The peer key, in hexadecimal." }
+          address: { type: string, description: The UDP address at which peers reach it. }
+          weight: { type: number }
+          state: { enum: [alive, suspect, down, leaving] }
+          share: { type: number, description: "The part of the ring for which it is first when up, from 0 to 1." }
+          round_trip_ms: { type: [number, "null"], description: "Null for this node, and without a connection." }
+          silent_seconds: { type: [integer, "null"], description: Since it was last heard. Null for this node. }
+    Problems:
+      description: >-
+        Peers that disagree on `replicas` or a chunk size, and addresses with which peering was refused in the last
+        minute.
+      type: array
+      items: { type: string }
+    Node:
+      type: object
+      required: [name, key, version, readiness, uptime_seconds, replicas, memory_used, memory_limit]
+      properties:
+        name: { type: string }
+        key: { type: string }
+        version: { type: string }
+        readiness: { enum: [ready, meeting peers, public API stopped, leaving] }
+        uptime_seconds: { type: integer }
+        replicas: { type: integer }
+        memory_used: { type: integer, description: Bytes taken from the budget. }
+        memory_limit: { type: integer, description: The budget in bytes. }
+    Traffic:
+      description: Counters since the node started.
+      type: object
+      required: [unix_ms, bytes, replies, failed, origin_bytes]
+      properties:
+        unix_ms: { type: integer }
+        bytes:
+          description: Sent to clients, by where they came from.
+          type: object
+          required: [memory, disk, peer, origin]
+          properties:
+            memory: { type: integer }
+            disk: { type: integer }
+            peer: { type: integer }
+            origin: { type: integer }
+        replies:
+          type: object
+          required: [hit, miss, pending, revalidated, stale, pass]
+          properties:
+            hit: { type: integer }
+            miss: { type: integer }
+            pending: { type: integer }
+            revalidated: { type: integer }
+            stale: { type: integer }
+            pass: { type: integer }
+        failed: { type: integer, description: Requests that this node failed or broke off. }
+        origin_bytes: { type: integer, description: Received from origins. }
+    Zone:
+      type: object
+      required: [name, used, size, chunks, policy, failing, evictions, skipped_writes, damaged_chunks]
+      properties:
+        name: { type: string }
+        used: { type: integer, description: In bytes. }
+        size: { type: integer, description: In bytes. }
+        chunks: { type: integer }
+        policy: { enum: [s3-fifo, lru-sp, slru, lru] }
+        failing: { type: boolean }
+        evictions: { type: integer }
+        skipped_writes: { type: integer }
+        damaged_chunks: { type: integer }
+    Origin:
+      type: object
+      required: [site, url, standing, eligible, response_ms]
+      properties:
+        site: { type: string }
+        url: { type: string }
+        standing: { enum: [vetted, new, absent, suspended, disqualified] }
+        eligible: { type: boolean, description: Whether it is `vetted` or `new`. }
+        response_ms: { type: [number, "null"], description: The mean of the last ten. Null before the first. }
+    Run:
+      type: object
+      required: [site, object, state, from, length, bytes, waiting, age_ms]
+      properties:
+        site: { type: string }
+        object: { type: string, description: "An id, `z/x/y`, or up to 200 characters of a path without its query." }
+        state: { enum: [waiting, looking_for_source, downloading] }
+        from: { enum: [peers, origin] }
+        length: { type: [integer, "null"], description: "The object's, once it is known." }
+        bytes:
+          description: The offset that the run has reached, and the one at which it ends. Null if only the head is wanted.
+          type: [array, "null"]
+          items: { type: integer }
+        waiting: { type: integer, description: Requests that wait for the run. }
+        age_ms: { type: integer }
+    Holder:
+      type: object
+      required: [name, answered, length, total_chunks, chunks]
+      properties:
+        name: { type: string }
+        answered: { type: boolean }
+        length: { type: [integer, "null"], description: "The object's, if the member knows it." }
+        total_chunks: { type: [integer, "null"] }
+        chunks:
+          description: The first and the last of each run of stored chunks, counted from 0. Of the newest variant only.
+          type: array
+          items: { type: array, items: { type: integer } }
     Message: { $ref: "public.openapi.yaml#/components/schemas/Message" }
     Invalid: { $ref: "public.openapi.yaml#/components/schemas/Invalid" }
     Exception: { $ref: "public.openapi.yaml#/components/schemas/Exception" }

@@ -50,7 +50,7 @@ const latency = (ms) => (ms === null ? "–" : `${rounded(ms)} ms`);
 /** @param {number} bytes */
 function size(bytes) {
   const power = Math.min(5, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return `${rounded(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power]}`;
+  return `${rounded(bytes / 1024 ** power)}\u00a0${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power]}`;
 }
 
 /** @param {number} seconds */
@@ -195,7 +195,7 @@ function figures({ traffic }) {
   const perSecond = (/** @type {number} */ bytes) => `${size(bytes / now.seconds)}/s`;
   const span = duration(all.seconds);
   return [
-    ["Sent to clients", perSecond(sum(now.bytes)), `its own origin fetches: ${perSecond(now.originBytes)}`],
+    ["Sent to clients", perSecond(sum(now.bytes)), `fetching ${perSecond(now.originBytes)} itself`],
     ["Requests", `${rounded(now.replies / now.seconds)}/s`, `${now.failed} failed in ${duration(now.seconds)}`],
     ["Hits by requests", percent(all.cachedReplies, all.replies), `of ${count(all.replies, "request")} in ${span}`],
     ["Hits by bytes", percent(all.cachedBytes, sum(all.bytes)), `of ${size(sum(all.bytes))} in ${span}`],
@@ -212,7 +212,9 @@ function chart(traffic) {
   const samples = traffic.filter(({ unix_ms }, n) => n === 0 || n === traffic.length - 1 || end - unix_ms > 2500);
   const steps = samples.slice(1).map((sample, n) => between(samples[n], sample));
   const rates = [steps[0], ...steps].map(({ bytes, seconds }) => bytes.map((sent) => sent / seconds));
-  const top = 2 ** Math.ceil(Math.log2(Math.max(1024, ...rates.map(sum))));
+  const peak = Math.max(1024, ...rates.map(sum));
+  const step = 2 ** Math.floor(Math.log2(peak) - 1);
+  const top = step * Math.ceil(peak / step);
   const minutes = [1, 2, 4, 6, 8].find((span) => span * 60000 >= end - samples[0].unix_ms) ?? 10;
   const x = (/** @type {Sample} */ { unix_ms }) => Math.max(0, 100 - (end - unix_ms) / (minutes * 600));
   const edge = (/** @type {number} */ layers) =>
@@ -364,7 +366,8 @@ function originsPanel({ origins }) {
   const standing = (/** @type {Origin} */ origin) => {
     if (!origin.eligible) return badge("bad", origin.standing);
     if (isShaky(origin)) return badge("warn", "failed lately");
-    return badge(origin.standing === "vetted" ? "good" : "idle", origin.standing);
+    // An origin is also "new" again between two suspensions.
+    return origin.standing === "vetted" ? badge("good", "vetted") : badge("idle", "not vetted");
   };
   const rows = origins.map((origin) => [
     [html("code", {}, origin.url), note(origin.site)],
@@ -422,8 +425,8 @@ function findings({ node, members, problems, traffic, sites, zones, origins }) {
   }
   if (leaving.length) add("idle", `${subject(leaving)} leaving.`, "Nothing needs doing if this is a restart.");
   if (!found.length) {
-    const state = peers.length ? `All ${members.length} members are alive` : "This node is ready, in a cluster of one";
-    add("good", "All is well.", `${state}, and no zone or origin is failing.`);
+    const state = peers.length ? `All ${members.length} members are alive` : "This node runs alone";
+    add("good", "All is well.", `${state}, and no zone or origin is known to be failing.`);
   }
   const order = Object.keys(MARKS);
   return found.sort((a, b) => order.indexOf(a.tone) - order.indexOf(b.tone));
