@@ -4,6 +4,7 @@
 #![allow(dead_code)]
 
 pub mod http;
+pub mod link;
 pub mod measure;
 pub mod node;
 #[cfg(feature = "internals")]

@@ -1,4 +1,4 @@
-//! The real binary, as a cluster of one with one site and one zone.
+//! The real binary, with one site and one zone.
 
 use std::{fs, net::SocketAddr, path::Path, process::Command};
 

@@ -1,4 +1,4 @@
-//! An origin on loopback. `/video/N` and `/image/N` are seeded noise; any other path hangs.
+//! An origin on loopback. `/video/N`, `/clip/N` and `/image/N` are seeded noise; any other path hangs.
 
 use std::{
     io::{self, BufReader, Write},
@@ -10,9 +10,10 @@ use std::{
     thread,
 };
 
-use super::{Result, http::MessageHead};
+use super::{Result, http::MessageHead, link::Link};
 
 pub const VIDEO_LENGTH: usize = 64 << 20;
+pub const CLIP_LENGTH: usize = 256 << 10;
 pub const IMAGE_LENGTH: usize = 16 << 10;
 
 /// Each object begins at its own offset in the noise, so that one cannot pass for another.
@@ -27,6 +28,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub fn content(path: &str) -> Option<&'static [u8]> {
     let length = match path.split('/').nth(1)? {
         "video" => VIDEO_LENGTH,
+        "clip" => CLIP_LENGTH,
         "image" => IMAGE_LENGTH,
         _ => return None,
     };
@@ -35,35 +37,56 @@ pub fn content(path: &str) -> Option<&'static [u8]> {
 
 pub struct Origin {
     pub address: SocketAddr,
-    requests: Arc<AtomicU64>,
+    counts: Arc<Counts>,
+}
+
+#[derive(Default)]
+struct Counts {
+    requests: AtomicU64,
+    bytes: AtomicU64,
 }
 
 impl Origin {
     /// Serves until the process ends.
     pub fn start() -> Result<Self> {
+        Self::serve(None)
+    }
+
+    pub fn behind(link: Link) -> Result<Self> {
+        Self::serve(Some(Arc::new(link)))
+    }
+
+    fn serve(link: Option<Arc<Link>>) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let origin = Self { address: listener.local_addr()?, requests: Arc::default() };
-        let requests = origin.requests.clone();
+        let origin = Self { address: listener.local_addr()?, counts: Arc::default() };
+        let counts = origin.counts.clone();
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let requests = requests.clone();
-                thread::spawn(move || serve(&stream, &requests));
+                let (counts, link) = (counts.clone(), link.clone());
+                thread::spawn(move || answer(&stream, &counts, link.as_deref()));
             }
         });
         Ok(origin)
     }
 
     pub fn requests(&self) -> u64 {
-        self.requests.load(Relaxed)
+        self.counts.requests.load(Relaxed)
+    }
+
+    /// The bytes of all the bodies that were asked for.
+    pub fn bytes(&self) -> u64 {
+        self.counts.bytes.load(Relaxed)
     }
 }
 
-fn serve(mut stream: &TcpStream, requests: &AtomicU64) -> io::Result<()> {
+fn answer(mut stream: &TcpStream, counts: &Counts, link: Option<&Link>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let mut reader = BufReader::new(stream);
+    // The handshake.
+    link.inspect(|link| link.round_trip());
     loop {
         let request = MessageHead::read(&mut reader)?;
-        requests.fetch_add(1, Relaxed);
+        counts.requests.fetch_add(1, Relaxed);
         let Some(object) = content(request.subject()) else { continue };
         let length = object.len();
         let (status, body) = match request.field("range").and_then(|range| first_and_last(range, length)) {
@@ -77,8 +100,13 @@ fn serve(mut stream: &TcpStream, requests: &AtomicU64) -> io::Result<()> {
              Accept-Ranges: bytes\r\nETag: \"1\"\r\nCache-Control: public, max-age=86400\r\n\r\n",
             body.len()
         );
+        counts.bytes.fetch_add(body.len() as u64, Relaxed);
+        link.inspect(|link| link.round_trip());
         stream.write_all(head.as_bytes())?;
-        stream.write_all(body)?;
+        match link {
+            Some(link) => link.carry(body, stream)?,
+            None => stream.write_all(body)?,
+        }
     }
 }
 

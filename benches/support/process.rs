@@ -3,7 +3,7 @@
 use std::{
     env,
     fs::{self, File},
-    net::{SocketAddr, TcpListener},
+    net::{SocketAddr, TcpListener, UdpSocket},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -34,6 +34,10 @@ impl Process {
 
     pub fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
 
     pub fn wait_until(&mut self, is_ready: impl Fn() -> bool) -> Result {
@@ -74,6 +78,10 @@ pub fn pinned(program: &Path, core: usize) -> Result<Command> {
 
 pub fn free_address() -> Result<SocketAddr> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
+pub fn free_udp_address() -> Result<SocketAddr> {
+    Ok(UdpSocket::bind("127.0.0.1:0")?.local_addr()?)
 }
 
 /// A directory under `TMPDIR`, removed on drop. Others may enter it, as nginx sheds root's rights.

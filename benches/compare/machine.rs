@@ -1,0 +1,98 @@
+//! Cores, descriptors and disk, and waiting for work in the background to end.
+
+use std::{
+    fs,
+    path::Path,
+    process::{self, Command},
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::support::{
+    Result,
+    measure::{family_cpu, status_field},
+    process::{Process, find_program},
+};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Longer than a node leaves its journal unflushed.
+const QUIET: Duration = Duration::from_millis(300);
+
+/// Sets a core aside for servers. Until this is dropped, this thread and all that it starts keep to another.
+pub struct ServerCore {
+    pub number: usize,
+    allowed: String,
+}
+
+impl ServerCore {
+    pub fn reserve() -> Result<Self> {
+        let allowed = status_field(process::id(), "Cpus_allowed_list")?;
+        let [first, .., last] = allowed.split([',', '-']).collect::<Vec<_>>()[..] else {
+            return Err("two cores are needed: one for the server and one for its clients".into());
+        };
+        keep_to(last)?;
+        Ok(Self { number: first.parse()?, allowed })
+    }
+}
+
+impl Drop for ServerCore {
+    fn drop(&mut self) {
+        if let Err(error) = keep_to(&self.allowed) {
+            eprintln!("{error}");
+        }
+    }
+}
+
+fn keep_to(cores: &str) -> Result {
+    let mut command = Command::new(find_program("taskset", "util-linux")?);
+    let output = command.args(["--cpu-list", "--pid", cores, &process::id().to_string()]).output()?;
+    if output.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&output.stderr).into()) }
+}
+
+pub fn descriptor_limit() -> u64 {
+    getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX).min(1 << 20)
+}
+
+/// The servers and the load generators inherit it.
+pub fn raise_descriptor_limit() -> Result {
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: Some(descriptor_limit()), ..getrlimit(Resource::Nofile) })?)
+}
+
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> Result<bool>) -> Result {
+    let began = Instant::now();
+    while !is_so()? {
+        if began.elapsed() > PATIENCE {
+            return Err(format!("gave up waiting until {what}").into());
+        }
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
+}
+
+/// Waits until a server has stopped using CPU, and so has written what it had queued.
+pub fn await_idle(server: &Process) -> Result {
+    wait_until("a server is idle", || {
+        let before = family_cpu(server.id())?;
+        thread::sleep(QUIET);
+        Ok(family_cpu(server.id())? == before)
+    })
+}
+
+/// Has the kernel write back now, and not during a measurement.
+pub fn flush(directory: &Path) -> Result {
+    Ok(rustix::fs::syncfs(fs::File::open(directory)?)?)
+}
+
+/// The files under `directory` that are large enough to hold an object of `length` bytes.
+pub fn stored_objects(directory: &Path, length: usize) -> Result<usize> {
+    // A file may be evicted between the listing and the look at it.
+    let entries = fs::read_dir(directory)?.flatten().filter_map(|entry| Some((entry.metadata().ok()?, entry)));
+    let count = |(metadata, entry): (fs::Metadata, fs::DirEntry)| match metadata.is_dir() {
+        true => stored_objects(&entry.path(), length),
+        false => Ok(usize::from(metadata.len() >= length as u64)),
+    };
+    entries.map(count).sum()
+}

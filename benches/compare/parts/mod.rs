@@ -1,0 +1,28 @@
+//! One part for each target. Each starts its own servers and prints one table.
+
+mod cold;
+mod fills;
+mod hits;
+mod join;
+mod latency;
+mod offload;
+mod relay;
+mod secure;
+
+use crate::support::Result;
+
+type Part = (&'static str, fn() -> Result);
+
+pub const ALL: &[Part] = &[
+    ("ranges", hits::ranges),
+    ("hot", hits::hot),
+    ("many", hits::many),
+    ("latency", latency::run),
+    ("tls", secure::http1),
+    ("h2", secure::http2),
+    ("cold", cold::run),
+    ("join", join::run),
+    ("relay", relay::run),
+    ("fills", fills::run),
+    ("offload", offload::run),
+];
