@@ -44,6 +44,9 @@ impl Directory {
             return Err(Exit::Usage(format!("{}: {problem}", file.display())));
         }
         let layers: String = crate::text::entries(&layers).map(|(_, line)| format!("{line}\n")).collect();
+        if let Some(file) = self.layers.filter(|_| layers.is_empty()) {
+            return Err(Exit::Usage(format!("{}: expected at least one layer", file.display())));
+        }
 
         let _logs = logs::to_console(Level::Info)?;
         let listener = crate::node::listen("--listen", self.listen)?;

@@ -84,7 +84,7 @@ pub(super) struct DirectoryClient {
     /// Absent until the directory has answered.
     pub layers: Option<String>,
     layers_modified: Option<String>,
-    failing: bool,
+    pub failing: bool,
 }
 
 impl DirectoryClient {
@@ -161,6 +161,8 @@ impl DirectoryClient {
                 Ok(Some((crate::text::decode(&listing)?, response.headers.get("last-modified").map(str::to_owned))))
             }
             304 => Ok(None),
+            // A directory that was given no layers does not say that there are none.
+            404 if path == LAYERS_PATH => Ok(None),
             status => {
                 let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
                 Err(io::Error::other(format!("it answered {status} {:?}", reason.trim())))

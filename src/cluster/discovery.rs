@@ -61,10 +61,9 @@ impl Finder {
             *due = now + if directory.refresh(cluster).await { interval } else { interval.min(DIRECTORY_RETRY) };
         });
         let ((), asked) = tokio::join!(resolving, join_all(due));
-        // The first directory that has answered decides, so that every node takes the same list.
-        if let Some(layers) =
-            directories.iter().find_map(|(directory, _)| directory.layers.as_ref()).filter(|_| !asked.is_empty())
-        {
+        // The first directory that answers decides, so that every node takes the same list.
+        let mut answering = directories.iter().filter(|(directory, _)| !directory.failing && !asked.is_empty());
+        if let Some(layers) = answering.find_map(|(directory, _)| directory.layers.as_ref()) {
             cluster.list_layers(layers.clone());
         }
 

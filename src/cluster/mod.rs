@@ -44,7 +44,7 @@ use crate::{
     budget::Budget,
     clock::Pacer,
     config::{ClusterSettings, FamilySettings},
-    object::Request,
+    object::{ObjectKey, Request},
     peer::{
         Credential, Endpoint, Link, PeerKey,
         wire::{Card, Contact, Hello, Profile, SiteProfile},
@@ -166,6 +166,10 @@ impl Cluster {
 
     pub fn view(&self) -> Arc<View> {
         self.view.load_full()
+    }
+
+    pub fn owns(&self, placement: &ObjectKey) -> bool {
+        self.view.load().owners(placement).any(|owner| owner.key == self.local.key)
     }
 
     pub fn is_leaving(&self) -> bool {

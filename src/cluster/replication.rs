@@ -214,7 +214,9 @@ impl Cluster {
         }
 
         let size = zone.chunk_size();
-        chunks.retain(|&(index, _)| size.len(index, head.length) > 0 && zone.chunk(&head, index).is_none());
+        // Only an owner is offered chunks, so any copy that it has is now its own.
+        let lacks = |index| zone.chunk(&head, index).inspect(|chunk| chunk.set_copy(false)).is_none();
+        chunks.retain(|&(index, _)| size.len(index, head.length) > 0 && lacks(index));
         exchange.pong(Pong::Wanted(chunks.iter().map(|chunk| chunk.0).collect())).await?;
         for (index, checksum) in chunks {
             let len = size.len(index, head.length);

@@ -50,7 +50,9 @@ impl Cluster {
         if lists.listed == listed {
             return false;
         }
-        parse_layer_list(&listed).1.iter().for_each(|problem| tracing::warn!("the directory's layer list: {problem}"));
+        let (layers, problems) = parse_layer_list(&listed);
+        tracing::info!("the directory lists these layers: {:?}", layers.keys());
+        problems.iter().for_each(|problem| tracing::warn!("the directory's layer list: {problem}"));
         if let Err(error) = self.install(&lists.configured, &listed) {
             tracing::error!("cannot use the directory's layers: {error}");
         }
@@ -61,7 +63,7 @@ impl Cluster {
     fn install(self: &Arc<Self>, configured: &BTreeMap<String, SiteSettings>, listed: &str) -> Result<(), ConfigError> {
         let mut settings = parse_layer_list(listed).0;
         // A directory must not be able to write into a key space that the config has.
-        settings.retain(|name, _| configured.values().all(|site| site.cache_key.as_ref() != Some(name)));
+        settings.retain(|_, layer| configured.values().all(|site| site.cache_key != layer.cache_key));
         settings.extend(configured.clone());
 
         let previous = self.local.sites.load_full();

@@ -49,6 +49,11 @@ fn parse(line: &str) -> Result<(&str, SiteSettings), String> {
         ),
         max_level: decimal(max_level).ok_or_else(|| not_a_number(max_level))?,
         cors_origins: vec!["*".into()],
+        // A layer that is described anew starts empty, on each node at the moment that it hears.
+        cache_key: Some(format!(
+            "{name:.80}-{:.12}",
+            blake3::hash([name, layers, srs, bbox, width, height, format].join(" ").as_bytes()).to_hex()
+        )),
         ..SiteSettings::default()
     };
     validate::check_site(name, &layer).map_err(|Problem { key, message }| format!("{key}: {message}"))?;

@@ -1,6 +1,7 @@
 //! A node's settings: read from TOML or an Argus config, and the environment, checked once, then trusted.
 
 mod argus;
+mod complete;
 mod joystream;
 mod kinds;
 mod layer_list;
@@ -81,7 +82,7 @@ impl Config {
     fn build(text: &str, place: &str, base: &Path, variables: Vec<(String, String)>) -> Result<Self, ConfigError> {
         let overrides = parse::Overrides::new(variables);
         let checked = parse::table(text).and_then(|file| parse::settings(file, &overrides)).and_then(|mut settings| {
-            validate::complete(&mut settings, base)?;
+            complete::complete(&mut settings, base)?;
             validate::check(&settings)?;
             Ok(settings)
         });

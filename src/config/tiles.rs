@@ -50,7 +50,8 @@ pub enum WmsVersion {
 impl BaseUrl {
     /// The URL with its braces, which parsing has escaped, if it is a template.
     pub fn template(&self) -> Option<String> {
-        Some(self.0.as_str().replace("%7B", "{").replace("%7D", "}")).filter(|text| text.contains('{'))
+        let url = if self.0.query().is_none() { self.0.as_str().trim_end_matches('/') } else { self.0.as_str() };
+        Some(url.replace("%7B", "{").replace("%7D", "}")).filter(|text| text.contains('{'))
     }
 
     pub fn parameter(&self, name: &str) -> Option<String> {
@@ -65,7 +66,11 @@ impl SiteSettings {
 
     /// A template's own extension says what it serves.
     pub fn tile_format(&self) -> TileFormat {
-        let served = || TileFormat::of_extension(self.origins.first()?.0.path().rsplit_once('.')?.1);
+        let served = || {
+            TileFormat::of_extension(
+                &self.origins.first()?.0.path().trim_end_matches('/').rsplit_once('.')?.1.to_lowercase(),
+            )
+        };
         self.format.or_else(|| served().filter(|_| !self.is_wms())).unwrap_or(TileFormat::Png)
     }
 

@@ -1,81 +1,16 @@
-//! Fills in what the file leaves implicit, and checks the rules that span keys.
+//! Checks each value, and the rules that span keys.
 
-use std::{
-    collections::HashMap,
-    fmt::Debug,
-    path::{Path, PathBuf},
-};
+use std::{collections::HashMap, fmt::Debug};
 
 use super::{
-    Area, ClusterSettings, FamilySettings, HttpSettings, NodeSettings, Period, Problem, Secret, Selection, Settings,
-    SiteKind, SiteSettings, Size, StorageKind, ZoneSettings,
+    Area, ClusterSettings, FamilySettings, HttpSettings, NodeSettings, Period, Problem, Selection, Settings, SiteKind,
+    SiteSettings, Size, StorageKind, ZoneSettings,
 };
 use crate::object::ChunkSize;
 
 pub(super) type Checked = Result<(), Problem>;
 
 const MIN_CLUSTER_SECRET: usize = 16;
-
-/// Anchors paths, reads secret files and adds the default zone.
-pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
-    let Settings { node, http, admin, cluster, zones, sites, log, trace, .. } = settings;
-    if sites.values().any(|site| site.zone == "default")
-        || cluster.as_ref().is_some_and(|cluster| cluster.directory_layers)
-    {
-        zones.entry("default".into()).or_default();
-    }
-    for (name, site) in sites.iter_mut() {
-        site.cache_key.get_or_insert_with(|| name.clone());
-        if site.kind != Some(SiteKind::Tiles) {
-            site.probe_interval = Some(site.probe_interval());
-        } else if site.cors_origins.is_empty() {
-            site.cors_origins = vec!["*".into()];
-        }
-        site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
-    }
-
-    node.workdir = node.workdir.take().map(|workdir| base.join(workdir));
-    let base = node.workdir.as_deref().unwrap_or(base);
-    let mut paths: Vec<&mut PathBuf> = vec![&mut node.data_dir];
-    paths.extend(node.pidfile.iter_mut().chain(&mut admin.secret_file));
-    paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
-    paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path));
-    paths.extend(sites.values_mut().flat_map(|site| &mut site.origin_ca_file));
-    if let Some(ClusterSettings { secret_file, previous_secret_file, ca_file, cert_file, key_file, .. }) = cluster {
-        paths.extend([secret_file, previous_secret_file, ca_file, cert_file, key_file].into_iter().flatten());
-    }
-    paths.extend(log.file.iter_mut().map(|file| &mut file.path).chain(&mut trace.ca_file));
-    paths.extend(
-        log.elastic.iter_mut().flat_map(|elastic| [&mut elastic.password_file, &mut elastic.ca_file]).flatten(),
-    );
-    for path in paths {
-        *path = base.join(&*path);
-    }
-    if !matches!(&*log.access, "off" | "stdout") {
-        log.access = base.join(&log.access).to_string_lossy().into_owned();
-    }
-
-    if let Some(cluster) = cluster {
-        read_secret("cluster.secret", &mut cluster.secret, &cluster.secret_file)?;
-        read_secret("cluster.previous_secret", &mut cluster.previous_secret, &cluster.previous_secret_file)?;
-    }
-    if let Some(elastic) = &mut log.elastic {
-        read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
-    }
-    read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
-}
-
-fn read_secret(key: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {
-    let Some(file) = file else { return Ok(()) };
-    let problem = |message| Problem::new(format!("{key}_file"), message);
-    if secret.is_some() {
-        return Err(problem(format!("set this or {key}, not both")));
-    }
-    let text = crate::text::read(file).map_err(|error| error.to_string());
-    let read = text.and_then(|text| text.parse());
-    *secret = Some(read.map_err(|error| problem(format!("{}: {error}", file.display())))?);
-    Ok(())
-}
 
 pub fn check(settings: &Settings) -> Checked {
     check_node(&settings.node)?;

@@ -192,12 +192,25 @@ impl BaseUrl {
     }
 }
 
+impl BaseUrl {
+    /// The values of the parameters that may be keys, as they are spelt and decoded.
+    pub fn secrets(&self) -> impl Iterator<Item = String> {
+        let spelt = self.0.query().unwrap_or("").split('&').filter_map(|pair| pair.split_once('='));
+        let all = spelt.map(|(name, value)| (name.into(), value.into())).chain(self.0.query_pairs());
+        all.filter(|(name, value)| value.len() > 3 && !is_harmless(name, value)).map(|(_, value)| value.into_owned())
+    }
+}
+
+fn is_harmless(name: &str, value: &str) -> bool {
+    const HARMLESS: [&str; 7] = ["map", "layers", "styles", "service", "version", "format", "transparent"];
+    HARMLESS.contains(&&*name.to_lowercase()) || value.starts_with('{')
+}
+
 /// A URL that may be shown: a provider's key may be its password or any parameter.
 pub fn without_credentials(text: &str) -> String {
-    const HARMLESS: [&str; 7] = ["map", "layers", "styles", "service", "version", "format", "transparent"];
     let Ok(url) = url::Url::parse(text) else { return "<hidden>".into() };
     let shown = |pair: &str| match pair.split_once('=') {
-        Some((name, value)) if HARMLESS.contains(&&*name.to_lowercase()) || value.starts_with('{') => pair.to_owned(),
+        Some((name, value)) if is_harmless(name, value) => pair.to_owned(),
         Some((name, _)) => format!("{name}=<hidden>"),
         None => "<hidden>".into(),
     };

@@ -11,6 +11,7 @@ use crate::{
     cluster::Filled,
     object::{CacheResult, Checksum, ChunkSize, Failure, FailureKind, Head, Tier},
     source::{Body, Site, Testimony, origins::OriginId},
+    store::Pin,
 };
 
 /// An open reply from a peer or an origin.
@@ -120,7 +121,9 @@ impl Fill {
             true
         } else {
             let growing = Arc::downgrade(chunk);
-            let release = move |pin| {
+            let is_copy = feed.source.0 == Tier::Peer && !cluster.owns(&site.naming.placement(&head.key));
+            let release = move |pin: Pin| {
+                pin.chunk().set_copy(is_copy);
                 if let Some(chunk) = growing.upgrade() {
                     chunk.stored(pin);
                 }

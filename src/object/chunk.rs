@@ -81,6 +81,13 @@ impl ChunkBytes {
         self.pieces.iter().map(|piece| piece.len() as u64).sum()
     }
 
+    pub fn joined(&self) -> Bytes {
+        match &self.pieces[..] {
+            [only] => only.clone(),
+            pieces => pieces.concat().into(),
+        }
+    }
+
     /// The bytes from `offset` to the end of the piece that holds it; none at the chunk's end.
     pub fn piece_at(pieces: &[Bytes], offset: u64) -> Option<Bytes> {
         let mut skip = usize::try_from(offset).ok()?;

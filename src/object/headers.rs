@@ -26,14 +26,25 @@ pub struct Headers(Bytes);
 
 impl Headers {
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
-        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
-            let colon = line.iter().position(|&byte| byte == b':')?;
+        self.lines().filter_map(|line| {
+            let colon = memchr::memchr(b':', line)?;
             Some((&line[..colon], &line[colon + 1..]))
         })
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.iter().filter(move |field| field.0 == name.as_bytes()).map(|field| field.1)
+        // A hit looks for a dozen fields that are mostly absent, and the colon's place rules out most lines.
+        let is_named = move |line: &&[u8]| line.get(name.len()) == Some(&b':') && line.starts_with(name.as_bytes());
+        self.lines().filter(is_named).map(move |line| &line[name.len() + 1..])
+    }
+
+    fn lines(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (line, after) = rest.split_at(memchr::memchr(b'\n', rest).unwrap_or(rest.len()));
+            rest = after.get(1..).unwrap_or_default();
+            (!line.is_empty() || !after.is_empty()).then_some(line)
+        })
     }
 
     /// The first value of `name`, if it is text.

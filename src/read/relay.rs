@@ -108,8 +108,7 @@ impl Reader {
             let may_sip = buffered > SIP && result != CacheResult::Pass && can_sip(&head);
             let need = if may_sip { Need::Luxury } else { Need::Now };
             if let Some(_window) = window.take().or_else(|| local.budget.try_reserve(buffered, need)) {
-                let placement = query.site.naming.placement(&head.key);
-                let is_owner = self.cluster.view().owners(&placement).any(|owner| owner.key == local.key);
+                let is_owner = self.cluster.owns(&query.site.naming.placement(&head.key));
                 return Ok(Relayed::Found {
                     head,
                     result,

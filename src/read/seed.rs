@@ -65,6 +65,9 @@ impl Reader {
             fetched |= result == CacheResult::Miss;
             heads.push(head);
         }
+        if heads.iter().all(|head| head.status == 404) {
+            return Err(Failure::new(FailureKind::Status(404), "the source answered 404"));
+        }
         let zone = self.cluster.local.zone(site);
         for head in heads {
             let (chunks, deadline) =

@@ -65,9 +65,9 @@ impl Reader {
             return;
         }
         let is_small = head.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
-        let is_owner = || self.cluster.view().owners(&head.key).any(|owner| owner.key == self.cluster.local.key);
+
         let is_due = is_small && cursor.outcome().result == CacheResult::Miss
-            || is_owner() && self.passes.count(&head.key, site.settings.verify_after);
+            || self.cluster.owns(&head.key) && self.passes.count(&head.key, site.settings.verify_after);
         let mut begun = self.passes.begun.lock();
         if !is_due || begun.len() >= MAX_PASSES || !begun.insert(head.key.clone()) {
             return;

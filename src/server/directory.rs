@@ -35,7 +35,7 @@ pub struct Directory {
     /// A peer not heard from for two of these is dropped.
     period: Duration,
     peers: Mutex<Peers>,
-    layers: Document,
+    layers: Option<Document>,
 }
 
 struct Peers {
@@ -82,7 +82,12 @@ impl Document {
 impl Directory {
     pub fn new(whitelist: Vec<PeerKey>, period: Duration, layers: &str) -> Self {
         let peers = Peers { entries: BTreeMap::new(), document: Document::new("", 0), has_changed: false };
-        Self { whitelist, period, peers: Mutex::new(peers), layers: Document::new(layers, 0) }
+        Self {
+            whitelist,
+            period,
+            peers: Mutex::new(peers),
+            layers: (!layers.is_empty()).then(|| Document::new(layers, 0)),
+        }
     }
 
     pub fn serve(self, listener: TcpListener) -> io::Result<Server> {
@@ -90,8 +95,9 @@ impl Directory {
         let app = move || {
             App::new().app_data(directory.clone()).route(PEERS_PATH, web::get().to(peers)).route(
                 LAYERS_PATH,
-                web::get()
-                    .to(async |directory: web::Data<Self>, request: HttpRequest| directory.layers.reply(&request)),
+                web::get().to(async |directory: web::Data<Self>, request: HttpRequest| {
+                    directory.layers.as_ref().map(|layers| layers.reply(&request))
+                }),
             )
         };
         Ok(HttpServer::new(app).workers(1).shutdown_timeout(1).listen(listener)?.run())

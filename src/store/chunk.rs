@@ -32,6 +32,8 @@ pub struct Chunk {
     /// The CLOCK bit of the table of open chunks.
     pub(super) referenced: AtomicBool,
     pub(super) content: Mutex<Option<Arc<Content>>>,
+    /// Other nodes own it, so losing it costs no fetch from the origin. Forgotten at a restart.
+    is_copy: AtomicBool,
     removed: AtomicBool,
     pins: AtomicU32,
 }
@@ -55,6 +57,7 @@ impl Chunk {
             written: AtomicBool::new(false),
             referenced: AtomicBool::new(false),
             content: Mutex::new(None),
+            is_copy: AtomicBool::new(false),
             removed: AtomicBool::new(false),
             pins: AtomicU32::new(0),
         }
@@ -84,6 +87,14 @@ impl Chunk {
 
     pub(super) fn last_used(&self) -> u64 {
         self.last_used.load(Relaxed)
+    }
+
+    pub fn set_copy(&self, is_copy: bool) {
+        self.is_copy.store(is_copy, Relaxed);
+    }
+
+    pub(super) fn is_copy(&self) -> bool {
+        self.is_copy.load(Relaxed)
     }
 
     pub(super) fn mark_removed(&self) {

@@ -3,6 +3,7 @@
 //! Room is made before a file is created, so the zone never holds more than its size.
 
 use std::{
+    collections::VecDeque,
     io,
     sync::{
         Arc,
@@ -21,16 +22,16 @@ use super::{
     journal::{Journal, Record},
     resident::SMALL,
 };
-use crate::{
-    clock,
-    object::{ChunkBytes, Head, Version},
-};
+use crate::object::{ChunkBytes, Head, Version};
 
 /// The longest that a record waits in the journal's buffer while writes keep coming.
 const TICK: Duration = Duration::from_millis(250);
 
 /// How often a failing disk or journal is tried again.
 const RETRY: Duration = Duration::from_secs(10);
+
+/// Copies that one eviction looks at before it takes an owned chunk.
+const COPIES_TRIED: usize = 8;
 
 pub enum Job {
     Write(Write),
@@ -58,6 +59,8 @@ pub struct Writer {
     zone: Arc<Zone>,
     journal: Option<Journal>,
     policy: Box<dyn Policy>,
+    /// Kept apart from the policy, which would hold on to them for being popular.
+    copies: VecDeque<Arc<Chunk>>,
     used_bytes: u64,
     used_chunks: u64,
     /// Chunks deleted since the policy was last pruned.
@@ -76,6 +79,7 @@ impl Writer {
             policy: eviction::policy(zone.settings.policy),
             used_bytes: zone.storage.overhead()
                 + loaded.iter().map(|chunk| zone.storage.footprint(chunk.size())).sum::<u64>(),
+            copies: VecDeque::new(),
             used_chunks: loaded.len() as u64,
             unpruned: 0,
             lingering: Vec::new(),
@@ -149,14 +153,36 @@ impl Writer {
         if let Some((bytes, stored)) = bytes {
             self.zone.failing.store(false, Relaxed);
             if chunk.size() < SMALL && self.zone.storage.is_durable() {
-                self.zone.shared.residents.keep_bytes(&chunk, bytes.pieces.concat().into());
+                self.zone.shared.residents.keep_bytes(&chunk, bytes.joined());
             }
             chunk.content.lock().take_if(|content| matches!(**content, Content::Unwritten(_)));
             if let Some(pin) = chunk.pin() {
                 stored(pin);
             }
         }
-        self.policy.admit(chunk);
+        if chunk.is_copy() { self.copies.push_back(chunk) } else { self.policy.admit(chunk) }
+    }
+
+    /// A copy that has cooled, or else what the policy chooses.
+    fn victim(&mut self) -> Option<Arc<Chunk>> {
+        let (recently, mut in_use) = (self.zone.recent_past(), 0);
+        while in_use < COPIES_TRIED.min(self.copies.len())
+            && let Some(copy) = self.copies.pop_front()
+        {
+            match (copy.is_removed(), copy.is_copy()) {
+                (true, _) => {}
+                (false, false) => self.policy.admit(copy),
+                (false, true) if copy.last_used() < recently.start => return Some(copy),
+                (false, true) => {
+                    self.copies.push_back(copy);
+                    in_use += 1;
+                }
+            }
+        }
+        let owned = self.policy.evict(recently.end);
+        owned
+            .inspect(|owned| self.zone.evicted_up_to.store(owned.last_used(), Relaxed))
+            .or_else(|| self.copies.pop_front())
     }
 
     /// Evicts until `bytes` and `chunks` more fit. Fails if pinned chunks are in the way.
@@ -168,7 +194,7 @@ impl Writer {
             self.release_lingering();
         }
         while !fits(self) {
-            let Some(victim) = self.policy.evict(clock::unix_micros()) else { return false };
+            let Some(victim) = self.victim() else { return false };
             let evicted = self.zone.index.remove_chunk(&victim);
             self.zone.metrics.evictions.inc_by(evicted.len() as u64);
             self.delete(evicted);
@@ -235,6 +261,7 @@ impl Writer {
         self.release_lingering();
         if self.unpruned > self.used_chunks / 4 {
             self.policy.prune();
+            self.copies.retain(|copy| !copy.is_removed());
             self.unpruned = 0;
         }
         let now = Instant::now();

@@ -40,6 +40,9 @@ const QUEUE_PATIENCE: Duration = Duration::from_millis(500);
 /// What a queued job costs beyond its bytes, which bounds the number of jobs.
 const JOB_KIB: u32 = 4;
 
+/// A copy is worth a place in a full zone if it is used this many times as often as what gives way to it.
+const COPY_FACTOR: u64 = 128;
+
 pub struct Zone {
     pub name: String,
     pub settings: ZoneSettings,
@@ -51,6 +54,8 @@ pub struct Zone {
     pub(super) congested: AtomicBool,
     /// Set by a failed write, and cleared by the next that succeeds.
     pub(super) failing: AtomicBool,
+    /// When the last owned chunk that was evicted had last been used, in Unix microseconds.
+    pub(super) evicted_up_to: AtomicU64,
     chunk_size: ChunkSize,
     pub(super) next_id: AtomicU64,
     /// Makes sure that a head reaches the journal before any chunk that refers to it.
@@ -89,6 +94,7 @@ impl Zone {
             queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
             congested: AtomicBool::new(false),
             failing: AtomicBool::new(false),
+            evicted_up_to: AtomicU64::new(clock::unix_micros()),
             placing: Mutex::new(()),
             writer: Mutex::new(None),
             index,
@@ -117,6 +123,19 @@ impl Zone {
 
     pub fn is_failing(&self) -> bool {
         self.failing.load(Relaxed)
+    }
+
+    /// If the zone is full, the recent past in which a copy must be used to deserve its place.
+    pub fn copy_window(&self) -> Option<Range<u64>> {
+        let (bytes, chunks) = (self.metrics.bytes.get() as u64, self.metrics.chunks.get() as u64);
+        let is_full = bytes + self.storage.footprint(self.chunk_size.bytes()) > self.settings.size.0
+            || self.settings.max_chunks.is_some_and(|most| chunks >= most);
+        is_full.then(|| self.recent_past())
+    }
+
+    pub(super) fn recent_past(&self) -> Range<u64> {
+        let now = clock::unix_micros();
+        now - now.saturating_sub(self.evicted_up_to.load(Relaxed)) / COPY_FACTOR..now
     }
 
     /// Whether the object is small enough to be stored here.

@@ -25,7 +25,7 @@ const SAMPLED: [(&str, &[&str], &str); 14] = [
     ("peer_round_trip_seconds", &["peer"], "QUIC's estimate."),
     ("zone_size_bytes", &["zone"], "The zone's limit."),
     ("zone_failing", &["zone"], "1 while the zone's disk fails."),
-    ("origin_up", &["site", "origin"], "1 while the origin is eligible."),
+    ("origin_up", &["site", "origin"], "0 from a suspension until the origin answers well again."),
     ("origin_response_seconds", &["site", "origin"], "The mean of its last ten response times."),
 ];
 

@@ -99,7 +99,6 @@ fn warm_locate_status_and_purge_work_from_the_config_alone() {
     assert_eq!((code, &*report), (3, "failed: /missing: the origin answered 404\nwarmed 3 of 4 objects, 384.00 KiB\n"));
     assert!(files.iter().all(|(path, bytes)| cluster[1].get(path).has_body(bytes).header("x-cache") == "hit"));
 
-    
     assert_eq!(run(&["status"]).1.matches(" alive ").count(), 2);
     assert_eq!(run(&["purge", "--prefix", "/files/"]), (0, "applied: a, b\n".into(), String::new()));
     assert_eq!([run(&["purge", "/x", "--secret", "wrong"]).0, run(&["purge", "/my film"]).0], [2, 2]);

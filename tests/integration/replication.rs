@@ -135,3 +135,24 @@ fn a_node_without_the_site_is_stepped_over() {
     cluster[1].await_metric("zone_chunks", 10);
     assert_eq!(cluster[2].metric("zone_chunks"), 0);
 }
+
+#[test]
+fn copies_give_way_to_what_a_node_owns() {
+    let origin = Origin::start();
+    let mut cluster = Cluster::start(2, &origin, "cluster.replicas = 1");
+    let files = origin.files(80, CHUNK);
+    let (own, others): (Vec<_>, Vec<_>) = files.iter().partition(|(path, _)| cluster[0].owners(path) == ["a"]);
+    cluster[0].stop().configure(&format!("zones.default.max_chunks = {}", own.len() + 1)).run();
+    cluster.await_whole();
+    let read = |files: &[&(String, Vec<u8>)]| {
+        files.iter().for_each(|(path, bytes)| drop(cluster[0].get(path).has_body(bytes)));
+        cluster.settle();
+    };
+
+    (0..4).for_each(|_| read(&others[..10]));
+    cluster[0].await_metric("zone_chunks", 10);
+    read(&own);
+    let fetched = origin.bytes_sent();
+    read(&own);
+    assert_eq!(origin.bytes_sent(), fetched);
+}

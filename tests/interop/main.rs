@@ -5,8 +5,8 @@ mod browser;
 mod curl;
 mod mapserver;
 mod preview;
-mod status_page;
 mod prometheus;
+mod status_page;
 // Each test binary uses a part of the harness.
 #[allow(dead_code, unused_imports)]
 #[path = "../support/mod.rs"]

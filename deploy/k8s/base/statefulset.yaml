@@ -8,7 +8,8 @@ spec:
   # No node needs another to start, so one that is stuck must not hold up the rest. Updates still
   # replace one pod at a time.
   podManagementPolicy: Parallel
-  # Load balancers take up a pod that is back before the next one goes.
+  # Load balancers take up a pod that is back before the next one goes. Some Kubernetes releases
+  # ignore this under Parallel; drain_delay then has to cover their lag alone.
   minReadySeconds: 10
   selector:
     matchLabels:

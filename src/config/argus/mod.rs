@@ -18,7 +18,7 @@ use document::{Document, PREFIX, is_within};
 use keys::{KEYS, Role};
 use toml::{Table, Value};
 
-use super::{ConfigError, Problem, Settings, StorageKind, parse, validate};
+use super::{ConfigError, Problem, Settings, StorageKind, complete, parse, validate};
 
 /// Argus requires more, but the others have defaults that do no harm.
 const REQUIRED: [&str; 5] =
@@ -94,7 +94,7 @@ fn build(
         if settings.admin.secret_file.is_some() && !has(&document.added, "admin.secret") {
             settings.admin.secret.take_if(|_| overrides.variable_for("admin.secret").is_none());
         }
-        validate::complete(&mut settings, base)?;
+        complete::complete(&mut settings, base)?;
         place_zone(&mut settings, &mut argus);
         validate::check(&settings)?;
         Ok(settings)

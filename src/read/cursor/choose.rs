@@ -166,7 +166,7 @@ impl Cursor {
             let is_worth_it = match is_owner {
                 // A fill's chunks come by PUT.
                 true => self.feed_outcome.tier == Tier::Peer,
-                false => self.reader.hot.relayed(self.head.version, index, wanted, len),
+                false => self.reader.hot.relayed(self.head.version, index, wanted, len, zone.copy_window()),
             };
             if is_worth_it && self.has_memory_to_spare() {
                 self.reader.copy(self.query.site.clone(), self.head.clone(), index);

@@ -140,7 +140,7 @@ pub(super) fn origins(sites: &Sites) -> Vec<OriginReport> {
     let (now, mut reports) = (Instant::now(), Vec::new());
     for site in sites.iter() {
         let mut rated: Vec<_> =
-            site.source.origins().all().into_iter().map(|origin| (origin.standing(now), origin)).collect();
+            site.source.origins().all().into_iter().map(|origin| (origin.shown_standing(now), origin)).collect();
         rated.sort_by_key(|(standing, _)| std::cmp::Reverse(*standing));
         reports.extend(rated.into_iter().take(ORIGINS_PER_SITE).map(|(standing, origin)| OriginReport {
             site: site.name.clone(),

@@ -348,7 +348,7 @@ function zonesPanel({ node, zones }) {
   return [heading("Zones", "on this node"), html("div", { class: "scroll" }, ...rows, memory)];
 }
 
-/** When each origin was last seen out of use. A first suspension lasts a second, and would only flicker. */
+/** When each origin was last seen out of use. One that fails now and then would only flicker. */
 const setbacks = /** @type {Map<string, number>} */ (new Map());
 /** @type {(origin: Origin) => string} */
 const originId = ({ site, url }) => `${site} ${url}`;
@@ -366,7 +366,6 @@ function originsPanel({ origins }) {
   const standing = (/** @type {Origin} */ origin) => {
     if (!origin.eligible) return badge("bad", origin.standing);
     if (isShaky(origin)) return badge("warn", "failed lately");
-    // An origin is also "new" again between two suspensions.
     return origin.standing === "vetted" ? badge("good", "vetted") : badge("idle", "not vetted");
   };
   const rows = origins.map((origin) => [

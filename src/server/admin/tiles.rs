@@ -104,7 +104,15 @@ impl Expiry {
         let (levels, bbox) = (parse::<Span<u8>>("levels", &self.levels)?, parse("bbox", &self.bbox)?);
         let (rows, columns) = (parse::<Span<u32>>("rows", &self.rows)?, parse::<Span<u32>>("columns", &self.columns)?);
         match (levels, bbox, rows, columns) {
-            (None, None, None, None) => expiry::parse_list(list, grid),
+            (None, None, None, None) => match expiry::parse_list(list, grid)? {
+                tiles if !self.parents && !tiles.is_empty() && tiles.iter().all(|tile| tile.level > grid.max_level) => {
+                    Err(format!(
+                        "every line is beyond the layer's last level, {}; ask for their parents",
+                        grid.max_level
+                    ))
+                }
+                tiles => Ok(tiles),
+            },
             _ if !list.trim().is_empty() => Err("expected a list or an area, not both".into()),
             (levels, bbox, None, None) => expiry::in_box(grid, bbox, levels),
             (Some(Span(levels)), None, Some(Span(rows)), Some(Span(columns))) if levels.start() == levels.end() => {

@@ -39,6 +39,9 @@ use crate::{
 /// Threads for each worker that wait for the disk on its behalf.
 const DISK_THREADS: usize = 8;
 
+/// Larger pieces of a body go to the socket without being copied into this first.
+const WRITE_BUFFER: usize = 8 << 10;
+const _: () = assert!(WRITE_BUFFER as u64 <= socket::MIN_UNCOPIED);
 /// Connections beyond the limit that a worker takes on in order to refuse them in words.
 const REFUSALS_AT_ONCE: usize = 1024;
 
@@ -76,7 +79,7 @@ impl Front {
                     .client_disconnect_timeout(connection::LINGER)
                     // Otherwise a handler would outlive a client that has left.
                     .h1_allow_half_closed(false)
-                    .h1_write_buffer_size(socket::MIN_UNCOPIED as usize)
+                    .h1_write_buffer_size(WRITE_BUFFER)
                     .h2_max_concurrent_streams(128)
                     .graceful_shutdown_signal(move || {
                         let stopping = stopping.clone();

@@ -23,7 +23,7 @@ use tokio::{
 
 use super::connection::Connection;
 
-/// actix-http copies smaller pieces, and touching the mapping of a truncated file is fatal.
+/// Smaller pieces are read. actix-http would copy the smallest, and touching the mapping of a truncated file is fatal.
 pub const MIN_UNCOPIED: u64 = 32 << 10;
 
 pub struct Socket {
@@ -177,7 +177,7 @@ mod system {
     ) -> Option<Poll<io::Result<usize>>> {
         let (head, piece) = match slices {
             [piece] => (&[][..], piece),
-            [head, piece] => (&**head, piece),
+            [head, piece] if piece.len() as u64 >= MIN_UNCOPIED => (&**head, piece),
             _ => return None,
         };
         let (file, mut offset) = file_behind(piece)?;

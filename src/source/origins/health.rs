@@ -82,6 +82,8 @@ pub struct Health {
     false_objects: Vec<u64>,
     distrusted_until: Option<Instant>,
     suspensions: u32,
+    /// From a suspension until a probe or a transfer succeeds, also while it is being tried again.
+    pub is_failing: bool,
     suspended_until: Option<Instant>,
     disqualified_until: Option<Instant>,
 }
@@ -93,13 +95,13 @@ impl Health {
             Event::TimedOut(took) => self.sample(took),
             Event::Checked(took) => {
                 self.reached(took, now);
-                self.checks = self.checks.saturating_add(1);
+                (self.checks, self.is_failing) = (self.checks.saturating_add(1), false);
             }
             Event::Transferred => {
                 self.transfers = self.transfers.saturating_add(1);
                 self.failed_objects.clear();
                 self.wrong_objects.clear();
-                (self.suspensions, self.suspended_until) = (0, None);
+                (self.suspensions, self.suspended_until, self.is_failing) = (0, None, false);
             }
             Event::Unreachable => self.suspend(now),
             Event::Failed { object } => {
@@ -137,7 +139,7 @@ impl Health {
         // The requests that were in flight together fail together, and count once.
         if self.suspended_until.is_none_or(|until| until <= now) {
             let period = FIRST_SUSPENSION.saturating_mul(1 << self.suspensions.min(16)).min(LONGEST_SUSPENSION);
-            self.suspensions += 1;
+            (self.suspensions, self.is_failing) = (self.suspensions + 1, true);
             self.suspended_until = Some(now + period);
         }
     }

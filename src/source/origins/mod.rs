@@ -59,6 +59,12 @@ impl Origin {
         self.health.lock().record(event, Instant::now());
     }
 
+    /// As an operator should see it: an origin that is down does not look new between two suspensions.
+    pub fn shown_standing(&self, now: Instant) -> Standing {
+        let health = self.health.lock();
+        health.standing(self.probed, now).max(if health.is_failing { Standing::Suspended } else { Standing::Vetted })
+    }
+
     pub fn mean_response_time(&self) -> Duration {
         self.health.lock().mean_response_time()
     }

@@ -22,12 +22,16 @@ use crate::{
     },
 };
 
+const MAX_MESSAGE: usize = 330;
 /// The most that one tile from a tile server may take.
 const MAX_TILE: u64 = 8 << 20;
 /// A tile server may send tiles for dense screens, this many times as wide and high as the grid's.
 const MAX_DENSITY: u32 = 4;
 /// A block has cost the source real work by then, so it waits longer for memory than a miss does.
 const MEMORY_PATIENCE: Duration = Duration::from_secs(10);
+
+/// After a block has failed, its stale tiles stand in for this long without the source being asked.
+const HOLD_OFF: Duration = Duration::from_secs(2);
 
 /// What a source said that one tile is.
 struct Tile {
@@ -46,7 +50,11 @@ pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
     let corner = [block.level.into(), block.rows.start, block.columns.start].map(u32::to_be_bytes);
     let object = crc32fast::hash(corner.as_flattened()).into();
 
-    let (mut tried, mut failure) = (Vec::new(), bad("every source is disqualified"));
+    let is_stand_in = matches!(&fetch.known, Known::Stale(stale) if stale.freshness.is_within(stale.freshness.if_error, clock::unix_millis()));
+    if is_stand_in && layer.failures.get(&object, HOLD_OFF).is_some() {
+        return Err(bad("the source has just failed"));
+    }
+    let (mut tried, mut not_found, mut failure) = (Vec::new(), None, bad("every source is disqualified"));
     while let Some(origin) = layer.origins.choose(object, &tried).filter(|_| tried.len() < MAX_ORIGINS_TRIED) {
         tried.push(origin.id);
         let call = Call { layer: &layer, origin: &origin, object, fetch: &fetch };
@@ -55,13 +63,21 @@ pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
             None => call.get_map(&block).await,
         };
         match tiles {
+            // A mirror may lag behind the others.
+            Ok(tiles) if tiles.iter().all(|tile| tile.status == 404) => not_found = Some(tiles),
             Ok(tiles) => return answer(&layer, &fetch, &block, tiles),
             // A source's own words say more than that the next cannot be reached.
             Err(latest) if tried.len() == 1 || latest.kind == FailureKind::BadReply => failure = latest,
             Err(_) => {}
         }
     }
-    Err(failure)
+    match not_found {
+        Some(tiles) => answer(&layer, &fetch, &block, tiles),
+        None => {
+            layer.failures.set(object, ());
+            Err(failure)
+        }
+    }
 }
 
 fn answer(layer: &Layer, fetch: &Fetch, block: &Tiles, tiles: Vec<Tile>) -> Result<Answer, Failure> {
@@ -182,6 +198,12 @@ impl Call<'_> {
         let headers = self.fetch.request.headers.only_trace().updated_by(&headers.into_iter().collect());
         metrics.origin_requests.inc();
         let response = client.read(self.origin, "GET", url, &headers, self.object).await?;
+        if response.status == 200
+            && response.length == Some(0)
+            && response.headers.get("content-type").is_some_and(|kind| kind.starts_with("text/"))
+        {
+            return Err(self.fault(inspect::complaint(200, b"")));
+        }
         let too_large = || self.fault(bad("the source's reply is far larger than what was asked for"));
         let held = match response.length {
             Some(length) if length > limit => return Err(too_large()),
@@ -205,8 +227,11 @@ impl Call<'_> {
         reserving.await.ok_or_else(Failure::out_of_memory)
     }
 
+    /// An error page may repeat the URL, and with it a key, and the message goes to any client.
     fn fault(&self, failure: Failure) -> Failure {
         self.origin.record(Event::Failed { object: self.object });
-        failure
+        let hidden =
+            self.origin.url.secrets().fold(failure.detail, |detail, secret| detail.replace(&secret, "<hidden>"));
+        bad(format!("{hidden:.MAX_MESSAGE$}"))
     }
 }

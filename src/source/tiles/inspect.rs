@@ -5,12 +5,10 @@ use std::io::{self, Cursor, Read};
 use image::ImageReader;
 use quick_xml::events::Event;
 
-use crate::{
-    config::TileFormat,
-    object::{Failure, FailureKind},
-};
+use crate::object::{Failure, FailureKind};
 
-const MAX_MESSAGE: usize = 300;
+/// Bytes that may follow the mark that ends a picture.
+const MAX_TRAILER: usize = 256;
 /// What a vector tile may unpack to.
 const MAX_UNPACKED: u64 = 64 << 20;
 
@@ -21,9 +19,11 @@ pub fn bad(detail: impl Into<String>) -> Failure {
 /// The type of a picture, read from its header alone, if its size is `acceptable`.
 pub fn picture(bytes: &[u8], acceptable: impl Fn(u32, u32) -> bool) -> Result<&'static str, Failure> {
     let (format, size) = match infer::get(bytes).map(|found| found.mime_type()) {
-        Some("image/webp") => return Ok(TileFormat::Webp.media_type()),
+        Some(format @ "image/webp") => (format, webp_size(bytes)),
         Some(format @ ("image/png" | "image/jpeg")) => {
-            let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok();
+            let end: &[u8] = if format == "image/png" { b"IEND" } else { b"\xff\xd9" };
+            let is_whole = bytes.windows(end.len()).rev().take(MAX_TRAILER).any(|window| window == end);
+            let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok().filter(|_| is_whole);
             (format, reader.and_then(|reader| reader.into_dimensions().ok()))
         }
         _ => return Err(complaint(200, bytes)),
@@ -33,6 +33,17 @@ pub fn picture(bytes: &[u8], acceptable: impl Fn(u32, u32) -> bool) -> Result<&'
         (width, height) => {
             Err(bad(format!("the source sent an image of {width} by {height} pixels, not the size asked for")))
         }
+    }
+}
+
+/// From the first chunk's header, in each of the format's three kinds (RFC 9649).
+fn webp_size(bytes: &[u8]) -> Option<(u32, u32)> {
+    let word = |at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
+    match bytes.get(12..16).filter(|_| word(4).is_some_and(|length| length as usize + 8 <= bytes.len()))? {
+        b"VP8 " => word(26).map(|size| (size & 0x3fff, size >> 16 & 0x3fff)),
+        b"VP8L" => word(21).map(|size| ((size & 0x3fff) + 1, (size >> 14 & 0x3fff) + 1)),
+        b"VP8X" => Some(((word(23)? >> 8) + 1, (word(26)? >> 8) + 1)),
+        _ => None,
     }
 }
 
@@ -72,7 +83,7 @@ pub fn complaint(status: u16, body: &[u8]) -> Failure {
         message if message.is_empty() || message.matches('\u{fffd}').count() > 8 => {
             bad(format!("the source answered {status}, with neither a tile nor a message"))
         }
-        message => bad(format!("the source answered {status}: {message:.MAX_MESSAGE$}")),
+        message => bad(format!("the source answered {status}: {message}")),
     }
 }
 
@@ -95,7 +106,18 @@ fn without_markup(markup: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::complaint;
+    use super::*;
+
+    #[test]
+    fn a_picture_must_be_whole_and_of_an_acceptable_size() {
+        let mut png = Cursor::new(Vec::new());
+        image::RgbImage::new(8, 4).write_to(&mut png, image::ImageFormat::Png).unwrap();
+        let webp = b"RIFF\x16\0\0\0WEBPVP8X\x0a\0\0\0\0\0\0\0\x07\0\0\x03\0\0";
+        for (bytes, format) in [(&png.get_ref()[..], "image/png"), (webp, "image/webp")] {
+            assert_eq!(picture(bytes, |width, height| (width, height) == (8, 4)), Ok(format));
+            assert!(picture(bytes, |_, _| false).is_err() && picture(&bytes[..bytes.len() - 8], |_, _| true).is_err());
+        }
+    }
 
     #[test]
     fn a_complaint_is_the_servers_words_on_one_line() {

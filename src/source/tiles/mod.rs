@@ -11,7 +11,7 @@ use std::sync::Arc;
 use futures_util::{FutureExt, future::BoxFuture};
 pub use url::is_northing_first;
 
-use super::{Answer, Fetch, Source, http::Client, origins::Origins};
+use super::{Answer, Fetch, Source, flights::Recent, http::Client, origins::Origins};
 use crate::{
     config::{ConfigError, SiteSettings, TileFormat},
     object::{Failure, Grid},
@@ -24,6 +24,8 @@ pub struct Layer {
     settings: SiteSettings,
     origins: Origins,
     client: Client,
+    /// Blocks that have failed lately.
+    failures: Recent<u64, ()>,
     metrics: Arc<Metrics>,
 }
 
@@ -41,6 +43,7 @@ impl Layer {
             settings: settings.clone(),
             origins: Origins::new(settings, previous),
             client: Client::new(settings).map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?,
+            failures: Recent::new(1024),
             metrics,
         })
     }

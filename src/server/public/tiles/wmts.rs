@@ -41,6 +41,10 @@ pub async fn respond(incoming: &Incoming<'_>, query: &str) -> Result<Response, F
     let Some((site, layer)) = layers.iter().find(|(site, _)| site.name == parameter("layer")) else {
         return Ok(wrong("layer"));
     };
+    let mut fixed = [("tilematrixset", &*site.name), ("format", layer.format.media_type())].into_iter();
+    if let Some((name, _)) = fixed.find(|(name, own)| !["", own].contains(&&*parameter(name))) {
+        return Ok(wrong(name));
+    }
     let Some(level) = decimal(&parameter("tilematrix")) else { return Ok(wrong("tilematrix")) };
     let Some(row) = decimal(&parameter("tilerow")) else { return Ok(wrong("tilerow")) };
     let Some(column) = decimal(&parameter("tilecol")) else { return Ok(wrong("tilecol")) };
