@@ -89,16 +89,17 @@ fn nodes_meet_through_a_directory_and_carry_on_without_it() {
 fn a_directory_answers_304_and_refuses_the_unproven_and_the_unlisted() {
     let origin = Origin::start();
     let mut cluster = Cluster::new(1, &origin.url(), "cluster.peers = []");
+    let layer = "world http://127.0.0.1:1/wms countries EPSG:3857 - 256 256 png 18";
     let (keys, layers) = (cluster[0].path("keys.txt"), cluster[0].path("layers.txt"));
     std::fs::write(&keys, format!("\u{feff}# allowed\r\n{}\r\n", "ab".repeat(20))).unwrap();
-    std::fs::write(&layers, "# layers\r\nworld EPSG:3857\r\n").unwrap();
+    std::fs::write(&layers, format!("# layers\r\n{layer}\r\n")).unwrap();
     let directory = Directory::start(&["--whitelist", keys.to_str().unwrap(), "--layers", layers.to_str().unwrap()]);
 
     cluster[0].configure(&format!("cluster.directories = ['http://{}']", directory.address)).run();
     assert!(cluster[0].log().contains("the key is not on the whitelist"));
     let forged = format!("{} 127.0.0.1 1 1 1 00 00", "ab".repeat(20));
     assert_eq!(directory.get("/peers.txt.gz", &[("ringside-peer", &forged)]).status, 403);
-    assert_eq!([directory.text("/peers.txt.gz"), directory.text("/layers.txt.gz")], ["", "world EPSG:3857\n"]);
+    assert_eq!([directory.text("/peers.txt.gz"), directory.text("/layers.txt.gz")], ["", &format!("{layer}\n")]);
     for path in ["/peers.txt.gz", "/layers.txt.gz"] {
         let modified = directory.get(path, &[]).header("last-modified");
         assert_eq!(

@@ -220,7 +220,7 @@ fn a_bad_body_is_refused_and_changes_nothing() {
         assert_invalid(order(&node, "set-buckets", json!({ "buckets": list })), 400, "buckets");
     }
     assert_invalid(post(&node, "stop-api", ADMIN_SECRET, &[JSON], "{"), 400, "bad JSON");
-    assert_invalid(post(&node, "stop-api", ADMIN_SECRET, &[JSON], &" ".repeat((64 << 10) + 1)), 413, "64 KiB");
+    assert_invalid(post(&node, "stop-api", ADMIN_SECRET, &[JSON], &" ".repeat((64 << 10) + 1)), 413, "64KiB");
     for route in ["set-worker", "set-buckets"] {
         for fields in [&[][..], &[("content-type", "text/plain")]] {
             assert_invalid(post(&node, route, ADMIN_SECRET, fields, r#"{"workerId":1}"#), 415, "application/json");

@@ -46,7 +46,7 @@ fn what_is_not_the_map_is_502_with_the_reason_and_is_never_stored() {
         (Fault::Exception(503, "text/xml"), COMPLAINT),
         (Fault::HugeImage, "60000 by 60000"),
         (Fault::HugeBody, "far larger"),
-        (Fault::HalfAnImage, "cannot be decoded"),
+        (Fault::HalfAnImage, "is damaged"),
     ];
     for (n, (fault, reason)) in (0..).zip(faults) {
         let tile = [6, 4 * n, 9];
@@ -95,4 +95,18 @@ fn a_second_source_stands_in_for_one_that_fails() {
         blocks += 1;
     }
     assert_eq!(sound.maps().len(), blocks as usize);
+}
+
+#[test]
+fn a_sources_key_reaches_no_client_log_or_monitor_even_if_its_error_repeats_it() {
+    let source = Origin::start();
+    source.script(|request, reply| _ = reply.replace(403, format!("denied: {}", request.target)));
+    let template = format!("{}/{{z}}/{{x}}/{{y}}.png?key=hunter2", source.url());
+    let node = Node::start(&source, &format!("sites.keyed = {{ kind = 'tiles', origins = ['{template}'] }}"));
+
+    let message = node.get("/tiles/keyed/1/0/1.png").text();
+    assert_eq!(message, "the source answered 403: denied: /1/0/1.png?key=<hidden>\n");
+    assert_eq!(source.requests()[0].target, "/1/0/1.png?key=hunter2");
+    let shown = [node.log(), node.admin_get("/metrics").text(), node.admin_get("/api/v1/overview").text()];
+    assert!(!shown.concat().contains("hunter2"));
 }
