@@ -66,8 +66,9 @@ impl Reader {
         }
         let is_small = head.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
 
-        let is_due = is_small && cursor.outcome().result == CacheResult::Miss
-            || self.cluster.owns(&head.key) && self.passes.count(&head.key, site.settings.verify_after);
+        let is_own_fill = is_small && cursor.outcome().result == CacheResult::Miss;
+        let is_due =
+            is_own_fill || self.cluster.owns(&head.key) && self.passes.count(&head.key, site.settings.verify_after);
         let mut begun = self.passes.begun.lock();
         if !is_due || begun.len() >= MAX_PASSES || !begun.insert(head.key.clone()) {
             return;
@@ -78,7 +79,13 @@ impl Reader {
         self.background.spawn(async move {
             let _turn = if is_small { &reader.passes.whole_fetches } else { &reader.passes.paced }.acquire().await;
             let pacer = (!is_small).then_some(&query.site.verify_pacer);
-            if let Err(failure) = reader.verify(&query, head, pacer).await {
+            let pass = async {
+                if !is_own_fill {
+                    reader.read_through_primary(&query, pacer).await?;
+                }
+                reader.verify(&query, head, pacer).await
+            };
+            if let Err(failure) = pass.await {
                 tracing::debug!("cannot verify {:?}: {failure}", query.request.key);
             }
             reader.passes.begun.lock().remove(&query.request.key);
@@ -91,7 +98,6 @@ impl Reader {
         mut head: Arc<Head>,
         pacer: Option<&Pacer>,
     ) -> Result<(), Failure> {
-        self.read_through_primary(query, pacer).await?;
         let tombstones = self.cluster.local.store.tombstones();
         for _ in 0..MAX_ATTEMPTS {
             match self.see_every_chunk(query, &head, pacer).await {
@@ -111,11 +117,15 @@ impl Reader {
     /// Leaves the fetching to an owner ahead of this one, which must see every attempt to tell who lied.
     async fn read_through_primary(self: &Arc<Self>, query: &Query, pacer: Option<&Pacer>) -> Result<(), Failure> {
         let viewer = Query { asker: Asker::Client, ..query.clone() };
-        let Some(pacer) = pacer.filter(|_| !self.owners_ahead(&viewer, &[]).is_empty()) else { return Ok(()) };
+        if self.owners_ahead(&viewer, &[]).is_empty() {
+            return Ok(());
+        }
         let Some(mut cursor) = self.open(&viewer, Want::Whole).await? else { return Ok(()) };
         cursor.seek(Want::Whole.of(cursor.head())).await?;
         while let Some(piece) = cursor.next(Delivery::COPIED).await? {
-            pacer.wait(piece.len() as u64).await;
+            if let Some(pacer) = pacer {
+                pacer.wait(piece.len() as u64).await;
+            }
         }
         Ok(())
     }
