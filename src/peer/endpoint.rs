@@ -13,7 +13,7 @@ use quinn::{
 };
 use rustls::pki_types::CertificateDer;
 
-use super::{Credential, Link, PeerError, PeerKey, Role, link::MAX_STREAMS, trust::Trust};
+use super::{Credential, Link, PeerError, PeerKey, Role, streams::FIRST_STREAMS, trust::Trust};
 
 /// The most that one stream can have waiting for a stalled reader.
 pub const STREAM_WINDOW: u32 = 1 << 20;
@@ -46,7 +46,7 @@ impl Endpoint {
 
         let mut transport = quinn::TransportConfig::default();
         transport
-            .max_concurrent_bidi_streams(if role == Role::Peer { MAX_STREAMS } else { 0 }.into())
+            .max_concurrent_bidi_streams(if role == Role::Peer { FIRST_STREAMS } else { 0 }.into())
             .max_concurrent_uni_streams(0u8.into())
             .datagram_receive_buffer_size(None)
             .stream_receive_window(STREAM_WINDOW.into())

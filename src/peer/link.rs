@@ -22,10 +22,9 @@ use super::{
     FrameError, PeerError, PeerKey, Role,
     frame::{self, HEADER_LEN, Header},
     replay::ReplayWindow,
+    streams::{MAX_STREAMS, OpenStream, StreamLimit},
     wire::{Message, Pong, Put},
 };
-
-pub const MAX_STREAMS: u32 = 8192;
 
 /// Streams that object transfers leave free, so that a PING can always open one.
 const CONTROL_STREAMS: u32 = 256;
@@ -49,6 +48,7 @@ pub struct Link {
     next_sequence: AtomicU64,
     replays: Mutex<ReplayWindow>,
     transfers: Arc<Semaphore>,
+    answering: Arc<StreamLimit>,
     hearing: Mutex<Hearing>,
 }
 
@@ -64,6 +64,7 @@ impl Link {
         Arc::new(Self {
             peer,
             role,
+            answering: StreamLimit::new(connection.clone()),
             connection,
             own_key,
             next_sequence: AtomicU64::new(0),
@@ -146,7 +147,8 @@ impl Link {
         };
         let (send, receive) = self.connection.open_bi().await?;
         let sequence = self.next_sequence.fetch_add(1, Relaxed);
-        let mut exchange = Exchange { link: self.clone(), send, receive, sequence, _transfer: transfer };
+        let mut exchange =
+            Exchange { link: self.clone(), send, receive, sequence, _transfer: transfer, _answered: None };
         // A GET is small and a client waits for it; only its answer is bulk.
         exchange.set_priority(if priority == Priority::Client { Priority::Control } else { priority });
         exchange.send(request).await?;
@@ -161,7 +163,14 @@ impl Link {
     /// The next exchange that the peer opens; `None` once the connection is over.
     pub async fn accept(self: &Arc<Self>) -> Option<Exchange> {
         let (send, receive) = self.connection.accept_bi().await.ok()?;
-        Some(Exchange { link: self.clone(), send, receive, sequence: 0, _transfer: None })
+        Some(Exchange {
+            link: self.clone(),
+            send,
+            receive,
+            sequence: 0,
+            _transfer: None,
+            _answered: Some(self.answering.count()),
+        })
     }
 
     fn heard(&self) {
@@ -178,6 +187,7 @@ pub struct Exchange {
     receive: quinn::RecvStream,
     sequence: u64,
     _transfer: Option<OwnedSemaphorePermit>,
+    _answered: Option<OpenStream>,
 }
 
 impl Exchange {
@@ -205,6 +215,13 @@ impl Exchange {
         let (sequence, message) =
             timeout(STREAM_STALL, self.read_frame(true)).await.map_err(|_| PeerError::Silent)??;
         if self.link.replays.lock().admit(sequence) { Ok(message) } else { Err(FrameError::Sequence.into()) }
+    }
+
+    /// Ends an accepted exchange. QUIC counts its stream until the asker has ended its half too, which
+    /// a relay with a slow client does late; uncounted, such streams would leave none for a PING.
+    pub async fn close(mut self) {
+        let _ = self.send.finish();
+        let _ = self.receive.read_chunk(1, true).await;
     }
 
     pub async fn receive(&mut self) -> Result<Message, PeerError> {

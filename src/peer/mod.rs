@@ -8,6 +8,7 @@ mod identity;
 mod link;
 mod object_reply;
 mod replay;
+mod streams;
 mod trust;
 pub mod wire;
 

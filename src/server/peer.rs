@@ -55,6 +55,7 @@ async fn serve_link(reader: Arc<Reader>, link: Arc<Link>) {
             if let Err(error) = answer(&reader, &mut exchange).await {
                 refuse(&reader.cluster, &mut exchange, error).await;
             }
+            exchange.close().await;
         });
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use rcgen::{ExtendedKeyUsagePurpose::ClientAuth, PublicKeyData};
 use sha1::{Digest, Sha1};
 
@@ -123,4 +124,24 @@ async fn a_read_only_client_may_not_put_or_delete() {
     reader.is_refused(&reader.frame(PUT, 2, &[1, 0]), "read-only").await;
     assert_eq!(reader.call(&reader.frame(GET, 3, MEMBERS)).await.unwrap().0, LISTED);
     assert_eq!((node.metric("purge_log_records"), node.metric("refused_frames_total")), (0, 2));
+}
+
+#[tokio::test]
+async fn the_stream_limit_starts_low_and_grows_with_the_streams_that_are_open() {
+    let (origin, authority) = (Origin::start(), Authority::new());
+    let node = start(&origin, &authority);
+    let unused = Caller::connect(&node, &authority, authority.issue("idle")).await;
+    let granted: Vec<_> = std::iter::from_fn(|| unused.connection.open_bi().now_or_never()).collect();
+    assert_eq!(granted.len(), 32);
+
+    // Each is answered in full but left open, as by a relay whose client is slow.
+    let peer = Caller::connect(&node, &authority, authority.issue("peer")).await;
+    let mut held = Vec::new();
+    for sequence in 0..500 {
+        let opened = tokio::time::timeout(PATIENCE, peer.connection.open_bi()).await;
+        let (mut send, mut receive) = opened.expect("the node grants no more streams").unwrap();
+        send.write_all(&peer.frame(GET, sequence, MEMBERS)).await.unwrap();
+        assert_eq!(receive.read_to_end(1 << 20).await.unwrap()[38], LISTED);
+        held.push(send);
+    }
 }
