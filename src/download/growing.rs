@@ -178,9 +178,14 @@ impl GrowingChunk {
 
     pub(super) fn complete(&self, is_last: bool, checksum: Checksum) -> Option<Arc<ChunkBytes>> {
         self.update(|inner| {
-            let Phase::Growing { mut reservation, len, pieces, .. } = std::mem::take(&mut inner.phase) else {
+            let Phase::Growing { mut reservation, len, mut pieces, capacity, .. } = std::mem::take(&mut inner.phase)
+            else {
                 return None;
             };
+            // A short body of unknown length would take its whole block into the memory tier.
+            if len < capacity.min(BLOCK as u64) {
+                pieces = vec![pieces.concat().into()];
+            }
             reservation.shrink_to(len.next_multiple_of(BLOCK as u64));
             let bytes = Arc::new(ChunkBytes { pieces, checksum, _reservation: reservation });
             (inner.phase, inner.is_last) = (Phase::Complete(bytes.clone()), is_last);
@@ -205,5 +210,22 @@ impl GrowingChunk {
         let result = change(&mut self.inner.lock());
         self.changed.notify_waiters();
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::budget::{Budget, Need};
+
+    #[test]
+    fn a_short_body_of_unknown_length_keeps_no_more_memory_than_it_needs() {
+        let (chunk, capacity) = (GrowingChunk::new(0), 1 << 20);
+        let reservation = Budget::new(capacity).try_reserve(capacity, Need::Now).unwrap();
+        chunk.begin(capacity, reservation, (Tier::Origin, CacheResult::Miss));
+        chunk.append(b"short", None);
+        let kept = chunk.complete(true, Checksum::default()).unwrap().joined();
+        drop(chunk);
+        assert_eq!(kept.try_into_mut().unwrap().capacity(), 5);
     }
 }
