@@ -129,6 +129,7 @@ fn invitation(nodes: &[Node], storage: SocketAddr, paths: &[String]) -> String {
         text,
         "\nFind its owners, and purge it:\n\n  curl 'http://{admin}/api/v1/locate?site=media&path={}'\n  \
          curl http://{admin}/api/v1/purge -H 'Authorization: Bearer {ADMIN_SECRET}' -d '{{\"site\":\"media\",\"path\":\"{path}\"}}'\n\n\
+         The other commands reach it too, as in: ringside seed --levels 0-3 --url http://{admin} --secret {ADMIN_SECRET}\n\n\
          Ctrl-C stops the demo and removes its data.\n",
         path.replace('%', "%25"),
     );

@@ -42,8 +42,9 @@ fn chunks(holder: &Holder) -> String {
         _ if !holder.answered => "no answer".into(),
         ([], _) => "none".into(),
         (runs, total) => {
+            let held: u64 = runs.iter().map(|[first, last]| u64::from(last.saturating_sub(*first)) + 1).sum();
             let of = total.map(|total| format!(" of {total}")).unwrap_or_default();
-            format!("{}{of}", runs.iter().map(run).collect::<Vec<_>>().join(","))
+            format!("{held}{of} ({})", runs.iter().map(run).collect::<Vec<_>>().join(","))
         }
     }
 }

@@ -124,7 +124,7 @@ impl Seed {
         if failed == 0 {
             Ok(())
         } else {
-            Err(Exit::Partial(format!("{failed} blocks failed; run it again to retry them")))
+            Err(Exit::Partial(format!("{} failed; run it again to retry", counted(failed, "block"))))
         }
     }
 }
@@ -141,11 +141,16 @@ fn blocks(levels: &[Tiles], side: u32) -> impl Iterator<Item = (u8, u32, u32)> {
 
 fn count(levels: &[Tiles], grid: &Grid, blocks: u64) -> Result<(), Exit> {
     for tiles in levels {
-        let (count, blocks) = (HumanCount(tiles.count()), HumanCount(tiles.in_blocks(grid.metatile).count()));
-        print(format_args!("level {:2}: {count} tiles in {blocks} blocks\n", tiles.level))?;
+        let (count, blocks) =
+            (counted(tiles.count(), "tile"), counted(tiles.in_blocks(grid.metatile).count(), "block"));
+        print(format_args!("level {:2}: {count} in {blocks}\n", tiles.level))?;
     }
     let tiles = levels.iter().map(Tiles::count).sum();
-    print(format_args!("total: {} tiles in {} blocks\n", HumanCount(tiles), HumanCount(blocks)))
+    print(format_args!("total: {} in {}\n", counted(tiles, "tile"), counted(blocks, "block")))
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 
 /// How many blocks in a row have succeeded. The file is removed at the end, so that it cannot make

@@ -111,7 +111,14 @@ fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     let number = before.split('\n').count();
     let line = text.lines().nth(number - 1).unwrap_or("");
     let key = line.split_once('=').map(|(key, _)| format!(" ({})", key.trim().escape_debug())).unwrap_or_default();
-    Problem::new("", format!("line {number}{key}: not valid TOML: {}", error.message()))
+    let is_bare = |value: &str| value.starts_with(char::is_alphanumeric) && value.parse::<Value>().is_err();
+    let hint = match line.split_once('=') {
+        Some((_, value)) if is_bare(value.split('#').next().unwrap_or(value).trim()) => {
+            "; a size, a time or other text needs quotes, as in \"10GiB\""
+        }
+        _ => "",
+    };
+    Problem::new("", format!("line {number}{key}: not valid TOML: {}{hint}", error.message()))
 }
 
 /// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.

@@ -45,6 +45,15 @@ fn errors_name_the_file_the_key_and_what_was_wanted() {
 }
 
 #[test]
+fn a_value_without_its_quotes_is_explained() {
+    let advises_quotes = |text| build(text, &[]).unwrap_err().contains("needs quotes");
+    for bare in ["[node]\nmemory = 10G", "[node]\nmemory = 10 GB # plenty", "default_ttl = 1h", "[node]\nname = a"] {
+        assert!(advises_quotes(bare), "{bare}");
+    }
+    assert!(!advises_quotes("[node]\nworkers = 1\nworkers = 2 # twice"));
+}
+
+#[test]
 fn variables_take_the_type_of_their_key() {
     let variables = [
         ("NODE__NAME", "7"),

@@ -63,6 +63,9 @@ impl FromStr for Size {
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0 > 0 && self.0.is_multiple_of(1_000_000) && !self.0.is_multiple_of(1 << 20) {
+            return write!(f, "{}MB", self.0 / 1_000_000);
+        }
         let power = if self.0 == 0 { 0 } else { (self.0.trailing_zeros() / 10).min(4) };
         write!(f, "{}{}", self.0 >> (10 * power), ["B", "KiB", "MiB", "GiB", "TiB"][power as usize])
     }

@@ -68,7 +68,7 @@ fn status_and_locate_show_downloads_and_who_holds_which_chunks() {
     reply.has_body(&bytes[2 * CHUNK + 5..]);
     cluster.settle();
     let expected = format!(
-        "NODE  ROLE     CHUNKS\n{}     primary  1-3 of 4\n{}     owner    1-3 of 4\n\n",
+        "NODE  ROLE     CHUNKS\n{}     primary  3 of 4 (1-3)\n{}     owner    3 of 4 (1-3)\n\n",
         primary.name, second.name
     );
     assert_eq!(run(&["locate", "/film?token=hunter2"]), expected);
