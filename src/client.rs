@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use crate::{
     cluster::{Member, Peer, View},
-    object::{FailureKind, Head, ObjectKey, Request, Want},
+    object::{Head, ObjectKey, Request, Want},
     peer::{
         Credential, Endpoint, Link, ObjectReply, PeerBody, PeerError, PeerKey, Role,
         wire::{Get, Message, Mode, ObjectGet, Pong, VersionRule},
@@ -90,7 +90,7 @@ impl Client {
         let profile = profile.ok_or_else(|| ClientError::Refused(format!("no node has a site named {site:?}")))?;
         let key = profile
             .naming
-            .key(&profile.space, path)
+            .key(&profile.space, &crate::text::as_browsers_spell(path))
             .ok_or_else(|| ClientError::Refused(format!("{path:?} is no path of this site")))?;
 
         let start = match range.start_bound() {
@@ -197,7 +197,7 @@ impl Owners {
 /// Returns an error after which another owner is worth trying.
 fn unless_final(error: PeerError) -> Result<PeerError, ClientError> {
     match error {
-        PeerError::Relayed(failure) if !matches!(failure.kind, FailureKind::Overloaded | FailureKind::NotCached) => {
+        PeerError::Relayed(failure) if failure.is_final() => {
             Err(ClientError::Origin { status: failure.http_status(), message: failure.detail })
         }
         error => Ok(error),

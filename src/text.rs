@@ -1,4 +1,4 @@
-//! Reads text files as editors and shells really save them.
+//! Reads text as editors, shells and people really write it.
 
 use std::{io, path::Path};
 
@@ -34,6 +34,12 @@ pub fn entries(text: &str) -> impl Iterator<Item = (usize, &str)> {
 /// Unlike `parse`, refuses a sign.
 pub fn decimal<T: std::str::FromStr>(digits: &str) -> Option<T> {
     digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())?
+}
+
+/// `path` as a browser sends it: without a fragment, and with what is not ASCII percent-encoded.
+pub fn as_browsers_spell(path: &str) -> String {
+    let sent = path.bytes().take_while(|&byte| byte != b'#');
+    sent.map(|byte| if byte.is_ascii() { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
 }
 
 /// An error and its causes on one line.

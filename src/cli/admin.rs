@@ -8,7 +8,7 @@ use std::{
 use http_body_util::{BodyExt, Limited};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Exit, read_text, serve::default_data_dir};
+use super::{Exit, process::default_data_dir, read_text};
 use crate::{
     Config,
     config::{BaseUrl, Period, Secret, Settings, SiteSettings},

@@ -1,9 +1,12 @@
 use std::{
+    fs::File,
     io::{self, Write},
     net::ToSocketAddrs,
     ops::Range,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
+
+use tempfile::TempPath;
 
 use super::{Exit, admin::printable, read_text};
 use crate::{Client, ClientError, Download, config::HostPort, object::Want, server::public::plan::parse_ranges};
@@ -81,22 +84,48 @@ impl Get {
             }
         };
 
-        let in_file = |path: &PathBuf, error: io::Error| Exit::Failed(format!("{}: {error}", path.display()));
-        let draft = self.output.as_ref().map(|path| path.with_added_extension("part"));
-        let mut sink: Box<dyn Write> = match &draft {
-            Some(draft) => Box::new(std::fs::File::create(draft).map_err(|error| in_file(draft, error))?),
-            None => Box::new(io::stdout().lock()),
-        };
+        let mut output = Output::open(self.output)?;
         if is_gzipped {
-            let mut decoder = flate2::write::MultiGzDecoder::new(&mut sink);
+            let mut decoder = flate2::write::MultiGzDecoder::new(&mut output.sink);
             copy(&mut download, &mut decoder).await?;
             decoder.try_finish()?;
         } else {
-            copy(&mut download, &mut sink).await?;
+            copy(&mut download, &mut output.sink).await?;
         }
-        sink.flush()?;
-        draft
-            .zip(self.output)
-            .map_or(Ok(()), |(draft, path)| std::fs::rename(draft, &path).map_err(|error| in_file(&path, error)))
+        output.finish()
     }
+}
+
+struct Output {
+    sink: Box<dyn Write>,
+    /// A file that is deleted unless it is finished, and the name that it then gets.
+    draft: Option<(TempPath, PathBuf)>,
+}
+
+impl Output {
+    fn open(path: Option<PathBuf>) -> Result<Self, Exit> {
+        let Some(path) = path.filter(|path| path != Path::new("-")) else {
+            return Ok(Self { sink: Box::new(io::stdout().lock()), draft: None });
+        };
+        // A rename would replace a device, a pipe or a link, rather than write to it.
+        if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+            return Ok(Self {
+                sink: Box::new(File::create(&path).map_err(|error| in_file(&path, error))?),
+                draft: None,
+            });
+        }
+        let draft = path.with_added_extension("part");
+        let created = File::create(&draft).and_then(|file| Ok((file, TempPath::try_from_path(&draft)?)));
+        let (file, draft) = created.map_err(|error| in_file(&draft, error))?;
+        Ok(Self { sink: Box::new(file), draft: Some((draft, path)) })
+    }
+
+    fn finish(mut self) -> Result<(), Exit> {
+        self.sink.flush()?;
+        self.draft.map_or(Ok(()), |(draft, path)| draft.persist(&path).map_err(|failed| in_file(&path, failed.error)))
+    }
+}
+
+fn in_file(path: &Path, error: io::Error) -> Exit {
+    Exit::Failed(format!("{}: {error}", path.display()))
 }

@@ -12,7 +12,7 @@ use std::{
 use adopt::{Adopter, Refusal};
 use tally::Tally;
 
-use super::{Exit, serve::settle_process};
+use super::{Exit, process::settle_process};
 use crate::{
     Config, StartError,
     budget::Budget,

@@ -10,6 +10,7 @@ mod get;
 mod import_argus;
 mod locate;
 mod node;
+mod process;
 mod purge;
 mod samples;
 mod seed;

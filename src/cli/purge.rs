@@ -28,6 +28,11 @@ pub struct Purge {
 
 impl Purge {
     pub(super) async fn run(self) -> Result<(), Exit> {
+        if let Some(stem) = self.path.iter().chain(&self.prefix).find_map(|path| path.strip_suffix('*')) {
+            return Err(Exit::Usage(format!(
+                "* is no wildcard here; to purge all that begins so, give --prefix {stem:?}"
+            )));
+        }
         let order = PurgeOrder { site: self.site, path: self.path, prefix: self.prefix };
         report(&self.admin.connect()?.post("/api/v1/purge", &order).await?)
     }

@@ -22,7 +22,7 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
         site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
     }
 
-    node.workdir = node.workdir.take().map(|workdir| base.join(workdir));
+    node.workdir = node.workdir.take().map(|workdir| anchored(base, &workdir)).transpose()?;
     let base = node.workdir.as_deref().unwrap_or(base);
     let mut paths: Vec<&mut PathBuf> = vec![&mut node.data_dir];
     paths.extend(node.pidfile.iter_mut().chain(&mut admin.secret_file));
@@ -37,10 +37,10 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
         log.elastic.iter_mut().flat_map(|elastic| [&mut elastic.password_file, &mut elastic.ca_file]).flatten(),
     );
     for path in paths {
-        *path = base.join(&*path);
+        *path = anchored(base, path)?;
     }
     if !matches!(&*log.access, "off" | "stdout") {
-        log.access = base.join(&log.access).to_string_lossy().into_owned();
+        log.access = anchored(base, log.access.as_ref())?.to_string_lossy().into_owned();
     }
 
     if let Some(cluster) = cluster {
@@ -51,6 +51,13 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
         read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
     }
     read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
+}
+
+fn anchored(base: &Path, path: &Path) -> Result<PathBuf, Problem> {
+    if path.starts_with("~") {
+        return Err(Problem::new("", format!("{path:?}: only a shell expands \"~\"; write the whole path")));
+    }
+    Ok(base.join(path))
 }
 
 fn read_secret(key: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {

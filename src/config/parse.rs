@@ -126,7 +126,14 @@ fn with_suggestion(message: &str) -> String {
     let noun = match message {
         _ if message.starts_with("unknown field") => "key",
         _ if message.starts_with("unknown variant") => "value",
-        _ => return message.replace("a sequence", "a list such as [\"a\", \"b\"]").replace("usize", "a whole number"),
+        _ => {
+            return match message.rsplit_once("expected ") {
+                Some((found, "u8" | "u16" | "u32" | "u64" | "usize")) => {
+                    format!("{found}expected a whole number in the key's range, without quotes")
+                }
+                _ => message.replace("a sequence", "a list such as [\"a\", \"b\"]"),
+            };
+        }
     };
     let mut quoted = message.split('`').skip(1).step_by(2);
     let given = quoted.next().unwrap_or("");

@@ -56,6 +56,9 @@ impl FromStr for Size {
         let spelt = if bare { format!("{text}iB") } else { text.to_owned() };
         match spelt.parse::<bytesize::ByteSize>() {
             Ok(size) if size.0 < 1 << 60 => Ok(Self(size.0)),
+            _ if text.contains('/') => {
+                Err(format!("expected a size; a rate is per second without saying so, found {text:?}"))
+            }
             _ => Err(format!("expected a size such as \"512KiB\" or \"10GiB\", found {text:?}")),
         }
     }
@@ -93,6 +96,9 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+            return Err(format!("\"M\" could be minutes or months, so write \"m\" or \"months\"; found {text:?}"));
+        }
         match humantime::parse_duration(text) {
             Ok(period) if period <= Self::MAX => Ok(Self(period)),
             _ => Err(format!("expected a time with its unit, such as \"500ms\", \"30s\" or \"1h\", found {text:?}")),

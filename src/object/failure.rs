@@ -45,6 +45,11 @@ impl Failure {
         Self::new(FailureKind::NotCached, "not cached")
     }
 
+    /// Whether another owner would fare no better, as it is the origin's failure and not one node's.
+    pub fn is_final(&self) -> bool {
+        !matches!(self.kind, FailureKind::Overloaded | FailureKind::NotCached)
+    }
+
     pub fn http_status(&self) -> u16 {
         match self.kind {
             FailureKind::Unreachable | FailureKind::BadReply | FailureKind::Changed => 502,

@@ -26,8 +26,9 @@ use super::{
     wire::{Message, Pong, Put},
 };
 
-/// Streams that object transfers leave free, so that a PING can always open one.
-const CONTROL_STREAMS: u32 = 256;
+/// Streams that object transfers leave free, so that a PING can always open one. quinn holds back
+/// the credit for ended streams until it is an eighth of the limit.
+const CONTROL_STREAMS: u32 = MAX_STREAMS / 8 + 256;
 
 /// The longest wait for one stream of a peer that is otherwise alive. A working peer says so.
 const STREAM_STALL: Duration = Duration::from_secs(10);
@@ -180,7 +181,7 @@ impl Link {
 
 /// A request and its answers, on a stream of their own. Dropping it ends that stream only.
 ///
-/// No method may be cancelled and then followed by another.
+/// No method may be cancelled and then followed by another, except `close`.
 pub struct Exchange {
     pub link: Arc<Link>,
     send: quinn::SendStream,
@@ -219,6 +220,7 @@ impl Exchange {
 
     /// Ends an accepted exchange. QUIC counts its stream until the asker has ended its half too, which
     /// a relay with a slow client does late; uncounted, such streams would leave none for a PING.
+    /// So the wait ends only with the stream or the connection.
     pub async fn close(mut self) {
         let _ = self.send.finish();
         let _ = self.receive.read_chunk(1, true).await;

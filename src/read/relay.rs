@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use super::{Asker, Query, Reader};
 use crate::{
     budget::{Budget, Need, Reservation},
-    object::{CacheResult, Failure, FailureKind, Head, Want},
+    object::{CacheResult, Failure, Head, Want},
     peer::{
         Link, ObjectReply, PeerBody, PeerError, PeerKey, STREAM_WINDOW,
         wire::{Mode, ObjectGet, VersionRule},
@@ -136,9 +136,7 @@ impl Reader {
     /// Decides whether the next owner should be asked after `error`. An origin's failure is final.
     pub(super) fn excuse(&self, link: &Arc<Link>, error: PeerError) -> Result<(), Failure> {
         match error {
-            PeerError::Relayed(failure)
-                if !matches!(failure.kind, FailureKind::Overloaded | FailureKind::NotCached) =>
-            {
+            PeerError::Relayed(failure) if failure.is_final() => {
                 return Err(failure);
             }
             PeerError::Silent => self.cluster.recheck(link),

@@ -10,7 +10,7 @@ use super::{Asker, Cursor, Delivery, Query, Reader, window};
 use crate::{
     clock::Pacer,
     download::{Grant, Progress, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Request, Want},
+    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Proof, Request, Want},
 };
 
 /// Objects whose requests are counted. Beyond it, the one asked for longest ago starts anew.
@@ -64,6 +64,9 @@ impl Reader {
         if query.asker == Asker::CachedOnly || !zone.admits(&head) || zone.is_failing() || cursor.is_relayed() {
             return;
         }
+        if zone.chunk_size().covering(&Want::Whole.of(&head)).end > Proof::MAX_CHUNKS {
+            return;
+        }
         let is_small = head.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
 
         let is_own_fill = is_small && cursor.outcome().result == CacheResult::Miss;
@@ -81,6 +84,10 @@ impl Reader {
             let pacer = (!is_small).then_some(&query.site.verify_pacer);
             let pass = async {
                 if !is_own_fill {
+                    // It may have been purged or refuted while it waited for its turn.
+                    if reader.cluster.local.store.tombstones().is_dead(&head) {
+                        return Ok(());
+                    }
                     reader.read_through_primary(&query, pacer).await?;
                 }
                 reader.verify(&query, head, pacer).await
@@ -120,7 +127,8 @@ impl Reader {
         if self.owners_ahead(&viewer, &[]).is_empty() {
             return Ok(());
         }
-        let Some(mut cursor) = self.open(&viewer, Want::Whole).await? else { return Ok(()) };
+        let cursor = self.open(&viewer, Want::Whole).await?;
+        let Some(mut cursor) = cursor.filter(|cursor| cursor.head().awaited_hash().is_some()) else { return Ok(()) };
         cursor.seek(Want::Whole.of(cursor.head())).await?;
         while let Some(piece) = cursor.next(Delivery::COPIED).await? {
             if let Some(pacer) = pacer {

@@ -104,10 +104,16 @@ fn warm_locate_status_and_purge_work_from_the_config_alone() {
     assert_eq!([run(&["purge", "/x", "--secret", "wrong"]).0, run(&["purge", "/my film"]).0], [2, 2]);
     let accented = origin.file("/caf%C3%A9", 100);
     fs::write(&list, "/café").unwrap();
-    for (command, expected) in [(["warm", list.to_str().unwrap()], "hit"), (["purge", "/café"], "miss")] {
+    for (command, expected) in
+        [(["warm", list.to_str().unwrap()], "hit"), (["purge", "/café"], "miss"), (["purge", "/caf%C3%A9#top"], "miss")]
+    {
         assert_eq!(run(&command).0, 0);
         assert_eq!(cluster[0].get("/caf%C3%A9").has_body(&accented).header("x-cache"), expected);
     }
+    assert_eq!(run(&["purge", "--prefix", "/#top"]).0, 2);
+    assert!(run(&["locate", "/café"]).1.contains("1 of 1"));
+    let (code, _, complaint) = run(&["purge", "--prefix", "/files/*"]);
+    assert!(code == 2 && complaint.contains("--prefix \"/files/\""), "{complaint}");
     cluster[1].kill();
     assert_eq!(run(&["purge", "/x"]).0, 3);
 }

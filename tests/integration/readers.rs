@@ -42,11 +42,22 @@ fn the_get_command_writes_a_range_and_reports_failures() {
     };
     std::fs::write(&file, credential(&cluster[0])).unwrap();
     assert!(get(&["/clip", "--range", "70000-70009"]).stdout == clip[70_000..70_010]);
+    let accented = origin.file("/caf%C3%A9", 100);
+    assert!(get(&["/café", "-o", "-"]).stdout == accented);
+    let [copy, link] = ["copy", "link"].map(|name| cluster[0].path(name));
+    assert!(get(&["/clip", "-o", copy.to_str().unwrap()]).status.success() && std::fs::read(&copy).unwrap() == clip);
+    std::os::unix::fs::symlink(&copy, &link).unwrap();
+    assert!(get(&["/café", "-o", link.to_str().unwrap()]).status.success());
+    assert!(link.is_symlink() && std::fs::read(&copy).unwrap() == accented, "it is written through, not replaced");
+
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     std::io::Write::write_all(&mut encoder, b"plain").unwrap();
     origin.put("/packed", &encoder.finish().unwrap());
     origin.script(|_, reply| _ = reply.set("content-encoding", "gzip"));
     assert_eq!(get(&["/packed"]).stdout, b"plain");
+    origin.put("/mangled", b"not gzip, whatever its label says");
+    assert!(!get(&["/mangled", "-o", copy.to_str().unwrap()]).status.success());
+    assert!(std::fs::read(&copy).unwrap() == accented && !copy.with_extension("part").exists());
     let missing = get(&["/missing"]);
     assert_eq!(
         (missing.status.code(), &missing.stdout[..], &missing.stderr[..]),

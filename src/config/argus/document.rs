@@ -41,7 +41,9 @@ impl Document {
             Syntax::Yaml => serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true })
                 .map_err(|error| {
                     let place = error.location().map(|at| format!("line {}, column {}: ", at.line(), at.column()));
-                    format!("{}not valid YAML, or a key is given twice", place.unwrap_or_default())
+                    let has_tabs = text.lines().any(|line| line.trim_start_matches(' ').starts_with('\t'));
+                    let cause = if has_tabs { "; indent with spaces, not tabs" } else { ", or a key is given twice" };
+                    format!("{}not valid YAML{cause}", place.unwrap_or_default())
                 }),
         }
         .map_err(|message| Problem::new("", message))?;

@@ -190,3 +190,9 @@ fn errors_name_the_argus_key_and_repeat_no_secret() {
         assert!(error.starts_with(&format!("{PREFIX}{name}: {expected}")) && !error.contains("hunter2"), "{error}");
     }
 }
+
+#[test]
+fn a_tab_is_named_as_the_cause() {
+    let problem = document::Document::parse("limits:\n\tstorage: 30G\n", document::Syntax::Yaml).err().unwrap();
+    assert!(problem.message.ends_with("indent with spaces, not tabs"), "{}", problem.message);
+}

@@ -93,7 +93,7 @@ pub(super) fn report(cluster: &Cluster) -> ClusterReport {
 
 pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<Json<Location>, Refusal> {
     let (site, cluster) = (admin.site(object.site.as_deref())?, &admin.reader.cluster);
-    let (key, view) = (key_of(&site, &object.path)?, cluster.view());
+    let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&object.path))?, cluster.view());
     let placement = site.naming.placement(&key);
     let owners: Vec<_> = view.owners(&placement).collect();
     let mut location =

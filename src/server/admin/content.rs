@@ -8,12 +8,13 @@ use actix_web::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Order, Refusal, as_browsers_spell, key_of};
+use super::{Admin, Order, Refusal, key_of};
 use crate::{
     cluster::PurgeReport,
     object::{Failure, Request, Target, Want},
     read::{Asker, Delivery, Query},
     source::Kind,
+    text::as_browsers_spell,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -48,6 +49,10 @@ pub(super) async fn purge(admin: Data<Admin>, order: Order) -> Result<Json<Purge
     };
     let targets: Result<Vec<_>, _> = match (order.path, order.prefix, &site.kind) {
         (Some(path), None, _) => spellings(&path, Target::Object),
+        // Without its fragment it would cover more than was meant.
+        (None, Some(prefix), _) if prefix.contains('#') => {
+            Err(Refusal::bad_request("a prefix cannot have a fragment (#)"))
+        }
         (None, Some(prefix), Kind::Http(_)) => spellings(&prefix, Target::Prefix),
         (None, Some(prefix), _) if prefix == "/" => Ok(vec![Target::Space(site.space.clone())]),
         (None, Some(_), _) => Err(Refusal::bad_request("this kind of site has only the prefix \"/\", for everything")),

@@ -81,11 +81,6 @@ fn key_of(site: &Site, path: &str) -> Result<ObjectKey, Refusal> {
     key.ok_or_else(|| Refusal::bad_request(format!("expected {wanted}; found {path:?}")))
 }
 
-/// `path` as a browser sends it, with what is not ASCII percent-encoded.
-fn as_browsers_spell(path: &str) -> String {
-    path.bytes().map(|byte| if byte.is_ascii() { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
-}
-
 /// Cancelling `stopping` must begin the node's graceful stop.
 pub fn serve(
     listener: TcpListener,
