@@ -142,3 +142,20 @@ fn add(set: &mut Vec<OriginId>, origin: OriginId) {
         set.push(origin);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rests_double_up_to_an_hour() {
+        let disputes = Disputes::default();
+        for seconds in [10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600] {
+            disputes.refute(1, Failure::mismatch(&[1; 32], &[2; 32]), &[]);
+            let before = Instant::now();
+            assert!(disputes.give_up(1).is_some() && disputes.record(1).is_err());
+            let began = disputes.0.lock()[&1].resting_until.unwrap() - Duration::from_secs(seconds);
+            assert!((before..=Instant::now()).contains(&began), "the rest is not of {seconds} s");
+        }
+    }
+}
