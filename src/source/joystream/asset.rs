@@ -67,6 +67,11 @@ impl Asset {
         })
     }
 
+    /// Whether `head` names other distributors, as of a block that is no earlier.
+    pub fn is_outdated_by(&self, head: &Head) -> bool {
+        distributors(head) != self.distributors && height(head) >= self.height
+    }
+
     /// `head` with the present distributors, if they have changed.
     pub fn renew(&self, head: &Head) -> Option<Head> {
         if distributors(head) == self.distributors || self.height < height(head) {

@@ -51,6 +51,26 @@ fn deleted_and_unassigned_objects_go_however_hot_they_are() {
 }
 
 #[test]
+fn a_remembered_look_up_does_not_undo_a_move_that_the_owners_have_seen() {
+    let network = Network::start(1);
+    let mut cluster = network.new_cluster("sites.assets = { cleanup_interval = '200ms', lookup_ttl = '1h' }");
+    cluster[2].configure("sites.assets.buckets = ['0:1', '0:2']");
+    let cluster = cluster.run();
+    let mut relayed_by_the_first = (1..).filter(|&id| cluster.roles::<3>(&asset(id))[2] == 0);
+    for (method, blocks_later) in [("GET", 0), ("HEAD", 0), ("GET", 1), ("HEAD", 1)] {
+        let id = relayed_by_the_first.next().unwrap();
+        let (path, bytes) = network.object(id, LEN);
+        warm(&cluster, &path, &bytes);
+
+        network.place(id, &[0], &["0:2"]);
+        network.squid.edit(|catalogue| catalogue.height = catalogue.height.map(|height| height + blocks_later));
+        await_round(&cluster, "done");
+        expect(cluster[2].get(&path), 200, &[("x-cache", "hit")]).has_body(&bytes);
+        cluster[..2].iter().for_each(|node| _ = expect(node.request(method, &path, &[]), 421, &[]));
+    }
+}
+
+#[test]
 fn a_squid_that_fails_or_is_behind_or_empty_deletes_nothing() {
     let (network, chain) = (Network::start(1), Chain::start(HEIGHT));
     let mut cluster = network.cluster(&format!("{OFTEN}\ncluster.replicas = 3"));

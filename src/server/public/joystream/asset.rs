@@ -58,17 +58,17 @@ async fn admit(
 ) -> Result<u64, Failure> {
     let refusal = |status, why| Failure::new(FailureKind::Status(status), why);
     let assignment = joystream.assignment();
-    let is_stored = matches!(sighting, Sighting::Stored(..));
-    // A viewer may be sent here seconds after an upload or a new assignment, so no refusal is reused.
-    let good_enough =
-        |asset: &Asset| incoming.method == Method::HEAD || asset.is_accepted && assignment.covers(&asset.distributors);
+    let stored = if let Sighting::Stored(head, _) = sighting { Some(head) } else { None };
+    let good_enough = |asset: &Asset| {
+        // A viewer may be sent here seconds after an upload or a new assignment, so a GET reuses no refusal.
+        let admits = asset.is_accepted && assignment.covers(&asset.distributors);
+        (admits || incoming.method == Method::HEAD) && !stored.is_some_and(|head| asset.is_outdated_by(head))
+    };
     let asset = match joystream.asset(id, good_enough).await {
-        Err(_) if is_stored => return Err(refusal(421, NOT_ASSIGNED)),
+        Err(_) if stored.is_some() => return Err(refusal(421, NOT_ASSIGNED)),
         asset => asset?.ok_or_else(|| refusal(404, Asset::UNKNOWN))?,
     };
-    if let Sighting::Stored(head, _) = sighting
-        && let Some(renewed) = asset.renew(head)
-    {
+    if let Some(renewed) = stored.and_then(|head| asset.renew(head)) {
         let cluster = &incoming.front.reader.cluster;
         let (zone, renewed) = (cluster.local.zone(incoming.site), Arc::new(renewed));
         zone.update_head(&renewed);
