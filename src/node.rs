@@ -161,3 +161,39 @@ impl Drop for Node {
         self.reader.cluster.local.data_dir.unlock();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        download::{Ask, Grant, Reach, Subject},
+        object::{FailureKind, Head, Request, Want},
+    };
+
+    /// A peer's `GET{cached-only}` comes to this if a fill ends just after the reader's look at the
+    /// store. No socket can hold a request in that gap.
+    #[tokio::test]
+    async fn joining_a_download_that_has_just_ended_finds_what_it_stored() {
+        let directory = tempfile::tempdir().unwrap();
+        let config = format!(
+            "node.data_dir = {:?}\nhttp.listen = ['127.0.0.1:0']\nadmin.listen = '127.0.0.1:0'
+             sites.test = {{ kind = 'http', origins = ['http://127.0.0.1:1'] }}",
+            directory.path()
+        );
+        let node = Node::start(Config::from_toml(&config).unwrap()).unwrap();
+        let local = &node.reader.cluster.local;
+        let (site, head) = (local.sites.load().named("test").unwrap().clone(), Arc::new(Head::sample("/a", 0)));
+        let join = || {
+            node.reader.downloads.ask(Ask {
+                site: site.clone(),
+                request: Arc::new(Request::internal(head.key.clone())),
+                subject: Subject::Open { want: Want::Whole, window: 1 },
+                reach: Reach::Joining,
+            })
+        };
+        assert!(join().await.is_err_and(|failure| failure.kind == FailureKind::NotCached));
+
+        local.zone(&site).insert_head(&head);
+        assert!(matches!(join().await, Ok(Grant::Shared(share)) if share.head.version == head.version));
+    }
+}

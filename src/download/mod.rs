@@ -71,7 +71,7 @@ pub enum Subject {
 pub enum Reach {
     Origin,
     Peers,
-    /// Start nothing, and join only what is already at the origin.
+    /// Start no run: take what is stored, and join only what is already at the origin.
     Joining,
 }
 
@@ -140,10 +140,10 @@ impl Downloads {
     pub async fn ask(&self, ask: Ask) -> Result<Grant, Failure> {
         let placement = Place::of(&ask.site, &ask.request.key);
         for _ in 0..MAX_RESTARTS {
-            let actor = match ask.reach {
-                Reach::Joining => self.shared.running.get(&placement).ok_or_else(Failure::not_cached)?.clone(),
-                _ => self.actor(&placement),
-            };
+            if ask.reach == Reach::Joining && !self.holds(&ask.site, &ask.request.key) {
+                return Err(Failure::not_cached());
+            }
+            let actor = self.actor(&placement);
             let (reply, answer) = oneshot::channel();
             // `send` waits for room in the mailbox, which `do_send` would not.
             if actor.send(Waiter::new(ask.clone(), reply)).await.is_ok()
@@ -158,6 +158,12 @@ impl Downloads {
 
     pub fn is_running(&self, site: &Site, key: &ObjectKey) -> bool {
         self.shared.running.contains_key(&Place::of(site, key))
+    }
+
+    /// Whether this node stores or is fetching anything under `key`.
+    pub fn holds(&self, site: &Site, key: &ObjectKey) -> bool {
+        // The store comes last, so that a download which ends between the two looks is not missed.
+        self.is_running(site, key) || !self.shared.cluster.local.zone(site).variants(key).is_empty()
     }
 
     /// How many objects of a key space are being downloaded.

@@ -20,7 +20,7 @@ use crate::{
     clock,
     cluster::{Cluster, HotChunks},
     download::{Ask, Downloads, Grant, Reach, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Request, Tier, Version, Want},
+    object::{CacheResult, Failure, FailureKind, Head, Request, Tier, Version, Want},
     peer::wire::VersionRule,
     source::Site,
     store::Pins,
@@ -116,11 +116,6 @@ impl Reader {
         let asker = if version.resumable { query.asker } else { Asker::CachedOnly };
         let cursor = self.open(&Query { asker, ..query.clone() }, want).await?;
         cursor.filter(|cursor| cursor.head().version == version).ok_or_else(Failure::not_cached)
-    }
-
-    /// Whether this node stores or is fetching anything under `key`.
-    pub fn holds(&self, site: &Site, key: &ObjectKey) -> bool {
-        !self.cluster.local.zone(site).variants(key).is_empty() || self.downloads.is_running(site, key)
     }
 
     /// Has a chunk copied from a peer in the background.

@@ -20,11 +20,10 @@ pub enum Sighting {
 
 impl Reader {
     pub fn sight_here(&self, site: &Site, request: &Request) -> Sighting {
-        match self.cluster.local.zone(site).find(request) {
-            Some(head) => Sighting::Stored(head, Tier::Memory),
-            None if self.downloads.is_running(site, &request.key) => Sighting::Fetching,
-            None => Sighting::Nowhere,
-        }
+        let stored = || self.cluster.local.zone(site).find(request).map(|head| Sighting::Stored(head, Tier::Memory));
+        let fetching = || self.downloads.is_running(site, &request.key).then_some(Sighting::Fetching);
+        // A download may end between the first two looks.
+        stored().or_else(fetching).or_else(stored).unwrap_or(Sighting::Nowhere)
     }
 
     pub async fn sight(&self, site: &Site, request: &Request) -> Sighting {

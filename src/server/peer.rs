@@ -112,7 +112,8 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
             }
         }
         Message::Get(Get::Holds(key)) => {
-            let held = cluster.local.sites.load().in_space(key.space()).is_some_and(|site| reader.holds(site, &key));
+            let held =
+                cluster.local.sites.load().in_space(key.space()).is_some_and(|site| reader.downloads.holds(site, &key));
             Message::Pong(if held { Pong::Done } else { Pong::Miss })
         }
         Message::Delete(Delete::Superseded { key, version }) => {

@@ -48,7 +48,7 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
             .filter_map(|name| headers.get(name))
             .filter(|path| !path.starts_with("//"));
         for key in named.filter_map(|path| incoming.site.naming.key(&incoming.site.space, path)).chain([key]) {
-            let is_held_here = reader.holds(incoming.site, &key);
+            let is_held_here = reader.downloads.holds(incoming.site, &key);
             reader.cluster.invalidate(key, is_held_here).await;
         }
     }
