@@ -60,6 +60,8 @@ impl Waiter {
 pub struct Download {
     pub(super) shared: Arc<Shared>,
     pub(super) runs: BTreeMap<RunId, Run>,
+    /// Runs that were given up in this turn, and whose readers have yet to hear.
+    failed: Vec<(Run, Failure)>,
     placement: Place,
     last_id: RunId,
 }
@@ -69,7 +71,7 @@ impl Actor for Download {
 
     /// Covers an asker that was cancelled between starting this actor and writing to it.
     fn started(&mut self, context: &mut Context<Self>) {
-        context.run_later(STREAM_IDLE, Self::stop_if_idle);
+        context.run_later(STREAM_IDLE, Self::end_turn);
     }
 }
 
@@ -80,14 +82,14 @@ impl Handler<Waiter> for Download {
         // Dropping the waiter makes its asker try again, with the actor that follows this one.
         if context.state().alive() {
             self.dispatch(waiter, None, context);
-            self.stop_if_idle(context);
+            self.end_turn(context);
         }
     }
 }
 
 impl Download {
     pub(super) fn new(shared: Arc<Shared>, placement: Place) -> Self {
-        Self { shared, placement, runs: BTreeMap::new(), last_id: 0 }
+        Self { shared, placement, runs: BTreeMap::new(), failed: Vec::new(), last_id: 0 }
     }
 
     pub(super) fn zone(&self, ask: &Ask) -> &Arc<Zone> {
@@ -100,11 +102,13 @@ impl Download {
         self.last_id
     }
 
-    fn stop_if_idle(&mut self, context: &mut Context<Self>) {
+    /// Stops if idle. Failures go out after that, so that nobody who has heard one finds the download running.
+    fn end_turn(&mut self, context: &mut Context<Self>) {
         if self.runs.is_empty() && context.state().alive() {
             self.shared.running.remove(&self.placement);
             context.stop();
         }
+        self.failed.drain(..).for_each(|(mut run, failure)| run.fail(&failure));
     }
 
     pub(super) fn advance(&mut self, id: RunId, event: Event, context: &mut Context<Self>) {
@@ -123,7 +127,7 @@ impl Download {
     ) {
         context.spawn(work.into_actor(self).map(|result, download, context| {
             then(download, result, context);
-            download.stop_if_idle(context);
+            download.end_turn(context);
         }));
     }
 
@@ -176,8 +180,7 @@ impl Download {
                     cluster.supersede(head);
                 }
                 tracing::debug!("gave up a download of {:?}: {failure}", run.request.key);
-                run.fail(&failure);
-                self.runs.remove(&id);
+                self.failed.extend(self.runs.remove(&id).map(|run| (run, failure)));
             }
             Effect::Ignore => {}
         }

@@ -82,6 +82,19 @@ fn an_object_that_no_storage_node_gives_is_a_bad_gateway() {
 }
 
 #[test]
+fn a_download_is_no_longer_pending_once_its_failure_is_known() {
+    let network = Network::start(1);
+    let node = network.node("");
+    let (path, _) = network.object(1, 100);
+    network.place(1, &[], &[BUCKET]);
+    // Each round is a race between the next request and the download's last steps.
+    for _ in 0..300 {
+        expect_exception(node.get(&path), 502);
+        expect(head(&node, &path), 200, &[("x-cache", "miss")]);
+    }
+}
+
+#[test]
 fn storage_that_never_answers_is_a_gateway_timeout() {
     let network = Network::start(1);
     let node = network.node("sites.assets.origin_timeout = '500ms'");
