@@ -6,7 +6,7 @@ use super::{Cursor, Feed, MAX_FALSE_STARTS, tier_of_relayed, unreadable};
 use crate::{
     clock,
     download::{Claim, Grant, GrowingChunk, Subject},
-    object::{CacheResult, Failure, FailureKind, Outcome, Tier, Verification},
+    object::{CacheResult, Failure, FailureKind, Head, Outcome, Tier, Verification},
     peer::wire::VersionRule,
     read::{
         Asker,
@@ -123,6 +123,10 @@ impl Cursor {
         if self.remaining.is_empty() {
             return Ok(());
         }
+        if self.opened.1 == CacheResult::Stale && self.bytes_read == 0 && self.is_replaced() {
+            // The revalidation that this request began has overtaken it, so the origin need not be asked again.
+            return Err(Failure::changed());
+        }
         let chunks = size.covering(&self.remaining);
         let next_stored = (index + 1..chunks.end)
             .take(RELAY_HORIZON as usize)
@@ -143,6 +147,14 @@ impl Cursor {
             _ => return Err(Failure::not_cached()),
         }
         Ok(())
+    }
+
+    fn is_replaced(&self) -> bool {
+        let is_newer = |stored: Arc<Head>| {
+            stored.version != self.head.version && stored.freshness.received_ms >= self.head.freshness.received_ms
+        };
+        self.reader.cluster.local.store.tombstones().is_superseded(&self.head)
+            || self.zone().find(&self.query.request).is_some_and(is_newer)
     }
 
     pub(super) fn begin_relay(&mut self, relay: Box<Relay>, result: CacheResult) {
