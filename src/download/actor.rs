@@ -221,8 +221,10 @@ impl Download {
         let Some(head) = run.head().cloned() else { return };
         let next = match &run.stream {
             None => run.chunks.keys().next().copied(),
-            Some(stream) => Some(stream.next).filter(|&next| run.size.len(next, head.length) > 0),
+            Some(stream) => Some(stream.next),
         };
+        // Read-ahead that did not know the length may have claimed chunks beyond the end.
+        let next = next.filter(|&next| run.size.len(next, head.length) > 0);
         let Some(index) = next else { return self.advance(id, Event::NothingLeft, context) };
 
         if let Some(stream) = run.stream.as_ref().filter(|_| run.chunks.is_empty()) {

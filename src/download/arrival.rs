@@ -34,8 +34,9 @@ impl Download {
         let (request, waiters) = (run.request.clone(), std::mem::take(&mut run.waiters));
         match answer {
             Answer::Shared(reply) if run.head().is_some() => {
-                // The verdict may have gone round while this node had nothing to note it on.
-                if reply.head.proof().is_some() && run.head().is_some_and(|head| head.version == reply.head.version) {
+                // The verdict or the length may have gone round while this node had nothing to note it on.
+                let knows_less = |head: &Head| reply.head.proof().is_some() || head.length.is_none();
+                if run.head().is_some_and(|head| head.version == reply.head.version && knows_less(head)) {
                     run.known = Known::Version(reply.head.clone());
                 }
                 take_up(run, reply, source);

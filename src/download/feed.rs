@@ -105,6 +105,10 @@ impl Fill {
             }
         }
         let length_was_unknown = head.length.is_none();
+        if length_was_unknown && chunk.index > 0 && feed.position <= start {
+            // The object ends before this chunk, and nothing here says where.
+            return Err(Setback::Fatal(Failure::not_cached()));
+        }
         if length_was_unknown && (feed.position < end || !feed.has_more().await?) {
             head = Arc::new(Head { length: Some(feed.position), ..Head::clone(&head) });
         } else if feed.position < end || end >= ChunkSize::MAX_OBJECT {

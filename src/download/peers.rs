@@ -37,10 +37,16 @@ pub async fn ask(
 ) -> Option<(Reply, CacheResult)> {
     let tombstones = cluster.local.store.tombstones();
     let known = if let Known::Version(head) = &fetch.known { Some(head) } else { None };
+    let want = match fetch.span.clone() {
+        None => Want::Head,
+        // With no length to go by, the end of the reply must be the end of the object.
+        Some(span) if known.is_some_and(|head| head.length.is_none()) => Want::From(span.start),
+        Some(span) => span.into(),
+    };
     let get = ObjectGet {
         site: site.name.clone(),
         request: fetch.request.clone(),
-        want: fetch.span.clone().map_or(Want::Head, Want::from),
+        want,
         mode: Mode::CachedOnly,
         version: known.map_or(VersionRule::Current, |head| VersionRule::Exactly(head.version)),
     };

@@ -84,6 +84,28 @@ fn a_broken_relay_resumes_from_the_next_owner_within_one_response() {
 }
 
 #[test]
+fn a_reply_of_unknown_length_that_resumes_from_a_peer_is_not_cut_short() {
+    let origin = Origin::start();
+    let film = origin.file("/film", 32 * MIB + 99);
+    origin.script(|_, reply| reply.ignore_range().chunked = true);
+    let settings = "cluster = { replicas = 3, hedge_after = '2s' }\nzones.default.chunk_size = '1MiB'";
+    let mut cluster = Cluster::start(3, &origin, settings);
+    let [primary, second, _] = cluster.roles("/film");
+    // It is next in line and keeps no copy, so it has to download the rest from the third.
+    cluster[second].stop().configure("zones.default.max_object_size = '1MiB'").run();
+    cluster.await_whole();
+
+    let viewer = cluster[second].get("/film");
+    assert_eq!(viewer.header("transfer-encoding"), "chunked");
+    cluster[primary].get("/film").has_body(&film);
+    cluster.settle();
+    cluster[primary].kill();
+    viewer.has_body(&film);
+    assert_eq!(origin.requests().len(), 1);
+    assert!(cluster[second].metric("hedges_total") > 0);
+}
+
+#[test]
 fn a_broken_relay_resumes_from_the_origin_when_no_owner_is_left() {
     let origin = Origin::start();
     let clip = origin.file("/clip", 4 * CHUNK);
