@@ -163,7 +163,7 @@ impl Downloads {
     /// Whether this node stores or is fetching anything under `key`.
     pub fn holds(&self, site: &Site, key: &ObjectKey) -> bool {
         // The store comes last, so that a download which ends between the two looks is not missed.
-        self.is_running(site, key) || !self.shared.cluster.local.zone(site).variants(key).is_empty()
+        self.is_running(site, key) || self.shared.cluster.local.zone(site).contains(key)
     }
 
     /// How many objects of a key space are being downloaded.

@@ -89,6 +89,10 @@ impl Index {
         variants.iter().find(|entry| entry.head.version == version && entry.is_alive(&self.tombstones)).map(look)
     }
 
+    pub fn contains(&self, key: &ObjectKey) -> bool {
+        self.entries.get(key).is_some_and(|variants| variants.iter().any(|entry| entry.is_alive(&self.tombstones)))
+    }
+
     /// A copy of the living entries of `key`.
     pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
         let Some(variants) = self.entries.get(key) else { return Vec::new() };

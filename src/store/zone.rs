@@ -186,6 +186,11 @@ impl Zone {
         self.index.heads_in(space)
     }
 
+    /// Whether any variant is stored under `key`, in whole or in part.
+    pub fn contains(&self, key: &ObjectKey) -> bool {
+        self.index.contains(key)
+    }
+
     /// The variants stored under `key`, each with the chunks that have bytes.
     pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
         let mut variants = self.index.variants(key);
