@@ -30,7 +30,7 @@ pub struct Budget {
 
 impl Budget {
     /// How long a miss waits for memory before it is refused.
-    pub const PATIENCE: Duration = Duration::from_secs(1);
+    pub const TIMEOUT: Duration = Duration::from_secs(1);
 
     pub fn new(limit: u64) -> Arc<Self> {
         Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new() })
@@ -63,8 +63,8 @@ impl Budget {
         }
     }
 
-    /// Waits up to `patience` for others to release enough.
-    pub async fn reserve(self: &Arc<Self>, bytes: u64, need: Need, patience: Duration) -> Option<Reservation> {
+    /// Waits up to `timeout` for others to release enough.
+    pub async fn reserve(self: &Arc<Self>, bytes: u64, need: Need, timeout: Duration) -> Option<Reservation> {
         if let Some(reservation) = self.try_reserve(bytes, need) {
             return Some(reservation);
         }
@@ -78,7 +78,7 @@ impl Budget {
                 }
             }
         };
-        tokio::time::timeout(patience, wait).await.ok()
+        tokio::time::timeout(timeout, wait).await.ok()
     }
 }
 

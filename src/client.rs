@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use crate::{
     cluster::{Member, Peer, View},
-    object::{Head, ObjectKey, Request, Want},
+    object::{ObjectKey, ObjectMeta, Request, Want},
     peer::{
         Credential, Endpoint, Link, ObjectReply, PeerBody, PeerError, PeerKey, Role,
         wire::{Get, Message, Mode, ObjectGet, Pong, VersionRule},
@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// How long one node may be silent before the next is tried.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The member list is asked for again when it is older than this.
 const MEMBERS_FRESH_FOR: Duration = Duration::from_secs(30);
@@ -111,13 +111,13 @@ impl Client {
             version: VersionRule::Current,
         };
         let mut owners = Owners { client: self.clone(), untried: owners(&view, &profile.naming.placement(&key)), get };
-        let (head, body) = owners.open().await?;
-        if head.length.is_none() && head.status == 200 && (start, end) != (0, u64::MAX) {
+        let (meta, body) = owners.open().await?;
+        if meta.length.is_none() && meta.status == 200 && (start, end) != (0, u64::MAX) {
             return Err(ClientError::Refused(
                 "the origin does not state the object's length, so it must be read whole first".into(),
             ));
         }
-        Ok(Download { owners, head, body })
+        Ok(Download { owners, meta, body })
     }
 
     async fn refresh_members(&self) -> Result<Arc<View>, ClientError> {
@@ -126,7 +126,7 @@ impl Client {
         for address in self.0.seeds.iter().copied().chain(known.peers.iter().map(|peer| peer.member.address)) {
             let asking = async {
                 let link = self.link(address).await?;
-                Ok::<_, PeerError>((link.peer, link.ask(Message::Get(Get::Members), PATIENCE).await?))
+                Ok::<_, PeerError>((link.peer, link.ask(Message::Get(Get::Members), TIMEOUT).await?))
             };
             match asking.await {
                 Ok((asked, Message::Pong(Pong::Members(contacts)))) => {
@@ -156,7 +156,7 @@ impl Client {
         if let Some(link) = known {
             return Ok(link);
         }
-        let link = timeout(PATIENCE, self.0.endpoint.dial(address)).await.map_err(|_| PeerError::Silent)??;
+        let link = timeout(TIMEOUT, self.0.endpoint.dial(address)).await.map_err(|_| PeerError::Silent)??;
         self.0.links.lock().insert(address, link.clone());
         Ok(link)
     }
@@ -176,13 +176,12 @@ struct Owners {
 }
 
 impl Owners {
-    async fn open(&mut self) -> Result<(Arc<Head>, Box<PeerBody>), ClientError> {
+    async fn open(&mut self) -> Result<(Arc<ObjectMeta>, Box<PeerBody>), ClientError> {
         let mut reason = "every owner has been tried".to_owned();
         while let Some(address) = self.untried.pop() {
-            let asking =
-                async { ObjectReply::get(&self.client.link(address).await?, self.get.clone(), PATIENCE).await };
+            let asking = async { ObjectReply::get(&self.client.link(address).await?, self.get.clone(), TIMEOUT).await };
             match asking.await {
-                Ok(ObjectReply::Found { head, body, .. }) => return Ok((head, body)),
+                Ok(ObjectReply::Found { meta, body, .. }) => return Ok((meta, body)),
                 Ok(ObjectReply::Pass) => {
                     return Err(ClientError::Refused("the object may not be cached; ask a node over HTTP".into()));
                 }
@@ -207,24 +206,24 @@ fn unless_final(error: PeerError) -> Result<PeerError, ClientError> {
 /// An object being read. If its owner fails, the next takes over at the byte reached.
 pub struct Download {
     owners: Owners,
-    head: Arc<Head>,
+    meta: Arc<ObjectMeta>,
     body: Box<PeerBody>,
 }
 
 impl Download {
     /// The origin's HTTP status: 200, never 206, for an object that exists.
     pub fn status(&self) -> u16 {
-        self.head.status
+        self.meta.status
     }
 
     /// The length of the whole object, if the origin stated it.
     pub fn object_length(&self) -> Option<u64> {
-        self.head.length
+        self.meta.length
     }
 
     /// The first value of one of the origin's headers.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.head.headers.get(&name.to_ascii_lowercase())
+        self.meta.headers.get(&name.to_ascii_lowercase())
     }
 
     /// The next bytes, in the origin's `Content-Encoding`; `None` only after the last.
@@ -236,7 +235,7 @@ impl Download {
                 Err(error) => drop(unless_final(error)?),
             }
             (self.owners.get.want, self.owners.get.version) =
-                (Want::from(self.body.span()), VersionRule::Exactly(self.head.version));
+                (Want::from(self.body.span()), VersionRule::Exactly(self.meta.version));
             self.body = self.owners.open().await?.1;
         }
     }

@@ -3,16 +3,17 @@
 use crate::{
     cluster::directory::Listed,
     config::parse_layer_list,
-    object::{Bounds, Grid, Head, Headers, Issuer, Name, ObjectKey, Projection, Purge, Stamp},
+    object::{Bounds, Grid, Headers, Issuer, Name, ObjectKey, ObjectMeta, Projection, Purge, PurgeVector},
     peer::{
         PeerKey,
         frame::{self, HEADER_LEN, Header},
         wire::{Delete, Message, Put},
     },
     server::public::plan::{Plan, parse_ranges, plan},
-    source::{http::directives::Directives, tiles::expiry},
+    site::tiles::expiry,
     store::Tombstones,
     text,
+    upstream::directives::Directives,
 };
 
 pub struct Target {
@@ -80,11 +81,11 @@ fn frames(input: &[u8]) {
     assert_eq!(frame::encode(PeerKey([0; 20]), 0, &again), encoded);
 
     match message {
-        Message::Put(Put::Head { head, .. } | Put::Offer { head, .. }) => {
-            let Some(head) = head.receive() else { return };
-            check_plan(&[("range", "bytes=1-,-1")].into_iter().collect(), &head);
-            head.freshness.is_fresh(crate::clock::unix_millis());
-            if let Ok(verified) = head.judge(&[]) {
+        Message::Put(Put::Meta { meta, .. } | Put::Offer { meta, .. }) => {
+            let Some(meta) = meta.receive() else { return };
+            check_plan(&[("range", "bytes=1-,-1")].into_iter().collect(), &meta);
+            meta.freshness.is_fresh(crate::clock::unix_millis());
+            if let Ok(verified) = meta.judge(&[]) {
                 assert!(!verified.may_have_chunk(0, &Default::default()));
             }
         }
@@ -96,7 +97,7 @@ fn frames(input: &[u8]) {
                     purge.target.space().split('\0').next().unwrap_or(""),
                     Name::Tile { level: 9, row: 7, column: u32::MAX },
                 );
-                tombstones.is_purged(&key, &Stamp::default());
+                tombstones.is_purged(&key, &PurgeVector::default());
             }
         }
         _ => {}
@@ -113,16 +114,16 @@ fn fields(input: &[u8]) -> Headers {
 fn ranges(input: &[u8]) {
     for length in [0, 1, 10, 1 << 40] {
         let headers = [("etag", "\"a\""), ("last-modified", "Tue, 14 Nov 2023 00:00:00 GMT")].into_iter().collect();
-        check_plan(&fields(input), &Head { headers, ..Head::sample("/", length) });
+        check_plan(&fields(input), &ObjectMeta { headers, ..ObjectMeta::sample("/", length) });
     }
 }
 
 /// Ranges lie within the object, are not empty, and do not overlap.
-fn check_plan(request: &Headers, head: &Head) {
+fn check_plan(request: &Headers, meta: &ObjectMeta) {
     let wants = parse_ranges(request.get("range").unwrap_or(""));
-    if let Plan::Ranges(mut ranges) = plan(request, &wants, head) {
+    if let Plan::Ranges(mut ranges) = plan(request, &wants, meta) {
         ranges.sort_by_key(|range| range.start);
-        assert!(!ranges.is_empty() && ranges.iter().all(|range| !range.is_empty() && Some(range.end) <= head.length));
+        assert!(!ranges.is_empty() && ranges.iter().all(|range| !range.is_empty() && Some(range.end) <= meta.length));
         assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start));
     }
 }
@@ -166,7 +167,7 @@ fn expiry_list(input: &[u8]) {
     tombstones.add(&purges);
     for tile in tiles {
         let name = Name::Tile { level: tile.level, row: tile.rows.start, column: tile.columns.start };
-        assert!(tombstones.is_purged(&ObjectKey::new("layer", name), &Stamp::default()));
+        assert!(tombstones.is_purged(&ObjectKey::new("layer", name), &PurgeVector::default()));
     }
 }
 

@@ -6,7 +6,7 @@ pub use crate::{
     config::{ClusterSettings, PolicyKind, Selection, SiteSettings, Size, StorageKind, ZoneSettings},
     object::*,
     peer::{PeerKey, frame::encode as encode_frame, wire},
-    source::origins::{Event, Origins},
     store::{Chunk, DataDir, Store, Tombstones, Zone, eviction},
     telemetry::Metrics,
+    upstream::origins::{Event, Origins},
 };

@@ -23,11 +23,12 @@ mod object;
 mod peer;
 mod read;
 mod server;
-mod source;
+mod site;
 mod store;
 mod telemetry;
 mod text;
 mod tls;
+mod upstream;
 
 pub use client::{Client, ClientError, Download};
 pub use config::{Config, ConfigError};

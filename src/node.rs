@@ -167,7 +167,7 @@ mod tests {
     use super::*;
     use crate::{
         download::{Ask, Grant, Reach, Subject},
-        object::{FailureKind, Head, Request, Want},
+        object::{FailureKind, ObjectMeta, Request, Want},
     };
 
     /// A peer's `GET{cached-only}` comes to this if a fill ends just after the reader's look at the
@@ -182,18 +182,18 @@ mod tests {
         );
         let node = Node::start(Config::from_toml(&config).unwrap()).unwrap();
         let local = &node.reader.cluster.local;
-        let (site, head) = (local.sites.load().named("test").unwrap().clone(), Arc::new(Head::sample("/a", 0)));
+        let (site, meta) = (local.sites.load().named("test").unwrap().clone(), Arc::new(ObjectMeta::sample("/a", 0)));
         let join = || {
             node.reader.downloads.ask(Ask {
                 site: site.clone(),
-                request: Arc::new(Request::internal(head.key.clone())),
+                request: Arc::new(Request::internal(meta.key.clone())),
                 subject: Subject::Open { want: Want::Whole, window: 1 },
                 reach: Reach::Joining,
             })
         };
         assert!(join().await.is_err_and(|failure| failure.kind == FailureKind::NotCached));
 
-        local.zone(&site).insert_head(&head);
-        assert!(matches!(join().await, Ok(Grant::Shared(share)) if share.head.version == head.version));
+        local.zone(&site).insert_meta(&meta);
+        assert!(matches!(join().await, Ok(Grant::Shared(share)) if share.meta.version == meta.version));
     }
 }

@@ -16,7 +16,7 @@ use crate::support::{
     process::{Process, find_program},
 };
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Longer than a node leaves its journal unflushed.
 const QUIET: Duration = Duration::from_millis(300);
@@ -64,7 +64,7 @@ pub fn raise_descriptor_limit() -> Result {
 pub fn wait_until(what: &str, mut is_so: impl FnMut() -> Result<bool>) -> Result {
     let began = Instant::now();
     while !is_so()? {
-        if began.elapsed() > PATIENCE {
+        if began.elapsed() > TIMEOUT {
             return Err(format!("gave up waiting until {what}").into());
         }
         thread::sleep(Duration::from_millis(1));

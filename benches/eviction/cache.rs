@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use ringside::internals::{Checksum, Chunk, PolicyKind, Stamp, eviction};
+use ringside::internals::{Checksum, Chunk, PolicyKind, PurgeVector, eviction};
 
 use crate::support::objects;
 
@@ -21,7 +21,7 @@ pub struct Read {
 /// From a cold start, with room for `capacity` chunks.
 pub fn miss_ratio(kind: PolicyKind, capacity: usize, reads: &[Read]) -> f64 {
     let mut policy = eviction::policy(kind);
-    let (mut heads, mut cached) = (HashMap::new(), HashMap::<u64, Arc<Chunk>>::new());
+    let (mut metas, mut cached) = (HashMap::new(), HashMap::<u64, Arc<Chunk>>::new());
     let mut misses = 0;
     for (turn, read) in (1..).zip(reads) {
         let (id, now) = (u64::from(read.object) << 32 | u64::from(read.chunk), turn * MICROS_PER_READ);
@@ -34,9 +34,10 @@ pub fn miss_ratio(kind: PolicyKind, capacity: usize, reads: &[Read]) -> f64 {
             cached.remove(&policy.evict(now).expect("the cache is full").id);
         }
         let length = u64::from(read.object_chunks) * u64::from(CHUNK);
-        let head =
-            heads.entry(read.object).or_insert_with(|| objects::head(read.object.into(), length, &Stamp::default()));
-        let chunk = Arc::new(Chunk::new(id, head, read.chunk, CHUNK, Checksum::default(), now));
+        let meta = metas
+            .entry(read.object)
+            .or_insert_with(|| objects::meta(read.object.into(), length, &PurgeVector::default()));
+        let chunk = Arc::new(Chunk::new(id, meta, read.chunk, CHUNK, Checksum::default(), now));
         cached.insert(id, chunk.clone());
         policy.admit(chunk);
     }

@@ -37,7 +37,7 @@ impl Cluster {
             replicas: REPLICAS as u32,
             leaving: false,
             sites: vec![SiteProfile {
-                duty: String::new(),
+                assignment: String::new(),
                 name: SITE.into(),
                 space: SITE.into(),
                 naming,

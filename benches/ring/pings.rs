@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use ringside::internals::{
-    Issuer, Stamp, encode_frame,
+    Issuer, PurgeVector, encode_frame,
     wire::{Hello, Message, Pong},
 };
 
@@ -18,14 +18,14 @@ pub fn report(sizes: &[usize]) {
     table::begin("PING and PONG sent by each node", &columns);
     for &size in sizes {
         let mut cluster = Cluster::of(size);
-        let mut all_have_purged = Stamp::default();
+        let mut all_have_purged = PurgeVector::default();
         (0..size as u64).for_each(|peer| all_have_purged.advance(Issuer(peer.to_be_bytes()), 1));
         let others = size - 1;
         let kilobytes = |seen| format!("{:.1}", (others * bytes_to_each_peer(&cluster, seen)) as f64 / 1e3);
         table::row([
             size.to_string(),
             (2 * others).to_string(),
-            kilobytes(Stamp::default()),
+            kilobytes(PurgeVector::default()),
             kilobytes(all_have_purged),
             format!("{:.2}", median_cpu(|| hear_from_all(&mut cluster)) * 1e3),
         ]);
@@ -33,7 +33,7 @@ pub fn report(sizes: &[usize]) {
 }
 
 /// One PING, and the PONG that answers the peer's own.
-fn bytes_to_each_peer(cluster: &Cluster, seen: Stamp) -> usize {
+fn bytes_to_each_peer(cluster: &Cluster, seen: PurgeVector) -> usize {
     let (key, profile) = cluster.peers[0].clone();
     let hello = Hello { profile, seen, roster: [0; 8] };
     let messages = [Message::Ping(hello.clone()), Message::Pong(Pong::Hello(hello))];

@@ -52,10 +52,10 @@ fn costs(policy: PolicyKind, chunks: u64) -> Result<[f64; 3]> {
 
 /// Counts the whole process, since the zone's writer is a thread of its own.
 fn insert_micros(filler: &Filler, numbers: Range<u64>) -> Result<f64> {
-    let heads = filler.heads(numbers, STUB.len() as u64);
+    let metas = filler.metas(numbers, STUB.len() as u64);
     let before = process_cpu(std::process::id())?;
-    filler.insert(&heads)?;
-    Ok((process_cpu(std::process::id())? - before).as_secs_f64() * 1e6 / heads.len() as f64)
+    filler.insert(&metas)?;
+    Ok((process_cpu(std::process::id())? - before).as_secs_f64() * 1e6 / metas.len() as f64)
 }
 
 fn hit_micros(filler: &Filler, chunks: u64, seed: u64) -> f64 {
@@ -64,9 +64,9 @@ fn hit_micros(filler: &Filler, chunks: u64, seed: u64) -> f64 {
         (0..chunks / HIT_ROUNDS).map(|_| Request::internal(objects::key(random.u64(..chunks)))).collect();
     let hit_all = async {
         for request in &requests {
-            let head = zone.find(request).expect("nothing has been evicted");
-            let chunk = zone.chunk(&head, 0).expect("an object has its chunk");
-            black_box(zone.read(&head, &chunk).await.expect("memory is always readable"));
+            let meta = zone.find(request).expect("nothing has been evicted");
+            let chunk = zone.chunk(&meta, 0).expect("an object has its chunk");
+            black_box(zone.read(&meta, &chunk).await.expect("memory is always readable"));
             chunk.touch(objects::unix_micros());
         }
     };

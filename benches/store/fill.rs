@@ -11,7 +11,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use ringside::internals::{Budget, Checksum, ChunkBytes, DataDir, Head, Metrics, Need, Store, Zone, ZoneSettings};
+use ringside::internals::{
+    Budget, Checksum, ChunkBytes, DataDir, Metrics, Need, ObjectMeta, Store, Zone, ZoneSettings,
+};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::support::{Result, objects};
@@ -40,25 +42,25 @@ impl Filler {
         self.store.zone(ZONE)
     }
 
-    pub fn heads(&self, numbers: Range<u64>, length: u64) -> Vec<Arc<Head>> {
-        let stamp = self.store.tombstones().seen();
-        numbers.map(|number| Arc::new(objects::head(number, length, &stamp))).collect()
+    pub fn metas(&self, numbers: Range<u64>, length: u64) -> Vec<Arc<ObjectMeta>> {
+        let purge_vector = self.store.tombstones().seen();
+        numbers.map(|number| Arc::new(objects::meta(number, length, &purge_vector))).collect()
     }
 
     /// Inserts every chunk of these objects, and returns once the zone's writer has stored them.
-    pub fn insert(&self, heads: &[Arc<Head>]) -> Result {
+    pub fn insert(&self, metas: &[Arc<ObjectMeta>]) -> Result {
         let (zone, unwritten) = (self.zone(), Arc::new(AtomicU64::new(0)));
         self.runtime.block_on(async {
-            for head in heads {
-                for index in zone.chunk_size().covering(&(0..head.length.unwrap_or(0))) {
-                    let (bytes, began) = (self.stub(head, index)?, Instant::now());
+            for meta in metas {
+                for index in zone.chunk_size().covering(&(0..meta.length.unwrap_or(0))) {
+                    let (bytes, began) = (self.stub(meta, index)?, Instant::now());
                     unwritten.fetch_add(1, Relaxed);
                     let count_down = || {
                         let unwritten = unwritten.clone();
                         move |_| _ = unwritten.fetch_sub(1, Relaxed)
                     };
                     // A zone whose disk is slow skips writes, but the count must be exact.
-                    while !zone.insert(head, index, bytes.clone(), count_down()).await {
+                    while !zone.insert(meta, index, bytes.clone(), count_down()).await {
                         pause(began).await?;
                     }
                 }
@@ -71,9 +73,9 @@ impl Filler {
         })
     }
 
-    fn stub(&self, head: &Head, index: u32) -> Result<Arc<ChunkBytes>> {
+    fn stub(&self, meta: &ObjectMeta, index: u32) -> Result<Arc<ChunkBytes>> {
         let pieces = vec![Bytes::from_static(STUB)];
-        let checksum = Checksum::of(&pieces, self.zone().chunk_size(), index, head.length);
+        let checksum = Checksum::of(&pieces, self.zone().chunk_size(), index, meta.length);
         let _reservation = self.budget.try_reserve(STUB.len() as u64, Need::Now).ok_or("the budget is spent")?;
         Ok(Arc::new(ChunkBytes { pieces, checksum, _reservation }))
     }

@@ -1,8 +1,8 @@
-//! Heads such as real origins give, and the policies that may evict them.
+//! Metadata such as real origins give, and the policies that may evict them.
 
 use std::time::SystemTime;
 
-use ringside::internals::{Freshness, Head, Name, ObjectKey, PolicyKind, Stamp, Verification, Version};
+use ringside::internals::{Freshness, Name, ObjectKey, ObjectMeta, PolicyKind, PurgeVector, Verification, Version};
 
 use super::node::SITE;
 
@@ -38,17 +38,17 @@ pub fn key(number: u64) -> ObjectKey {
     ObjectKey::new(SITE, Name::Path(&path(number)))
 }
 
-pub fn head(number: u64, length: u64, stamp: &Stamp) -> Head {
+pub fn meta(number: u64, length: u64, purge_vector: &PurgeVector) -> ObjectMeta {
     let key = key(number);
-    Head {
+    ObjectMeta {
         version: Version::derived(&key, &[]),
         key,
         status: 200,
         headers: FIELDS.into_iter().collect(),
         length: Some(length),
         variant: None,
-        freshness: Freshness { received_ms: unix_micros() / 1000, lifetime: 31_536_000, ..Freshness::default() },
-        stamp: stamp.clone(),
+        freshness: Freshness { requested_ms: unix_micros() / 1000, lifetime: 31_536_000, ..Freshness::default() },
+        purge_vector: purge_vector.clone(),
         verification: Verification::NotRequired,
     }
 }

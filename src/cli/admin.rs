@@ -15,14 +15,14 @@ use crate::{
     node::ADMIN_SECRET_FILE,
     object::Headers,
     server::admin::{digest_of, sign},
-    source::http::{Client, Upload},
+    site::http::{Client, Upload},
 };
 
 const MAX_REPLY: usize = 16 << 20;
 
 /// Long enough to warm the largest object.
-const PATIENCE: Period = Period::seconds(6 * 3600);
-const QUERY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const TIMEOUT: Period = Period::seconds(6 * 3600);
+const QUERY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which node")]
@@ -76,7 +76,7 @@ impl AdminFlags {
         let url = self.url.map_or_else(|| format!("http://{address}").parse().map_err(Exit::Usage), Ok)?;
         let client = Client::new(&SiteSettings {
             origins: vec![url.clone()],
-            origin_timeout: PATIENCE,
+            origin_timeout: TIMEOUT,
             ..SiteSettings::default()
         })?;
         Ok(Admin { client, url, secret })
@@ -86,7 +86,7 @@ impl AdminFlags {
 impl Admin {
     pub(super) async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, Exit> {
         let silent = |_| Exit::Failed(format!("{} does not answer", self.url));
-        tokio::time::timeout(QUERY_PATIENCE, self.call("GET", route, Headers::default(), None)).await.map_err(silent)?
+        tokio::time::timeout(QUERY_TIMEOUT, self.call("GET", route, Headers::default(), None)).await.map_err(silent)?
     }
 
     /// Sends a token that is good for this request alone, and never the secret. An empty reply reads as `()`.

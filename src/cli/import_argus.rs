@@ -19,7 +19,7 @@ use crate::{
     config::{Argus, Settings, SiteKind, SiteSettings, StorageKind},
     node::open_purge_log,
     object::{Name, ObjectKey},
-    source::joystream::Squid,
+    site::joystream::Squid,
     store::{DataDir, Store, Tombstones},
     telemetry::{Metrics, logs},
 };

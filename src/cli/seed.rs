@@ -13,7 +13,7 @@ use crate::{
     clock::Pacer,
     object::{Bounds, Grid, Tiles},
     server::admin::{SeedOrder, Seeded},
-    source::tiles::expiry::{Span, in_box},
+    site::tiles::expiry::{Span, in_box},
     store::data_dir,
 };
 

@@ -12,29 +12,29 @@ use tokio::time::{Instant, sleep};
 use super::Cluster;
 use crate::{
     object::{Failure, FailureKind},
-    source::{Catalogue, Site},
+    site::{Catalogue, Site},
     store::data_dir,
 };
 
 /// The first round comes no later than this, or a node that restarts often would never have one.
 const FIRST_ROUND: Duration = Duration::from_secs(600);
-/// How often new sites and duties are looked for.
+/// How often new sites and assignments are looked for.
 const GLANCE: Duration = Duration::from_secs(1);
 const REMEMBERED: &str = "duties";
 
 impl Cluster {
     pub(super) async fn clean_up(self: Arc<Self>) {
-        let (mut due, mut duties) = (HashMap::new(), Duties::load(&self));
+        let (mut due, mut assignments) = (HashMap::new(), Assignments::load(&self));
         loop {
             self.catch_up.wait().await;
-            duties.refresh(&self);
+            assignments.refresh(&self);
             let sites = self.local.sites.load_full();
             due.retain(|name: &String, _| sites.named(name).is_some_and(|site| site.source.catalogue().is_some()));
             for (site, catalogue) in sites.iter().filter_map(|site| Some((site, site.source.catalogue()?))) {
                 let interval = site.settings.cleanup_interval.0;
                 let due = due.entry(site.name.clone()).or_insert_with(|| Instant::now() + interval.min(FIRST_ROUND));
                 if *due <= Instant::now() {
-                    let round = self.clean(site, catalogue, &mut duties).await;
+                    let round = self.clean(site, catalogue, &mut assignments).await;
                     let round =
                         round.inspect_err(|failure| tracing::warn!("site {}: no cleanup: {failure}", site.name));
                     self.local.metrics.cleanup_rounds(round.is_ok()).inc();
@@ -46,19 +46,24 @@ impl Cluster {
         }
     }
 
-    async fn clean(&self, site: &Site, catalogue: &dyn Catalogue, duties: &mut Duties) -> Result<(), Failure> {
-        let (zone, asked_for) = (self.local.zone(site), duties.current(self, &site.space));
+    async fn clean(
+        &self,
+        site: &Site,
+        catalogue: &dyn Catalogue,
+        assignments: &mut Assignments,
+    ) -> Result<(), Failure> {
+        let (zone, asked_for) = (self.local.zone(site), assignments.current(self, &site.space));
         if asked_for.is_empty() {
             return Err(Failure::new(FailureKind::Changed, "no member has buckets or a worker id"));
         }
         let (walked, space) = (zone.clone(), site.space.clone());
-        let stored = tokio::task::spawn_blocking(move || walked.heads_in(&space)).await.unwrap_or_default();
+        let stored = tokio::task::spawn_blocking(move || walked.metas_in(&space)).await.unwrap_or_default();
         let review = catalogue.review(&stored, &asked_for).await?;
-        if duties.current(self, &site.space).iter().any(|duty| !asked_for.contains(duty)) {
+        if assignments.current(self, &site.space).iter().any(|assignment| !asked_for.contains(assignment)) {
             return Err(Failure::new(FailureKind::Changed, "a member took on more meanwhile"));
         }
-        review.renewed.iter().for_each(|head| zone.update_head(head));
-        review.dropped.iter().for_each(|head| self.drop_version(&head.key, head.version));
+        review.renewed.iter().for_each(|meta| zone.update_meta(meta));
+        review.dropped.iter().for_each(|meta| self.drop_version(&meta.key, meta.version));
         if !review.dropped.is_empty() {
             tracing::info!("site {}: dropped {} objects that no member distributes", site.name, review.dropped.len());
             self.local.metrics.cleaned_objects.inc_by(review.dropped.len() as u64);
@@ -67,25 +72,25 @@ impl Cluster {
     }
 }
 
-/// Each member's duty in each key space, by its key and that space, and when it was last listed.
+/// Each member's assignment in each key space, by its key and that space, and when it was last listed.
 ///
 /// A member that is down counts until it is forgotten, since it will want its objects back. The member
 /// list is lost at a restart, so this is kept on disk.
-struct Duties(BTreeMap<String, (String, Instant)>);
+struct Assignments(BTreeMap<String, (String, Instant)>);
 
-impl Duties {
+impl Assignments {
     fn load(cluster: &Cluster) -> Self {
         let text = crate::text::read(&cluster.local.data_dir.file(REMEMBERED)).unwrap_or_default();
         let entries = text.lines().filter_map(|line| line.split_once('\t'));
-        Self(entries.map(|(whose, duty)| (whose.to_owned(), (duty.to_owned(), Instant::now()))).collect())
+        Self(entries.map(|(whose, assignment)| (whose.to_owned(), (assignment.to_owned(), Instant::now()))).collect())
     }
 
     fn refresh(&mut self, cluster: &Cluster) {
         let (before, view) = (self.to_text(), cluster.view());
         for peer in view.peers.iter().filter(|peer| peer.member.is_responsive()) {
             self.0.retain(|whose, _| !whose.starts_with(&peer.key.to_string()));
-            for site in peer.member.profile.sites.iter().filter(|site| !site.duty.is_empty()) {
-                self.0.insert(format!("{} {}", peer.key, site.space), (site.duty.clone(), Instant::now()));
+            for site in peer.member.profile.sites.iter().filter(|site| !site.assignment.is_empty()) {
+                self.0.insert(format!("{} {}", peer.key, site.space), (site.assignment.clone(), Instant::now()));
             }
         }
         self.0.retain(|_, (_, listed)| listed.elapsed() < cluster.settings.forget_after.0);
@@ -99,10 +104,10 @@ impl Duties {
         self.refresh(cluster);
         let in_space =
             self.0.iter().filter(|(whose, _)| whose.split_once(' ').is_some_and(|(_, theirs)| theirs == space));
-        in_space.map(|(_, (duty, _))| duty.clone()).collect()
+        in_space.map(|(_, (assignment, _))| assignment.clone()).collect()
     }
 
     fn to_text(&self) -> String {
-        self.0.iter().map(|(whose, (duty, _))| format!("{whose}\t{duty}\n")).collect()
+        self.0.iter().map(|(whose, (assignment, _))| format!("{whose}\t{assignment}\n")).collect()
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     config::{BaseUrl, Period, SiteSettings},
     object::Headers,
     peer::{Credential, PeerKey, key_is_proven},
-    source::http::Client,
+    upstream::Client,
 };
 
 pub const PEERS_PATH: &str = "/peers.txt.gz";
@@ -24,7 +24,7 @@ pub const PROOF_HEADER: &str = "ringside-peer";
 
 /// The most that a listing may hold, packed or unpacked.
 const MAX_LISTING: usize = 4 << 20;
-const PATIENCE: Period = Period::seconds(2);
+const TIMEOUT: Period = Period::seconds(2);
 
 /// One line of the peer list.
 #[derive(Clone, Debug, PartialEq)]
@@ -91,8 +91,8 @@ impl DirectoryClient {
     pub fn new(url: BaseUrl) -> Option<Self> {
         let settings = SiteSettings {
             origins: vec![url.clone()],
-            connect_timeout: PATIENCE,
-            origin_timeout: PATIENCE,
+            connect_timeout: TIMEOUT,
+            origin_timeout: TIMEOUT,
             ..SiteSettings::default()
         };
         let client =
@@ -114,7 +114,7 @@ impl DirectoryClient {
 
     /// Registers this node and takes the list. On failure the last list stays.
     pub async fn refresh(&mut self, cluster: &Cluster) -> bool {
-        let result = tokio::time::timeout(PATIENCE.0 + Duration::from_secs(1), self.ask(cluster)).await;
+        let result = tokio::time::timeout(TIMEOUT.0 + Duration::from_secs(1), self.ask(cluster)).await;
         let result = result.unwrap_or_else(|elapsed| Err(elapsed.into()));
         if let (Err(error), false) = (&result, self.failing) {
             tracing::warn!("directory {}: {error}; carrying on with its last list", self.url);

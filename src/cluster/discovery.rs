@@ -24,7 +24,7 @@ use crate::store::data_dir;
 /// Anyone may register with an open directory, so a long list is dialled a random part at a time.
 const DIALS_AT_ONCE: usize = 256;
 
-const DNS_PATIENCE: Duration = Duration::from_secs(2);
+const DNS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How soon a directory that failed is asked again, unless its interval is shorter.
 const DIRECTORY_RETRY: Duration = Duration::from_secs(10);
@@ -48,7 +48,7 @@ impl Finder {
             if now >= *next_resolve {
                 *next_resolve = now + settings.resolve_interval.0;
                 let resolve = async |name: String| {
-                    let addresses = timeout(DNS_PATIENCE, tokio::net::lookup_host(name.clone())).await.ok()?.ok()?;
+                    let addresses = timeout(DNS_TIMEOUT, tokio::net::lookup_host(name.clone())).await.ok()?.ok()?;
                     Some((name, addresses.collect()))
                 };
                 resolved.extend(

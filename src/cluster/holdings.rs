@@ -10,7 +10,7 @@ use crate::{
     peer::wire::{Get, Holding, Message, Pong},
 };
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// Keeps the answer within a frame.
 const MAX_RUNS: usize = 10_000;
 
@@ -18,10 +18,10 @@ impl Cluster {
     /// Of the newest variant that this node has.
     pub fn holding(&self, key: &ObjectKey) -> Option<Holding> {
         let zone = self.local.zone(self.local.sites.load().in_space(key.space())?).clone();
-        let (head, chunks) = zone.variants(key).into_iter().max_by_key(|(head, _)| head.freshness.received_ms)?;
+        let (meta, chunks) = zone.variants(key).into_iter().max_by_key(|(meta, _)| meta.freshness.requested_ms)?;
         let runs = chunks.chunk_by(|a, b| a.index + 1 == b.index).take(MAX_RUNS);
         let runs: Vec<Range<u32>> = runs.map(|run| run[0].index..run[0].index + run.len() as u32).collect();
-        Some(Holding { length: head.length, chunk_size: zone.chunk_size().bytes(), chunks: runs })
+        Some(Holding { length: meta.length, chunk_size: zone.chunk_size().bytes(), chunks: runs })
     }
 
     /// For each member of `view`; an error if it did not answer.
@@ -30,7 +30,7 @@ impl Cluster {
             if peer.key == self.local.key {
                 return Ok(self.holding(key));
             }
-            match peer.open_link().ok_or(())?.ask(Message::Get(Get::Chunks(key.clone())), PATIENCE).await {
+            match peer.open_link().ok_or(())?.ask(Message::Get(Get::Chunks(key.clone())), TIMEOUT).await {
                 Ok(Message::Pong(Pong::Chunks(holding))) => Ok(holding),
                 _ => Err(()),
             }

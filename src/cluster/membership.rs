@@ -39,7 +39,7 @@ pub struct Member {
     pub profile: Arc<Profile>,
     pub state: State,
     /// Changes whenever it may have lost or missed chunks.
-    pub spell: u64,
+    pub epoch: u64,
     /// Any message resets it, a missed PONG lowers it, and zero means down.
     counter: u32,
     pub last_heard: Instant,
@@ -48,7 +48,7 @@ pub struct Member {
 impl Member {
     pub fn new(address: SocketAddr, profile: Arc<Profile>, now: Instant) -> Self {
         let state = if profile.leaving { State::Leaving } else { State::Alive };
-        Self { address, profile, state, spell: 0, counter: 1, last_heard: now }
+        Self { address, profile, state, epoch: 0, counter: 1, last_heard: now }
     }
 
     pub fn is_responsive(&self) -> bool {
@@ -62,7 +62,7 @@ pub struct Membership {
     ping_count: u32,
     leave_grace: Duration,
     forget_after: Duration,
-    spells: u64,
+    epochs: u64,
 }
 
 impl Membership {
@@ -72,7 +72,7 @@ impl Membership {
             ping_count: settings.ping_count,
             leave_grace: settings.leave_grace.0,
             forget_after: settings.forget_after.0,
-            spells: 0,
+            epochs: 0,
         }
     }
 
@@ -88,11 +88,11 @@ impl Membership {
             profile = known.profile.clone();
         }
         let unbroken = same_run.filter(|known| known.state != State::Down && known.profile.sites == profile.sites);
-        let spell = unbroken.map_or(self.spells + 1, |known| known.spell);
-        let member = Member { spell, counter: self.ping_count, ..Member::new(address, profile, now) };
-        let shown = |member: &Member| (member.address, member.state, member.spell, member.is_responsive());
+        let epoch = unbroken.map_or(self.epochs + 1, |known| known.epoch);
+        let member = Member { epoch, counter: self.ping_count, ..Member::new(address, profile, now) };
+        let shown = |member: &Member| (member.address, member.state, member.epoch, member.is_responsive());
         let changed = known.is_none_or(|known| shown(known) != shown(&member) || known.profile != member.profile);
-        self.spells = self.spells.max(spell);
+        self.epochs = self.epochs.max(epoch);
         self.members.insert(key, member);
         changed
     }
@@ -177,14 +177,14 @@ mod tests {
     }
 
     #[test]
-    fn a_restart_begins_a_new_spell_and_one_missed_ping_does_not() {
+    fn a_restart_begins_a_new_epoch_and_one_missed_ping_does_not() {
         let (mut membership, now) = (Membership::new(&ClusterSettings::default()), Instant::now());
         hear(&mut membership, 1, false, now);
-        let first = membership.members[&KEY].spell;
+        let first = membership.members[&KEY].epoch;
         membership.missed(KEY);
         hear(&mut membership, 1, false, now);
-        assert_eq!(membership.members[&KEY].spell, first);
+        assert_eq!(membership.members[&KEY].epoch, first);
         hear(&mut membership, 2, false, now);
-        assert_ne!(membership.members[&KEY].spell, first);
+        assert_ne!(membership.members[&KEY].epoch, first);
     }
 }

@@ -49,7 +49,7 @@ use crate::{
         Credential, Endpoint, Link, PeerKey,
         wire::{Card, Contact, Hello, Profile, SiteProfile},
     },
-    source::{Site, Sites},
+    site::{Site, Sites},
     store::{DataDir, Store, Zone},
     telemetry::{Metrics, Span, SpanKind, Tracer},
 };
@@ -183,7 +183,7 @@ impl Cluster {
             naming: site.naming,
             chunk_size: self.local.zone(site).chunk_size().bytes(),
             storing: !self.local.zone(site).is_failing(),
-            duty: site.source.catalogue().map(|catalogue| catalogue.duty()).unwrap_or_default(),
+            assignment: site.source.catalogue().map(|catalogue| catalogue.assignment()).unwrap_or_default(),
         };
         let card = |family: &FamilySettings| Card {
             endpoint: family.endpoint.as_ref().map(|url| format!("{url}/")),

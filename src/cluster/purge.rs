@@ -16,7 +16,7 @@ use tokio::{
 use super::{Cluster, Peer};
 use crate::{
     clock,
-    object::{Head, ObjectKey, Purge, Stamp, Target, Version},
+    object::{ObjectKey, ObjectMeta, Purge, PurgeVector, Target, Version},
     peer::{
         Link, PeerError,
         wire::{Delete, Get, Message, Pong},
@@ -60,7 +60,7 @@ impl Cluster {
     }
 
     async fn push_purge(self: &Arc<Self>, link: &Arc<Link>, purge: &Purge) -> Result<(), PeerError> {
-        let mut after = Stamp::default();
+        let mut after = PurgeVector::default();
         after.advance(purge.issuer, purge.number - 1);
         let mut delete = Delete::Purges { after, purges: vec![purge.clone()] };
         // A long list takes several frames, and a member gets its time anew with each that it takes.
@@ -79,7 +79,7 @@ impl Cluster {
     }
 
     /// Returns once this node has seen what the peer said that it has.
-    pub(super) async fn pull_purges(self: &Arc<Self>, link: &Arc<Link>, theirs: &Stamp) -> Result<(), PeerError> {
+    pub(super) async fn pull_purges(self: &Arc<Self>, link: &Arc<Link>, theirs: &PurgeVector) -> Result<(), PeerError> {
         let tombstones = self.local.store.tombstones();
         // Every PING of every peer shows the same gap, and a long list must not be sent once for each.
         let _turn = timeout(super::catch_up::LIMIT, self.pulling.lock()).await.map_err(|_| PeerError::Silent)?;
@@ -97,13 +97,13 @@ impl Cluster {
         Ok(())
     }
 
-    pub async fn purges_after(self: &Arc<Self>, after: Stamp) -> Delete {
+    pub async fn purges_after(self: &Arc<Self>, after: PurgeVector) -> Delete {
         let (cluster, from) = (self.clone(), after.clone());
         let purges = spawn_blocking(move || cluster.local.purges.since(&from)).await.unwrap_or_default();
         Delete::Purges { after, purges }
     }
 
-    pub async fn apply_purges(self: &Arc<Self>, after: Stamp, purges: Vec<Purge>) -> io::Result<()> {
+    pub async fn apply_purges(self: &Arc<Self>, after: PurgeVector, purges: Vec<Purge>) -> io::Result<()> {
         let cluster = self.clone();
         spawn_blocking(move || cluster.local.purges.apply(&after, purges)).await?
     }
@@ -121,12 +121,12 @@ impl Cluster {
     ///
     /// The notice is not logged, since a live playlist changes every second. A member that misses
     /// it finds out when its copy goes stale; if the copy is still fresh, the object is purged.
-    pub fn supersede(self: &Arc<Self>, old: &Head) {
+    pub fn supersede(self: &Arc<Self>, old: &ObjectMeta) {
         tokio::spawn(self.retract(old));
     }
 
     /// Drops a version here at once. The future tells the members, and ends when they have answered.
-    pub fn retract(self: &Arc<Self>, old: &Head) -> impl Future<Output = ()> + use<> {
+    pub fn retract(self: &Arc<Self>, old: &ObjectMeta) -> impl Future<Output = ()> + use<> {
         let (cluster, key, version) = (self.clone(), old.key.clone(), old.version);
         let is_fresh = old.freshness.is_fresh(clock::unix_millis());
         self.drop_version(&key, version);
@@ -148,7 +148,7 @@ impl Cluster {
     pub(super) async fn ask_everyone(&self, request: Message) -> Vec<bool> {
         let ask = async |peer: &Peer| match peer.open_link().filter(|link| link.silent_for().is_none()) {
             Some(link) => {
-                let answer = link.ask(request.clone(), link.patience(self.settings.hedge_after.0)).await;
+                let answer = link.ask(request.clone(), link.timeout(self.settings.hedge_after.0)).await;
                 matches!(answer, Ok(Message::Pong(Pong::Done)))
             }
             None => false,
@@ -178,10 +178,10 @@ impl Cluster {
     fn tidy(&self, grown: bool, retention: Duration) -> io::Result<()> {
         let super::Local { store, purges, .. } = &self.local;
         if let Some(count) = purges.due_for_compaction(clock::unix_seconds().saturating_sub(retention.as_secs())) {
-            store.zones().try_for_each(|zone| zone.restamp())?;
+            store.zones().try_for_each(|zone| zone.advance_vectors())?;
             return purges.compact(count);
         }
-        if grown && store.tombstones().seen() != Stamp::default() {
+        if grown && store.tombstones().seen() != PurgeVector::default() {
             store.zones().for_each(|zone| zone.sweep());
         }
         Ok(())

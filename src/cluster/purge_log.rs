@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use crate::{
     clock, codec,
-    object::{Issuer, Purge, Stamp, Target},
+    object::{Issuer, Purge, PurgeVector, Target},
     store::{
         Tombstones,
         records::{self, Appender, Ending},
@@ -92,7 +92,7 @@ impl PurgeLog {
 
     /// Applies those of `purges` that continue what is known. They take effect even on an error,
     /// which says only that a restart may forget them.
-    pub fn apply(&self, after: &Stamp, purges: Vec<Purge>) -> io::Result<()> {
+    pub fn apply(&self, after: &PurgeVector, purges: Vec<Purge>) -> io::Result<()> {
         let mut file = self.file.lock();
         let (mut seen, known) = (self.tombstones.seen(), file.purges.len());
         for purge in purges {
@@ -107,7 +107,7 @@ impl PurgeLog {
     }
 
     /// The first purges that follow `after`: as many as fit a frame.
-    pub fn since(&self, after: &Stamp) -> Vec<Purge> {
+    pub fn since(&self, after: &PurgeVector) -> Vec<Purge> {
         let mut encoded = Vec::new();
         let fits = |purge: &&Purge| {
             let room = encoded.len() < codec::MAX_ENCODED / 2;
@@ -141,7 +141,7 @@ impl PurgeLog {
 
     /// Turns the oldest `count` purges into one for each issuer and key space, covering the whole
     /// space. Only a node that has not seen them loses content by that, provided that every stored
-    /// head has been restamped first.
+    /// metadata has been given the current purge vector first.
     pub(super) fn compact(&self, count: usize) -> io::Result<()> {
         let mut file = self.file.lock();
         let mut covered = HashSet::new();

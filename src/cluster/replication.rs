@@ -10,12 +10,12 @@ use super::{Cluster, Peer};
 use crate::{
     budget::{Budget, Need},
     clock::Pacer,
-    object::{Checksum, ChunkBytes, Failure, FailureKind, Head},
+    object::{Checksum, ChunkBytes, Failure, FailureKind, ObjectMeta},
     peer::{
         Exchange, Link, PeerError, Priority,
-        wire::{Message, Pong, Put, SentHead},
+        wire::{Message, Pong, Put, SentMeta},
     },
-    source::Site,
+    site::Site,
     store::{Chunk, Content, Zone},
 };
 
@@ -34,7 +34,7 @@ const LAST_PUTS: Duration = Duration::from_secs(2);
 /// What a fill has for the other owners.
 pub struct Filled {
     pub site: Arc<Site>,
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     /// `None` stands for every chunk that is stored.
     pub index: Option<u32>,
     /// The chunk itself, if this node's disk cannot be relied on to have it.
@@ -48,8 +48,8 @@ pub(super) enum Offered {
 }
 
 impl Offered {
-    fn all_stored(zone: &Zone, head: &Head) -> Vec<Self> {
-        let stored = zone.variants(&head.key).into_iter().filter(|(stored, _)| stored.version == head.version);
+    fn all_stored(zone: &Zone, meta: &ObjectMeta) -> Vec<Self> {
+        let stored = zone.variants(&meta.key).into_iter().filter(|(stored, _)| stored.version == meta.version);
         stored.flat_map(|(_, chunks)| chunks).map(Self::Stored).collect()
     }
 
@@ -69,19 +69,19 @@ impl Cluster {
         }
         self.local.metrics.replication_backlog.inc();
         if let Err(refused) = self.replication.try_send(filled) {
-            let Filled { site, head, .. } = refused.into_inner();
-            self.view().owners(&site.naming.placement(&head.key)).for_each(|owner| self.unsettle(owner.key));
+            let Filled { site, meta, .. } = refused.into_inner();
+            self.view().owners(&site.naming.placement(&meta.key)).for_each(|owner| self.unsettle(owner.key));
             self.local.metrics.replication_backlog.dec();
         }
     }
 
     /// Returns once every owner has taken what is stored here of the object.
-    pub async fn place_on_owners(&self, site: &Site, head: Arc<Head>) -> Result<(), Failure> {
-        let (zone, view, placement) = (self.local.zone(site), self.view(), site.naming.placement(&head.key));
-        let (chunks, owners) = (Offered::all_stored(zone, &head), view.owners(&placement).collect::<Vec<_>>());
+    pub async fn place_on_owners(&self, site: &Site, meta: Arc<ObjectMeta>) -> Result<(), Failure> {
+        let (zone, view, placement) = (self.local.zone(site), self.view(), site.naming.placement(&meta.key));
+        let (chunks, owners) = (Offered::all_stored(zone, &meta), view.owners(&placement).collect::<Vec<_>>());
         for owner in owners {
             let is_able = owner.stores(&site.space, zone.chunk_size().bytes());
-            if !(is_able && self.offer_to(owner, zone, &head, &chunks, None).await) {
+            if !(is_able && self.offer_to(owner, zone, &meta, &chunks, None).await) {
                 let detail = format!("its owner {} did not take it", owner.member.profile.name.escape_debug());
                 return Err(Failure::new(FailureKind::Status(507), detail));
             }
@@ -89,10 +89,10 @@ impl Cluster {
         Ok(())
     }
 
-    /// Gives a renewed head to every member that has chunks under it.
-    pub async fn spread_head(&self, zone: &Zone, head: &Head) {
-        let head = SentHead::new(self.local.store.tombstones().restamped(head));
-        self.ask_everyone(Message::Put(Put::Offer { head, chunk_size: zone.chunk_size().bytes(), chunks: Vec::new() }))
+    /// Gives renewed metadata to every member that has chunks under it.
+    pub async fn spread_meta(&self, zone: &Zone, meta: &ObjectMeta) {
+        let meta = SentMeta::new(self.local.store.tombstones().with_current_vector(meta));
+        self.ask_everyone(Message::Put(Put::Offer { meta, chunk_size: zone.chunk_size().bytes(), chunks: Vec::new() }))
             .await;
     }
 
@@ -110,19 +110,19 @@ impl Cluster {
             .await;
     }
 
-    async fn replicate_one(&self, Filled { site, head, index, bytes }: Filled) {
+    async fn replicate_one(&self, Filled { site, meta, index, bytes }: Filled) {
         let zone = self.local.zone(&site);
         // The object may have been verified while this waited.
-        let head = head.awaited_hash().and_then(|_| zone.head(&head.key, head.version)).unwrap_or(head);
+        let meta = meta.awaited_hash().and_then(|_| zone.meta(&meta.key, meta.version)).unwrap_or(meta);
         let chunks: Vec<_> = match (index, bytes) {
             (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
-            (Some(index), None) => zone.chunk(&head, index).map(Offered::Stored).into_iter().collect(),
-            (None, _) => Offered::all_stored(zone, &head),
+            (Some(index), None) => zone.chunk(&meta, index).map(Offered::Stored).into_iter().collect(),
+            (None, _) => Offered::all_stored(zone, &meta),
         };
-        let (view, placement) = (self.view(), site.naming.placement(&head.key));
+        let (view, placement) = (self.view(), site.naming.placement(&meta.key));
         let owners: Vec<_> = view.owners(&placement).collect();
         for owner in owners {
-            if !self.offer_to(owner, zone, &head, &chunks, None).await {
+            if !self.offer_to(owner, zone, &meta, &chunks, None).await {
                 self.unsettle(owner.key);
             }
         }
@@ -134,18 +134,18 @@ impl Cluster {
         &self,
         owner: &Peer,
         zone: &Arc<Zone>,
-        head: &Arc<Head>,
+        meta: &Arc<ObjectMeta>,
         chunks: &[Offered],
         pacer: Option<&Pacer>,
     ) -> bool {
-        // One that does not store begins a new spell when it does again, and is reseeded then.
-        if owner.key == self.local.key || !owner.stores(head.key.space(), zone.chunk_size().bytes()) {
+        // One that does not store begins a new epoch when it does again, and is reseeded then.
+        if owner.key == self.local.key || !owner.stores(meta.key.space(), zone.chunk_size().bytes()) {
             return true;
         }
         let Some(link) = owner.open_link().filter(|link| link.silent_for().is_none()) else { return false };
-        for batch in chunks.chunks(BATCH).chain((head.length == Some(0)).then_some(&[][..])) {
-            if let Err(error) = self.offer(link, zone, head, batch, pacer).await {
-                tracing::debug!("cannot replicate {:?} to {}: {error}", head.key, link.address());
+        for batch in chunks.chunks(BATCH).chain((meta.length == Some(0)).then_some(&[][..])) {
+            if let Err(error) = self.offer(link, zone, meta, batch, pacer).await {
+                tracing::debug!("cannot replicate {:?} to {}: {error}", meta.key, link.address());
                 return false;
             }
         }
@@ -156,12 +156,12 @@ impl Cluster {
         &self,
         link: &Arc<Link>,
         zone: &Arc<Zone>,
-        head: &Arc<Head>,
+        meta: &Arc<ObjectMeta>,
         chunks: &[Offered],
         pacer: Option<&Pacer>,
     ) -> Result<(), PeerError> {
         let offer = Put::Offer {
-            head: SentHead::new(self.local.store.tombstones().restamped(head)),
+            meta: SentMeta::new(self.local.store.tombstones().with_current_vector(meta)),
             chunk_size: zone.chunk_size().bytes(),
             chunks: chunks.iter().map(Offered::summary).collect(),
         };
@@ -172,7 +172,7 @@ impl Cluster {
         let gone = || PeerError::Broken("the chunk is no longer stored".into());
         for offered in chunks.iter().filter(|offered| wanted.contains(&offered.summary().0)) {
             let (content, len) = match offered {
-                Offered::Stored(chunk) => (zone.read(head, chunk).await.ok_or_else(gone)?.0, chunk.size()),
+                Offered::Stored(chunk) => (zone.read(meta, chunk).await.ok_or_else(gone)?.0, chunk.size()),
                 Offered::Held(_, bytes) => (Arc::new(Content::Unwritten(bytes.clone())), bytes.size()),
             };
             let mut sent = 0;
@@ -196,38 +196,38 @@ impl Cluster {
     pub async fn accept_offer(
         &self,
         exchange: &mut Exchange,
-        head: SentHead,
+        meta: SentMeta,
         chunk_size: u64,
         mut chunks: Vec<(u32, Checksum)>,
     ) -> Result<(), PeerError> {
-        let head = head.receive().filter(|head| head.length.is_some()).ok_or(PeerError::Unexpected)?;
-        let zone = self.local.sites.load().in_space(head.key.space()).map(|site| self.local.zone(site).clone());
-        let zone = zone.filter(|zone| zone.chunk_size().bytes() == chunk_size && zone.admits(&head));
-        let Some(zone) = zone.filter(|_| !self.is_leaving() && !self.local.store.tombstones().is_dead(&head)) else {
+        let meta = meta.receive().filter(|meta| meta.length.is_some()).ok_or(PeerError::Unexpected)?;
+        let zone = self.local.sites.load().in_space(meta.key.space()).map(|site| self.local.zone(site).clone());
+        let zone = zone.filter(|zone| zone.chunk_size().bytes() == chunk_size && zone.admits(&meta));
+        let Some(zone) = zone.filter(|_| !self.is_leaving() && !self.local.store.tombstones().is_dead(&meta)) else {
             exchange.pong(Pong::Wanted(Vec::new())).await?;
             return exchange.pong(Pong::Done).await;
         };
-        if head.length == Some(0) {
-            zone.insert_head(&head)
+        if meta.length == Some(0) {
+            zone.insert_meta(&meta)
         } else {
-            zone.update_head(&head)
+            zone.update_meta(&meta)
         }
 
         let size = zone.chunk_size();
         // Only an owner is offered chunks, so any copy that it has is now its own.
-        let lacks = |index| zone.chunk(&head, index).inspect(|chunk| chunk.set_copy(false)).is_none();
-        chunks.retain(|&(index, _)| size.len(index, head.length) > 0 && lacks(index));
+        let lacks = |index| zone.chunk(&meta, index).inspect(|chunk| chunk.set_copy(false)).is_none();
+        chunks.retain(|&(index, _)| size.len(index, meta.length) > 0 && lacks(index));
         exchange.pong(Pong::Wanted(chunks.iter().map(|chunk| chunk.0).collect())).await?;
         for (index, checksum) in chunks {
-            let len = size.len(index, head.length);
-            let reservation = self.local.budget.reserve(len, Need::Spare, Budget::PATIENCE).await;
+            let len = size.len(index, meta.length);
+            let reservation = self.local.budget.reserve(len, Need::Spare, Budget::TIMEOUT).await;
             let _reservation = reservation.ok_or_else(|| PeerError::Broken("no memory to spare".into()))?;
             let pieces = receive_chunk(exchange, len as usize).await?;
             self.local.metrics.peer_bytes_received.inc_by(len);
-            if Checksum::of(&pieces, size, index, head.length) != checksum {
+            if Checksum::of(&pieces, size, index, meta.length) != checksum {
                 return Err(crate::peer::FrameError::Checksum.into());
             }
-            zone.insert(&head, index, Arc::new(ChunkBytes { pieces, checksum, _reservation }), drop).await;
+            zone.insert(&meta, index, Arc::new(ChunkBytes { pieces, checksum, _reservation }), drop).await;
         }
         exchange.pong(Pong::Done).await
     }

@@ -78,11 +78,11 @@ impl Cluster {
     }
 }
 
-/// Whether the same members, in the same spells, are on the ring in both.
+/// Whether the same members, in the same epochs, are on the ring in both.
 fn same_placement(a: &View, b: &View) -> bool {
     let placed = |view: &View| -> Vec<_> {
         let up = view.peers.iter().filter(|peer| peer.member.state != super::State::Down);
-        up.map(|peer| (peer.key, peer.member.spell, peer.member.profile.sites.len())).collect()
+        up.map(|peer| (peer.key, peer.member.epoch, peer.member.profile.sites.len())).collect()
     };
     placed(a) == placed(b)
 }
@@ -103,10 +103,10 @@ impl Sweep<'_> {
         let placement = naming.placement(&key);
         let owners: Vec<_> = self.view.owners(&placement).filter(|owner| self.may_lack(owner, &placement)).collect();
         for owner in owners {
-            for (head, chunks) in zone.variants(&key).into_iter().filter(|(head, _)| head.length.is_some()) {
+            for (meta, chunks) in zone.variants(&key).into_iter().filter(|(meta, _)| meta.length.is_some()) {
                 self.pacer.wait(OFFER_COST).await;
                 let chunks: Vec<_> = chunks.into_iter().map(Offered::Stored).collect();
-                if !self.cluster.offer_to(owner, zone, &head, &chunks, Some(self.pacer)).await {
+                if !self.cluster.offer_to(owner, zone, &meta, &chunks, Some(self.pacer)).await {
                     self.cluster.unsettle(owner.key);
                 }
             }
@@ -115,7 +115,7 @@ impl Sweep<'_> {
 
     fn may_lack(&self, owner: &Peer, placement: &ObjectKey) -> bool {
         let had_it = |view: &View| {
-            view.owners(placement).any(|then| (then.key, then.member.spell) == (owner.key, owner.member.spell))
+            view.owners(placement).any(|then| (then.key, then.member.epoch) == (owner.key, owner.member.epoch))
         };
         owner.key != self.cluster.local.key
             && (self.unsettled.contains(&owner.key) || !self.settled.is_some_and(had_it))

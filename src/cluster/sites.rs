@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io::Write, sync::Arc};
 use super::Cluster;
 use crate::{
     config::{ConfigError, SiteSettings, parse_layer_list},
-    source::Sites,
+    site::Sites,
     store::data_dir,
 };
 

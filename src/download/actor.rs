@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     budget::Budget,
-    object::{Failure, FailureKind, Head, Tier},
-    source::Answer,
+    object::{Failure, FailureKind, ObjectMeta, Tier},
+    site::Answer,
     store::Zone,
     telemetry::SpanKind,
 };
@@ -32,10 +32,10 @@ pub struct Waiter {
     pub ask: Ask,
     /// Whether it caused the run that it waits on.
     pub leads: bool,
-    /// The heads that it has waited for in vain.
+    /// The metadata that it has waited for in vain.
     pub rounds: u8,
     /// The last of those, if it was another variant.
-    pub vary: Option<Arc<Head>>,
+    pub vary: Option<Arc<ObjectMeta>>,
     reply: oneshot::Sender<Result<Grant, Failure>>,
 }
 
@@ -173,11 +173,11 @@ impl Download {
             Effect::FillNextChunk => self.fill_next_chunk(id, context),
             Effect::Finish => drop(self.runs.remove(&id)),
             Effect::GiveUp(failure) => {
-                if let Some(head) = run.head().filter(|head| {
-                    failure.kind == FailureKind::Changed && !cluster.local.store.tombstones().is_superseded(head)
+                if let Some(meta) = run.meta().filter(|meta| {
+                    failure.kind == FailureKind::Changed && !cluster.local.store.tombstones().is_superseded(meta)
                 }) {
                     // Before the readers hear, so that their next request finds the new version.
-                    cluster.supersede(head);
+                    cluster.supersede(meta);
                 }
                 tracing::debug!("gave up a download of {:?}: {failure}", run.request.key);
                 self.failed.extend(self.runs.remove(&id).map(|run| (run, failure)));
@@ -218,21 +218,21 @@ impl Download {
 
     fn fill_next_chunk(&mut self, id: RunId, context: &mut Context<Self>) {
         let Some(run) = self.runs.get_mut(&id) else { return };
-        let Some(head) = run.head().cloned() else { return };
+        let Some(meta) = run.meta().cloned() else { return };
         let next = match &run.stream {
             None => run.chunks.keys().next().copied(),
             Some(stream) => Some(stream.next),
         };
         // Read-ahead that did not know the length may have claimed chunks beyond the end.
-        let next = next.filter(|&next| run.size.len(next, head.length) > 0);
+        let next = next.filter(|&next| run.size.len(next, meta.length) > 0);
         let Some(index) = next else { return self.advance(id, Event::NothingLeft, context) };
 
         if let Some(stream) = run.stream.as_ref().filter(|_| run.chunks.is_empty()) {
             // Without a reader it goes on to the end if that is near, or if a part would be useless.
-            let is_near = head.length.unwrap_or(run.size.start(index) + 1) <= self.shared.read_ahead;
-            if stream.is_unstored || !(is_near || !head.version.resumable && head.length.is_some()) {
+            let is_near = meta.length.unwrap_or(run.size.start(index) + 1) <= self.shared.read_ahead;
+            if stream.is_unstored || !(is_near || !meta.version.resumable && meta.length.is_some()) {
                 run.slot = None;
-                let idle = if head.version.resumable { STREAM_IDLE } else { IRREPLACEABLE_STREAM_IDLE };
+                let idle = if meta.version.resumable { STREAM_IDLE } else { IRREPLACEABLE_STREAM_IDLE };
                 return self.spawn(context, tokio::time::sleep(idle), move |download, (), context| {
                     let is_still_idle = |run: &Run| {
                         run.feed.is_some() && run.stream.as_ref().is_some_and(|stream| stream.next == index)
@@ -245,14 +245,9 @@ impl Download {
         }
 
         let Some(feed) = run.feed.take() else { return };
-        let memory_patience = if run.stream.is_some() && index > 0 { STREAM_IDLE } else { Budget::PATIENCE };
-        let fill = Fill {
-            shared: self.shared.clone(),
-            site: run.site.clone(),
-            head,
-            chunk: run.claim(index),
-            memory_patience,
-        };
+        let memory_timeout = if run.stream.is_some() && index > 0 { STREAM_IDLE } else { Budget::TIMEOUT };
+        let fill =
+            Fill { shared: self.shared.clone(), site: run.site.clone(), meta, chunk: run.claim(index), memory_timeout };
         self.spawn(context, fill.run(feed), move |download, filled, context| {
             if let Some(event) = download.note_filled(id, index, filled) {
                 download.advance(id, event, context);
@@ -263,16 +258,16 @@ impl Download {
     fn note_filled(&mut self, id: RunId, index: u32, filled: Result<FilledChunk, Setback>) -> Option<Event> {
         let run = self.runs.get_mut(&id)?;
         Some(match filled {
-            Ok(FilledChunk { feed, head, stored }) => {
+            Ok(FilledChunk { feed, meta, stored }) => {
                 run.chunks.remove(&index);
                 if let Some(stream) = &mut run.stream {
                     (stream.next, stream.is_unstored) = (index + 1, !stored);
                     // An endless reply must not pin the whole zone.
-                    let is_bounded = head.length.is_some() || run.size.start(index) < self.shared.read_ahead;
-                    let chunk = self.shared.cluster.local.zone(&run.site).chunk(&head, index);
-                    chunk.filter(|_| !head.version.resumable && is_bounded).inspect(|chunk| stream.pins.add(chunk));
+                    let is_bounded = meta.length.is_some() || run.size.start(index) < self.shared.read_ahead;
+                    let chunk = self.shared.cluster.local.zone(&run.site).chunk(&meta, index);
+                    chunk.filter(|_| !meta.version.resumable && is_bounded).inspect(|chunk| stream.pins.add(chunk));
                 }
-                (run.feed, run.known) = (Some(feed), crate::source::Known::Version(head));
+                (run.feed, run.known) = (Some(feed), crate::site::Known::Version(meta));
                 Event::ChunkFilled
             }
             Err(Setback::Lost { gave_bytes, failure }) => {
@@ -282,12 +277,12 @@ impl Download {
                     .site
                     .source
                     .catalogue()
-                    .zip(run.head())
-                    .is_some_and(|(catalogue, head)| catalogue.is_disputed(head))
+                    .zip(run.meta())
+                    .is_some_and(|(catalogue, meta)| catalogue.is_disputed(meta))
                 {
                     run.chunks.get(&index).inspect(|chunk| chunk.restart());
                 }
-                Event::SourceLost { gave_bytes, resumable: run.head()?.version.resumable, failure }
+                Event::SourceLost { gave_bytes, resumable: run.meta()?.version.resumable, failure }
             }
             Err(Setback::Fatal(failure)) => Event::Failed(failure),
         })

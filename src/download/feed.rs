@@ -9,9 +9,10 @@ use super::{GrowingChunk, Progress, Shared};
 use crate::{
     budget::Need,
     cluster::Filled,
-    object::{CacheResult, Checksum, ChunkSize, Failure, FailureKind, Head, Tier},
-    source::{Body, Site, Testimony, origins::OriginId},
+    object::{CacheResult, Checksum, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
+    site::{Body, Provenance, Site},
     store::Pin,
+    upstream::origins::OriginId,
 };
 
 /// An open reply from a peer or an origin.
@@ -37,15 +38,15 @@ pub enum Setback {
 pub struct Fill {
     pub(super) shared: Arc<Shared>,
     pub site: Arc<Site>,
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     pub chunk: Arc<GrowingChunk>,
-    pub memory_patience: Duration,
+    pub memory_timeout: Duration,
 }
 
 pub struct FilledChunk {
     pub feed: Feed,
     /// Has gained its length, if that was unknown and this was the last chunk.
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     pub stored: bool,
 }
 
@@ -85,13 +86,13 @@ impl Feed {
 impl Fill {
     /// Continues from the byte that the chunk has reached.
     pub async fn run(self, mut feed: Feed) -> Result<FilledChunk, Setback> {
-        let Self { shared, site, chunk, memory_patience, .. } = &self;
-        let (cluster, mut head) = (&shared.cluster, self.head.clone());
+        let Self { shared, site, chunk, memory_timeout, .. } = &self;
+        let (cluster, mut meta) = (&shared.cluster, self.meta.clone());
         let zone = cluster.local.zone(site);
         let size = zone.chunk_size();
-        let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, head.length));
+        let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, meta.length));
         if chunk.filled().is_none() {
-            let reservation = cluster.local.budget.reserve(capacity, Need::Now, *memory_patience).await;
+            let reservation = cluster.local.budget.reserve(capacity, Need::Now, *memory_timeout).await;
             chunk.begin(capacity, reservation.ok_or_else(|| Setback::Fatal(Failure::out_of_memory()))?, feed.source);
         }
 
@@ -104,64 +105,65 @@ impl Fill {
                 feed.gave_bytes = true;
             }
         }
-        let length_was_unknown = head.length.is_none();
+        let length_was_unknown = meta.length.is_none();
         if length_was_unknown && chunk.index > 0 && feed.position <= start {
             // The object ends before this chunk, and nothing here says where.
             return Err(Setback::Fatal(Failure::not_cached()));
         }
         if length_was_unknown && (feed.position < end || !feed.has_more().await?) {
-            head = Arc::new(Head { length: Some(feed.position), ..Head::clone(&head) });
+            meta = Arc::new(ObjectMeta { length: Some(feed.position), ..ObjectMeta::clone(&meta) });
         } else if feed.position < end || end >= ChunkSize::MAX_OBJECT {
             return Err(feed.ended_early());
         }
 
-        let is_last = head.length == Some(feed.position);
-        let testimony = chunk.testify(|pieces| Checksum::of(pieces, size, chunk.index, head.length));
-        let testimony = testimony.ok_or_else(|| feed.ended_early())?;
-        let head = self.check(head, &testimony).await?;
-        let bytes = chunk.complete(is_last, testimony.checksum).ok_or_else(|| feed.ended_early())?;
-        let stored = if head.length == Some(0) {
-            zone.insert_head(&head);
+        let is_last = meta.length == Some(feed.position);
+        let provenance = chunk.testify(|pieces| Checksum::of(pieces, size, chunk.index, meta.length));
+        let provenance = provenance.ok_or_else(|| feed.ended_early())?;
+        let meta = self.check(meta, &provenance).await?;
+        let bytes = chunk.complete(is_last, provenance.checksum).ok_or_else(|| feed.ended_early())?;
+        let stored = if meta.length == Some(0) {
+            zone.insert_meta(&meta);
             true
         } else {
             let growing = Arc::downgrade(chunk);
-            let is_copy = feed.source.0 == Tier::Peer && !cluster.owns(&site.naming.placement(&head.key));
+            let is_copy = feed.source.0 == Tier::Peer && !cluster.owns(&site.naming.placement(&meta.key));
             let release = move |pin: Pin| {
                 pin.chunk().set_copy(is_copy);
                 if let Some(chunk) = growing.upgrade() {
                     chunk.stored(pin);
                 }
             };
-            zone.insert(&head, chunk.index, bytes.clone(), release).await
+            zone.insert(&meta, chunk.index, bytes.clone(), release).await
         };
 
         // What came from a peer has its copies already. An unknown length waits for the end.
-        if feed.source.0 == Tier::Origin && head.length.is_some() && zone.admits(&head) {
+        if feed.source.0 == Tier::Origin && meta.length.is_some() && zone.admits(&meta) {
             let bytes = ((!stored || zone.is_failing()) && cluster.local.budget.has_spare()).then_some(bytes);
             let index = (!length_was_unknown).then_some(chunk.index);
-            cluster.replicate(Filled { site: site.clone(), head: head.clone(), index, bytes });
+            cluster.replicate(Filled { site: site.clone(), meta: meta.clone(), index, bytes });
         }
-        Ok(FilledChunk { feed, head, stored })
+        Ok(FilledChunk { feed, meta, stored })
     }
 
-    /// Holds the chunk to the object's hash, and returns the head, verified if it now is.
-    async fn check(&self, mut head: Arc<Head>, testimony: &Testimony) -> Result<Arc<Head>, Setback> {
+    /// Holds the chunk to the object's hash, and returns the metadata, verified if it now is.
+    async fn check(&self, mut meta: Arc<ObjectMeta>, provenance: &Provenance) -> Result<Arc<ObjectMeta>, Setback> {
         let Self { shared, site, chunk, .. } = self;
-        if head.awaited_hash().is_some() {
-            let progress = shared.ledgers.advance(&shared.cluster, site, &head, Some((chunk.index, testimony.clone())));
+        if meta.awaited_hash().is_some() {
+            let progress =
+                shared.ledgers.advance(&shared.cluster, site, &meta, Some((chunk.index, provenance.clone())));
             if let Progress::Verified(verified) = progress.await.map_err(Setback::Fatal)? {
-                head = verified;
+                meta = verified;
             }
         }
-        if head.may_have_chunk(chunk.index, &testimony.checksum) {
-            return Ok(head);
+        if meta.may_have_chunk(chunk.index, &provenance.checksum) {
+            return Ok(meta);
         }
         // A proof made by a node with another chunk size accuses nobody.
-        let count = shared.cluster.local.zone(site).chunk_size().covering(&(0..head.length.unwrap_or(0))).len();
-        if let (Some(catalogue), &[origin]) = (site.source.catalogue(), &*testimony.origins)
-            && head.proof().is_some_and(|proof| proof.chunks() == count)
+        let count = shared.cluster.local.zone(site).chunk_size().covering(&(0..meta.length.unwrap_or(0))).len();
+        if let (Some(catalogue), &[origin]) = (site.source.catalogue(), &*provenance.origins)
+            && meta.proof().is_some_and(|proof| proof.chunks() == count)
         {
-            catalogue.caught(&head, origin);
+            catalogue.caught(&meta, origin);
         }
         chunk.restart();
         let failure = Failure::new(FailureKind::BadReply, "the origin's bytes are not those that were verified");

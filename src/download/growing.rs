@@ -10,8 +10,9 @@ use tokio::sync::Notify;
 use crate::{
     budget::Reservation,
     object::{CacheResult, Checksum, ChunkBytes, Failure, Tier},
-    source::{Testimony, origins::OriginId},
+    site::Provenance,
     store::{Chunk, Pin},
+    upstream::origins::OriginId,
 };
 
 /// Bytes are kept in blocks of this size, which is the most that a stalled reader holds on to.
@@ -163,12 +164,12 @@ impl GrowingChunk {
     }
 
     /// `sum` runs without the lock, so readers go on meanwhile.
-    pub(super) fn testify(&self, sum: impl FnOnce(&[Bytes]) -> Checksum) -> Option<Testimony> {
+    pub(super) fn testify(&self, sum: impl FnOnce(&[Bytes]) -> Checksum) -> Option<Provenance> {
         let (pieces, origins) = match &*self.inner.lock() {
             Inner { phase: Phase::Growing { pieces, .. }, origins, .. } => (pieces.clone(), origins.clone()),
             _ => return None,
         };
-        Some(Testimony { checksum: sum(&pieces), origins })
+        Some(Provenance { checksum: sum(&pieces), origins })
     }
 
     /// Throws wrong bytes away. A reader of the verified object has been given none of them.

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use crate::{
     cluster::Cluster,
-    object::{Failure, Head, Proof, Version},
-    source::{Site, Testimony},
+    object::{Failure, ObjectMeta, Proof, Version},
+    site::{Provenance, Site},
     store::Zone,
 };
 
@@ -29,14 +29,14 @@ struct Table {
 }
 
 struct Ledger {
-    head: Arc<Head>,
-    chunks: BTreeMap<u32, Testimony>,
+    meta: Arc<ObjectMeta>,
+    chunks: BTreeMap<u32, Provenance>,
     /// Every chunk before this one is in `chunks`.
     first_gap: u32,
 }
 
 pub enum Progress {
-    Verified(Arc<Head>),
+    Verified(Arc<ObjectMeta>),
     /// The first chunks that have not been seen.
     Lacking(Range<u32>),
     /// It has more chunks than a proof can hold.
@@ -49,26 +49,26 @@ impl Ledgers {
         &self,
         cluster: &Arc<Cluster>,
         site: &Site,
-        head: &Arc<Head>,
-        chunk: Option<(u32, Testimony)>,
+        meta: &Arc<ObjectMeta>,
+        chunk: Option<(u32, Provenance)>,
     ) -> Result<Progress, Failure> {
         let zone = cluster.local.zone(site);
-        let count = zone.chunk_size().covering(&(0..head.length.unwrap_or(u64::MAX))).end;
-        if let Some(verified) = zone.head(&head.key, head.version).filter(|stored| stored.proof().is_some()) {
+        let count = zone.chunk_size().covering(&(0..meta.length.unwrap_or(u64::MAX))).end;
+        if let Some(verified) = zone.meta(&meta.key, meta.version).filter(|stored| stored.proof().is_some()) {
             return Ok(Progress::Verified(verified));
         }
-        let Some(expected) = head.awaited_hash().filter(|_| count <= Proof::MAX_CHUNKS) else {
+        let Some(expected) = meta.awaited_hash().filter(|_| count <= Proof::MAX_CHUNKS) else {
             return Ok(Progress::Unverifiable);
         };
-        let is_dead = |head: &Head| cluster.local.store.tombstones().is_dead(head);
+        let is_dead = |meta: &ObjectMeta| cluster.local.store.tombstones().is_dead(meta);
         let chunks: Vec<_> = {
             let mut table = self.0.lock();
-            let new = || Ledger { head: head.clone(), chunks: BTreeMap::new(), first_gap: 0 };
+            let new = || Ledger { meta: meta.clone(), chunks: BTreeMap::new(), first_gap: 0 };
             // A purged fill goes on for its readers, and its chunks say nothing about the next one's.
-            if is_dead(head) {
+            if is_dead(meta) {
                 return Ok(Progress::Unverifiable);
             }
-            let mut ledger = table.take(head.version).filter(|ledger| !is_dead(&ledger.head)).unwrap_or_else(new);
+            let mut ledger = table.take(meta.version).filter(|ledger| !is_dead(&ledger.meta)).unwrap_or_else(new);
             ledger.chunks.extend(chunk);
             if let Some(gap) = ledger.gap(zone, count) {
                 table.put(ledger);
@@ -77,22 +77,22 @@ impl Ledgers {
             ledger.chunks.into_values().collect()
         };
 
-        let verdict = head.judge(&chunks.iter().map(|chunk| chunk.checksum).collect::<Vec<_>>());
+        let verdict = meta.judge(&chunks.iter().map(|chunk| chunk.checksum).collect::<Vec<_>>());
         cluster.local.metrics.verifications(verdict.is_ok()).inc();
-        site.source.catalogue().inspect(|catalogue| catalogue.judged(head, verdict.as_ref().err().copied(), &chunks));
+        site.source.catalogue().inspect(|catalogue| catalogue.judged(meta, verdict.as_ref().err().copied(), &chunks));
         match verdict.map(Arc::new) {
             Ok(verified) => {
-                zone.update_head(&verified);
+                zone.update_meta(&verified);
                 // An only chunk has been stored nowhere yet.
                 if count > 1 {
-                    cluster.spread_head(zone, &verified).await;
+                    cluster.spread_meta(zone, &verified).await;
                 }
                 Ok(Progress::Verified(verified))
             }
             Err(found) => {
                 let failure = Failure::mismatch(expected, &found);
-                tracing::warn!("dropping {:?}: {failure}", head.key);
-                cluster.retract(head).await;
+                tracing::warn!("dropping {:?}: {failure}", meta.key);
+                cluster.retract(meta).await;
                 Err(failure)
             }
         }
@@ -106,7 +106,7 @@ impl Table {
 
     fn put(&mut self, ledger: Ledger) {
         self.chunks += ledger.chunks.len() + OVERHEAD;
-        self.ledgers.insert(ledger.head.version, ledger);
+        self.ledgers.insert(ledger.meta.version, ledger);
         while self.chunks > MAX_CHUNKS
             && let Some(&oldest) = self.ledgers.keys().next()
         {
@@ -121,10 +121,10 @@ impl Ledger {
         while self.first_gap < count {
             let index = self.first_gap;
             if !self.chunks.contains_key(&index) {
-                let Some(stored) = zone.chunk(&self.head, index) else {
+                let Some(stored) = zone.chunk(&self.meta, index) else {
                     return Some(index..self.chunks.range(index..).next().map_or(count, |(&next, _)| next));
                 };
-                self.chunks.insert(index, Testimony { checksum: stored.checksum, origins: Default::default() });
+                self.chunks.insert(index, Provenance { checksum: stored.checksum, origins: Default::default() });
             }
             self.first_gap += 1;
         }

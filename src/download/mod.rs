@@ -33,8 +33,8 @@ use tokio::sync::oneshot;
 
 use crate::{
     cluster::Cluster,
-    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Request, Tier, Want},
-    source::{Reply, Site},
+    object::{CacheResult, Failure, FailureKind, ObjectKey, ObjectMeta, Request, Tier, Want},
+    site::{Reply, Site},
     store::Pins,
 };
 
@@ -51,18 +51,18 @@ pub struct Ask {
 
 #[derive(Clone)]
 pub enum Subject {
-    /// A current head, and up to `window` chunks from the first that is wanted.
+    /// Current metadata, and up to `window` chunks from the first that is wanted.
     Open {
         want: Want,
         window: u32,
     },
     Chunks {
-        head: Arc<Head>,
+        meta: Arc<ObjectMeta>,
         chunks: Range<u32>,
     },
     /// A reader has waited too long for a chunk that it has claimed.
     Overdue {
-        head: Arc<Head>,
+        meta: Arc<ObjectMeta>,
         index: u32,
     },
 }
@@ -78,7 +78,7 @@ pub enum Reach {
 pub enum Grant {
     Shared(Share),
     /// This request's alone. `lasting` if the next one's will be too.
-    Exclusive {
+    Uncacheable {
         reply: Reply,
         lasting: bool,
     },
@@ -89,8 +89,8 @@ pub enum Grant {
 }
 
 pub struct Share {
-    pub head: Arc<Head>,
-    /// How the head was found.
+    pub meta: Arc<ObjectMeta>,
+    /// How the metadata was found.
     pub source: (Tier, CacheResult),
     /// In order. Chunks that are stored are left out.
     pub claims: Vec<Claim>,
@@ -172,8 +172,8 @@ impl Downloads {
     }
 
     /// How far an object's verification has got. Judges it if the store has all that was lacking.
-    pub async fn progress(&self, site: &Site, head: &Arc<Head>) -> Result<Progress, Failure> {
-        self.shared.ledgers.advance(&self.shared.cluster, site, head, None).await
+    pub async fn progress(&self, site: &Site, meta: &Arc<ObjectMeta>) -> Result<Progress, Failure> {
+        self.shared.ledgers.advance(&self.shared.cluster, site, meta, None).await
     }
 
     fn actor(&self, placement: &Place) -> Addr<Download> {

@@ -12,7 +12,7 @@ use crate::{
         Link, ObjectReply, PeerBody, PeerError,
         wire::{Mode, ObjectGet, VersionRule},
     },
-    source::{Fetch, Known, Reply, Site},
+    site::{Fetch, Known, Reply, Site},
 };
 
 /// A peer that has been silent for this long is not asked. One that has only just been passed over
@@ -36,11 +36,11 @@ pub async fn ask(
     fetch: Fetch,
 ) -> Option<(Reply, CacheResult)> {
     let tombstones = cluster.local.store.tombstones();
-    let known = if let Known::Version(head) = &fetch.known { Some(head) } else { None };
+    let known = if let Known::Version(meta) = &fetch.known { Some(meta) } else { None };
     let want = match fetch.span.clone() {
         None => Want::Head,
         // With no length to go by, the end of the reply must be the end of the object.
-        Some(span) if known.is_some_and(|head| head.length.is_none()) => Want::From(span.start),
+        Some(span) if known.is_some_and(|meta| meta.length.is_none()) => Want::From(span.start),
         Some(span) => span.into(),
     };
     let get = ObjectGet {
@@ -48,19 +48,19 @@ pub async fn ask(
         request: fetch.request.clone(),
         want,
         mode: Mode::CachedOnly,
-        version: known.map_or(VersionRule::Current, |head| VersionRule::Exactly(head.version)),
+        version: known.map_or(VersionRule::Current, |meta| VersionRule::Exactly(meta.version)),
     };
     for link in links.iter().filter(|link| link.silent_for().is_none_or(|silence| silence < GIVEN_UP_AFTER)) {
         match ObjectReply::get(link, get.clone(), cluster.settings.hedge_after.0).await {
-            Ok(ObjectReply::Found { head, result, body }) => {
+            Ok(ObjectReply::Found { meta, result, body }) => {
                 // The peer may not have heard of a purge yet. A reader that began before it may finish.
-                let purged = tombstones.is_dead(&head) && known.is_none_or(|known| !tombstones.is_dead(known));
-                let is_current = || head.answers(&fetch.request) && head.freshness.is_fresh(clock::unix_millis());
+                let purged = tombstones.is_dead(&meta) && known.is_none_or(|known| !tombstones.is_dead(known));
+                let is_current = || meta.answers(&fetch.request) && meta.freshness.is_fresh(clock::unix_millis());
                 if !purged && (known.is_some() || is_current()) {
-                    let head =
-                        known.filter(|known| known.length.is_some() && head.proof().is_none()).map_or(head, Arc::clone);
+                    let meta =
+                        known.filter(|known| known.length.is_some() && meta.proof().is_none()).map_or(meta, Arc::clone);
                     return Some((
-                        Reply { head, span: body.span(), body: into_body(body, cluster.clone()), origin: None },
+                        Reply { meta, span: body.span(), body: into_body(body, cluster.clone()), origin: None },
                         result,
                     ));
                 }
@@ -72,7 +72,7 @@ pub async fn ask(
     None
 }
 
-fn into_body(body: Box<PeerBody>, cluster: Arc<Cluster>) -> crate::source::Body {
+fn into_body(body: Box<PeerBody>, cluster: Arc<Cluster>) -> crate::site::Body {
     let pieces = stream::try_unfold((body, cluster), |(mut body, cluster)| async move {
         let piece =
             body.next().await.map_err(|_| Failure::new(FailureKind::Unreachable, "a transfer from a peer broke"))?;

@@ -11,7 +11,7 @@ use crate::object::Name;
 
 const MAX_REPORTED: usize = 100;
 /// A download thread that is too busy to answer by then is left out.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 pub struct RunReport {
@@ -22,7 +22,7 @@ pub struct RunReport {
     /// `peers` or `origin`.
     pub from: String,
     pub length: Option<u64>,
-    /// The byte that it has reached, and where it ends; absent if only the head is wanted.
+    /// The byte that it has reached, and where it ends; absent if only the metadata is wanted.
     pub bytes: Option<[u64; 2]>,
     pub waiting: usize,
     pub age_ms: u64,
@@ -52,7 +52,7 @@ fn describe(run: &Run) -> RunReport {
         },
         state: run.machine.state.name().into(),
         from: if run.machine.state.is_at_peers() { "peers" } else { "origin" }.into(),
-        length: run.head().and_then(|head| head.length),
+        length: run.meta().and_then(|meta| meta.length),
         bytes: run.remaining().map(|bytes| [bytes.start, bytes.end]),
         waiting: run.waiters.len(),
         age_ms: run.began.elapsed().as_millis() as u64,
@@ -63,7 +63,7 @@ impl Downloads {
     /// How many objects are being downloaded, and the runs of some of them, oldest first.
     pub async fn report(&self) -> (usize, Vec<RunReport>) {
         let actors: Vec<_> = self.shared.running.iter().take(MAX_REPORTED).map(|actor| actor.clone()).collect();
-        let answers = join_all(actors.iter().map(|actor| tokio::time::timeout(PATIENCE, actor.send(Describe)))).await;
+        let answers = join_all(actors.iter().map(|actor| tokio::time::timeout(TIMEOUT, actor.send(Describe)))).await;
         let mut runs: Vec<_> = answers.into_iter().flatten().flatten().flatten().collect();
         runs.sort_by_key(|run| std::cmp::Reverse(run.age_ms));
         runs.truncate(MAX_REPORTED);

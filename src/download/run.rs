@@ -8,10 +8,11 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{Ask, GrowingChunk, actor::Waiter, feed::Feed, machine::Machine};
 use crate::{
     budget::Budget,
-    object::{ChunkSize, Failure, FailureKind, Head, Request, Stamp},
-    source::{Fetch, Known, Site, origins::OriginId},
+    object::{ChunkSize, Failure, FailureKind, ObjectMeta, PurgeVector, Request},
+    site::{Fetch, Known, Site},
     store::Pins,
     telemetry::Span,
+    upstream::origins::OriginId,
 };
 
 pub struct Run {
@@ -19,12 +20,12 @@ pub struct Run {
     pub site: Arc<Site>,
     pub request: Arc<Request>,
     pub size: ChunkSize,
-    pub stamp: Stamp,
-    /// [`Known::Version`] from the moment that the head is known.
+    pub purge_vector: PurgeVector,
+    /// [`Known::Version`] from the moment that the metadata is known.
     pub known: Known,
-    /// The chunks to ask for while the head is unknown; none to ask for the head alone.
+    /// The chunks to ask for while the metadata is unknown; none to ask for the metadata alone.
     pub span: Range<u32>,
-    /// Those who wait for the head. The first one caused the run.
+    /// Those who wait for the metadata. The first one caused the run.
     pub waiters: Vec<Waiter>,
     /// Whether others may wait on it.
     pub joinable: bool,
@@ -53,13 +54,13 @@ pub struct Stream {
 }
 
 impl Run {
-    pub fn new(machine: Machine, ask: &Ask, size: ChunkSize, known: Known, stamp: Stamp) -> Self {
+    pub fn new(machine: Machine, ask: &Ask, size: ChunkSize, known: Known, purge_vector: PurgeVector) -> Self {
         Self {
             machine,
             site: ask.site.clone(),
             request: ask.request.clone(),
             size,
-            stamp,
+            purge_vector,
             known,
             span: 0..0,
             waiters: Vec::new(),
@@ -75,9 +76,9 @@ impl Run {
         }
     }
 
-    pub fn head(&self) -> Option<&Arc<Head>> {
+    pub fn meta(&self) -> Option<&Arc<ObjectMeta>> {
         match &self.known {
-            Known::Version(head) => Some(head),
+            Known::Version(meta) => Some(meta),
             _ => None,
         }
     }
@@ -88,9 +89,9 @@ impl Run {
 
     /// What is left, from the byte that has been reached.
     pub fn remaining(&self) -> Option<Range<u64>> {
-        let span = match (self.head(), self.chunks.first_key_value(), self.chunks.last_key_value()) {
-            (Some(head), Some((&first, chunk)), Some((&last, _))) => {
-                let end = self.size.start(last) + self.size.len(last, head.length);
+        let span = match (self.meta(), self.chunks.first_key_value(), self.chunks.last_key_value()) {
+            (Some(meta), Some((&first, chunk)), Some((&last, _))) => {
+                let end = self.size.start(last) + self.size.len(last, meta.length);
                 self.size.start(first) + chunk.filled().unwrap_or(0)..end
             }
             _ => self.size.start(self.span.start)..self.size.start(self.span.end),
@@ -103,7 +104,7 @@ impl Run {
             request: self.request.clone(),
             span: self.remaining(),
             known: self.known.clone(),
-            stamp: self.stamp.clone(),
+            purge_vector: self.purge_vector.clone(),
             avoid: self.last_origin,
             budget: budget.clone(),
         }

@@ -22,7 +22,7 @@ use crate::{
         self, cannot_listen, listen,
         public::{Certificates, Front, Listeners},
     },
-    source::Sites,
+    site::Sites,
     store::{Damage, DataDir, Store, StoreError, Tombstones},
     telemetry::{Metrics, Tracer, access_log},
 };
@@ -242,10 +242,10 @@ pub(crate) fn open_purge_log(
 
 /// Has each damaged chunk copied again from a replica.
 async fn repair(reader: Arc<Reader>, mut damage: mpsc::Receiver<Damage>) {
-    while let Some(Damage { head, index }) = damage.recv().await {
-        if let Some(site) = reader.cluster.local.sites.load().in_space(head.key.space()) {
+    while let Some(Damage { meta, index }) = damage.recv().await {
+        if let Some(site) = reader.cluster.local.sites.load().in_space(meta.key.space()) {
             reader.cluster.local.metrics.repairs.inc();
-            reader.copy(site.clone(), head, index);
+            reader.copy(site.clone(), meta, index);
         }
     }
 }

@@ -4,7 +4,7 @@ use blake3::hazmat::{Mode, merge_subtrees_non_root, merge_subtrees_root};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Checksum, Failure, FailureKind, Head};
+use super::{Checksum, Failure, FailureKind, ObjectMeta};
 
 const MARK_LEN: usize = 8;
 /// Says in a multihash that 32 bytes of BLAKE3 follow.
@@ -20,7 +20,7 @@ pub enum Verification {
 
 /// A mark for each chunk of a verified object, so that one fetched again can be checked by itself.
 ///
-/// It travels with every head. Marks can be a quarter of a checksum because no origin learns the key.
+/// It travels with every metadata. Marks can be a quarter of a checksum because no origin learns the key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proof {
     pub key: [u8; 32],
@@ -40,7 +40,7 @@ impl Proof {
     }
 }
 
-impl Head {
+impl ObjectMeta {
     /// The hash that has yet to be confirmed.
     pub fn awaited_hash(&self) -> Option<&[u8; 32]> {
         if let Verification::Pending(hash) = &self.verification { Some(hash) } else { None }
@@ -57,19 +57,19 @@ impl Head {
         })
     }
 
-    /// Takes the checksum of every chunk, in order. Gives the verified head, or the hash found instead.
+    /// Takes the checksum of every chunk, in order. Gives the verified metadata, or the hash found instead.
     pub fn judge(&self, checksums: &[Checksum]) -> Result<Self, [u8; 32]> {
         let found = merged(checksums);
         if self.awaited_hash() != Some(&found) {
             return Err(found);
         }
-        let mut head = self.clone();
+        let mut meta = self.clone();
         if let (Ok(key), true) = (crate::tls::random(), checksums.len() <= Proof::MAX_CHUNKS as usize) {
             let marks = checksums.iter().flat_map(|checksum| Proof::mark(&key, checksum)).collect();
-            head.verification = Verification::Verified(Box::new(Proof { key, marks }));
-            head.freshness.received_ms += 1;
+            meta.verification = Verification::Verified(Box::new(Proof { key, marks }));
+            meta.freshness.requested_ms += 1;
         }
-        Ok(head)
+        Ok(meta)
     }
 }
 
@@ -146,13 +146,13 @@ mod tests {
             let sum = |(index, chunk)| Checksum::of(&[object.slice_ref(chunk)], size, index, Some(length));
             let mut checksums: Vec<_> = (0..).zip(object.chunks(64 << 10)).map(sum).collect();
             let verification = Verification::Pending(Box::new(blake3::hash(&object).into()));
-            let head = Head { verification, ..Head::sample("/", length) };
+            let meta = ObjectMeta { verification, ..ObjectMeta::sample("/", length) };
 
-            let verified = head.judge(&checksums).unwrap();
+            let verified = meta.judge(&checksums).unwrap();
             assert!((0..).zip(&checksums).all(|(index, checksum)| verified.may_have_chunk(index, checksum)));
             assert!(!verified.may_have_chunk(checksums.len() as u32, &checksums[0]));
             checksums[0].0[0] ^= 1;
-            assert!(!verified.may_have_chunk(0, &checksums[0]) && head.judge(&checksums).is_err());
+            assert!(!verified.may_have_chunk(0, &checksums[0]) && meta.judge(&checksums).is_err());
         }
     }
 }

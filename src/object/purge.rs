@@ -12,9 +12,9 @@ pub struct Issuer(pub [u8; 8]);
 
 /// The highest purge number seen from each issuer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp(Arc<BTreeMap<Issuer, u64>>);
+pub struct PurgeVector(Arc<BTreeMap<Issuer, u64>>);
 
-impl Stamp {
+impl PurgeVector {
     pub fn get(&self, issuer: Issuer) -> u64 {
         self.0.get(&issuer).copied().unwrap_or(0)
     }

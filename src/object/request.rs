@@ -4,7 +4,7 @@ use std::{net::IpAddr, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Head, Headers, ObjectKey};
+use super::{Headers, ObjectKey, ObjectMeta};
 
 /// The part of a client's request that may reach an origin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,10 +49,10 @@ impl Want {
     }
 
     /// The bytes to read first. Only a 200 of known length can be entered in the middle.
-    pub fn of(self, head: &Head) -> Range<u64> {
-        match head.length {
+    pub fn of(self, meta: &ObjectMeta) -> Range<u64> {
+        match meta.length {
             _ if self == Self::Head => 0..0,
-            Some(length) if head.status == 200 => self.within(length),
+            Some(length) if meta.status == 200 => self.within(length),
             length => 0..length.unwrap_or(u64::MAX),
         }
     }

@@ -19,11 +19,11 @@ fn key(path: &str) -> ObjectKey {
     ObjectKey::new("media", Name::Path(path))
 }
 
-fn stamp() -> Stamp {
-    let mut stamp = Stamp::default();
-    stamp.advance(Issuer([0xa2; 8]), 300);
-    stamp.advance(ISSUER, 7);
-    stamp
+fn purge_vector() -> PurgeVector {
+    let mut purge_vector = PurgeVector::default();
+    purge_vector.advance(Issuer([0xa2; 8]), 300);
+    purge_vector.advance(ISSUER, 7);
+    purge_vector
 }
 
 fn profile(advertise: Option<&str>) -> Profile {
@@ -46,16 +46,16 @@ fn site(name: &str, naming: Naming, storing: bool) -> SiteProfile {
         naming,
         chunk_size: 1 << 20,
         storing,
-        duty: if naming == Naming::Id { "0:1 worker:3" } else { "" }.into(),
+        assignment: if naming == Naming::Id { "0:1 worker:3" } else { "" }.into(),
     }
 }
 
-fn hello(profile: Profile, seen: Stamp) -> Hello {
+fn hello(profile: Profile, seen: PurgeVector) -> Hello {
     Hello { profile: Arc::new(profile), seen, roster: [0xc1; 8] }
 }
 
-fn head() -> Head {
-    Head {
+fn meta() -> ObjectMeta {
+    ObjectMeta {
         key: key("/clip.mp4"),
         version: VERSION,
         status: 200,
@@ -63,7 +63,8 @@ fn head() -> Head {
         length: Some(5_000_000),
         variant: None,
         freshness: Freshness {
-            received_ms: 1_700_000_000_000,
+            requested_ms: 1_700_000_000_000,
+            latency_ms: 0,
             initial_age: 1,
             lifetime: 3600,
             while_revalidating: 30,
@@ -71,13 +72,13 @@ fn head() -> Head {
             if_unreachable: 86_400,
             public: false,
         },
-        stamp: stamp(),
+        purge_vector: purge_vector(),
         verification: Verification::NotRequired,
     }
 }
 
-fn sent(head: Head) -> SentHead {
-    SentHead { head: Box::new(head), sent_ms: 1_700_000_005_000 }
+fn sent(meta: ObjectMeta) -> SentMeta {
+    SentMeta { meta: Box::new(meta), sent_ms: 1_700_000_005_000 }
 }
 
 fn samples() -> Vec<(&'static str, Message)> {
@@ -91,7 +92,7 @@ fn samples() -> Vec<(&'static str, Message)> {
         ..plain()
     };
     let failed = |kind| Message::Pong(Pong::Failed(Failure::new(kind, "why")));
-    let found = |head, result| Message::Put(Put::Head { head: sent(head), result });
+    let found = |meta, result| Message::Put(Put::Meta { meta: sent(meta), result });
     let purge = |number, target| Purge { issuer: ISSUER, number, issued: 1_700_000_000, target };
 
     let sites = vec![site("assets", Naming::Id, true), site("world", Naming::Tile { block: 4 }, false)];
@@ -104,11 +105,14 @@ fn samples() -> Vec<(&'static str, Message)> {
     };
     let leaving = Profile { leaving: true, sites, card, ..profile(Some("[2001:db8::1]:3336")) };
     let contact = Contact { key: SENDER, address: "192.0.2.1:3336".parse().unwrap(), profile: Arc::new(profile(None)) };
-    let unknown_length = Head { version: Version { id: [0xb2; 16], resumable: false }, length: None, ..head() };
-    let variant = Head {
+    let unknown_length = ObjectMeta { version: Version { id: [0xb2; 16], resumable: false }, length: None, ..meta() };
+    let variant = ObjectMeta {
         headers: [("vary", "Accept-Language")].into_iter().collect(),
-        variant: Head::variant_of(&[("vary", "Accept-Language")].into_iter().collect(), &from("192.0.2.7").headers),
-        ..head()
+        variant: ObjectMeta::variant_of(
+            &[("vary", "Accept-Language")].into_iter().collect(),
+            &from("192.0.2.7").headers,
+        ),
+        ..meta()
     };
     let derived = Version::derived(&key("/clip.mp4"), &[&5_000_000u64.to_be_bytes(), b"\"v1\"", b"", &[0; 16]]);
     let hash = || Box::new([0xd1; 32]);
@@ -123,9 +127,9 @@ fn samples() -> Vec<(&'static str, Message)> {
     let between = Want::Between { start: 1 << 20, end: 5 << 30 };
 
     vec![
-        ("ping", Message::Ping(hello(profile(Some("192.0.2.1:3336")), stamp()))),
-        ("ping-leaving", Message::Ping(hello(leaving, Stamp::default()))),
-        ("pong-hello", Message::Pong(Pong::Hello(hello(profile(None), stamp())))),
+        ("ping", Message::Ping(hello(profile(Some("192.0.2.1:3336")), purge_vector()))),
+        ("ping-leaving", Message::Ping(hello(leaving, PurgeVector::default()))),
+        ("pong-hello", Message::Pong(Pong::Hello(hello(profile(None), purge_vector())))),
         ("pong-working", Message::Pong(Pong::Working)),
         ("pong-done", Message::Pong(Pong::Done)),
         ("pong-miss", Message::Pong(Pong::Miss)),
@@ -139,11 +143,11 @@ fn samples() -> Vec<(&'static str, Message)> {
         ("pong-failed-not-cached", failed(FailureKind::NotCached)),
         ("pong-refused", Message::Pong(Pong::Refused("why".into()))),
         ("pong-wanted", Message::Pong(Pong::Wanted(vec![0, 250, 251, 65_536]))),
-        ("pong-seen", Message::Pong(Pong::Seen(stamp()))),
+        ("pong-seen", Message::Pong(Pong::Seen(purge_vector()))),
         ("pong-members", Message::Pong(Pong::Members(vec![contact]))),
         ("get-object-head", get(plain(), Want::Head, Mode::Fill, VersionRule::Current)),
         ("get-object-whole", get(plain(), Want::Whole, Mode::Fill, VersionRule::Current)),
-        ("get-object-from", get(from("192.0.2.7"), Want::From(1000), Mode::Fill, VersionRule::HeadIf(VERSION))),
+        ("get-object-from", get(from("192.0.2.7"), Want::From(1000), Mode::Fill, VersionRule::MetaIf(VERSION))),
         ("get-object-between", get(plain(), between, Mode::CachedOnly, VersionRule::Exactly(VERSION))),
         ("get-object-last", get(from("2001:db8::7"), Want::Last(500), Mode::Fill, VersionRule::Current)),
         ("get-holds-id", Message::Get(Get::Holds(ObjectKey::new("assets", Name::Id(123))))),
@@ -151,8 +155,8 @@ fn samples() -> Vec<(&'static str, Message)> {
             "get-holds-tile",
             Message::Get(Get::Holds(ObjectKey::new("world", Name::Tile { level: 5, row: 8, column: 4 }))),
         ),
-        ("get-purges", Message::Get(Get::Purges { after: stamp() })),
-        ("get-head", Message::Get(Get::Head(ObjectKey::new("assets", Name::Id(123))))),
+        ("get-purges", Message::Get(Get::Purges { after: purge_vector() })),
+        ("get-head", Message::Get(Get::Meta(ObjectKey::new("assets", Name::Id(123))))),
         (
             "get-seed",
             Message::Get(Get::Seed(vec![ObjectKey::new("world", Name::Tile { level: 5, row: 8, column: 4 })])),
@@ -168,31 +172,31 @@ fn samples() -> Vec<(&'static str, Message)> {
             }))),
         ),
         ("get-members", Message::Get(Get::Members)),
-        ("put-head-hit", found(Head { version: derived, ..head() }, CacheResult::Hit)),
+        ("put-head-hit", found(ObjectMeta { version: derived, ..meta() }, CacheResult::Hit)),
         ("put-head-miss", found(unknown_length, CacheResult::Miss)),
         (
             "put-head-pending",
-            found(Head { verification: Verification::Pending(hash()), ..head() }, CacheResult::Pending),
+            found(ObjectMeta { verification: Verification::Pending(hash()), ..meta() }, CacheResult::Pending),
         ),
         (
             "put-head-revalidated",
             found(
-                Head {
+                ObjectMeta {
                     verification: Verification::Verified(Box::new(Proof {
                         key: [0xd2; 32],
                         marks: vec![0xd3; 40].into(),
                     })),
-                    ..head()
+                    ..meta()
                 },
                 CacheResult::Revalidated,
             ),
         ),
         ("put-head-stale", found(variant, CacheResult::Stale)),
-        ("put-head-pass", found(Head { status: 403, length: Some(0), ..head() }, CacheResult::Pass)),
+        ("put-head-pass", found(ObjectMeta { status: 403, length: Some(0), ..meta() }, CacheResult::Pass)),
         ("put-bytes", Message::Put(Put::Bytes(65_536))),
-        ("put-offer", Message::Put(Put::Offer { head: sent(head()), chunk_size: 1 << 20, chunks })),
-        ("delete-purges", Message::Delete(Delete::Purges { after: stamp(), purges })),
-        ("delete-tiles", Message::Delete(Delete::Purges { after: stamp(), purges: vec![purge(8, tiles)] })),
+        ("put-offer", Message::Put(Put::Offer { meta: sent(meta()), chunk_size: 1 << 20, chunks })),
+        ("delete-purges", Message::Delete(Delete::Purges { after: purge_vector(), purges })),
+        ("delete-tiles", Message::Delete(Delete::Purges { after: purge_vector(), purges: vec![purge(8, tiles)] })),
         ("delete-superseded", Message::Delete(Delete::Superseded { key: key("/clip.mp4"), version: VERSION })),
     ]
 }

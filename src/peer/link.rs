@@ -98,7 +98,7 @@ impl Link {
     }
 
     /// How long silence is borne: a few round trips, and at least `floor`.
-    pub fn patience(&self, floor: Duration) -> Duration {
+    pub fn timeout(&self, floor: Duration) -> Duration {
         floor.max(self.round_trip() * 4)
     }
 
@@ -106,19 +106,19 @@ impl Link {
         self.connection.rtt()
     }
 
-    /// Runs `wait` unless the peer sends nothing, on any stream, for `patience`.
+    /// Runs `wait` unless the peer sends nothing, on any stream, for `timeout`.
     ///
     /// Other streams count because a busy peer's answer may queue behind its own bulk transfers.
     pub async fn unless_silent<T>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         wait: impl Future<Output = Result<T, PeerError>>,
     ) -> Result<T, PeerError> {
         let mut wait = pin!(wait);
         let mut since = Instant::now();
-        let stalled = since + STREAM_STALL.max(patience);
+        let stalled = since + STREAM_STALL.max(timeout);
         loop {
-            let deadline = (since + patience).min(stalled);
+            let deadline = (since + timeout).min(stalled);
             tokio::select! {
                 biased;
                 result = &mut wait => return result,
@@ -128,7 +128,7 @@ impl Link {
             let mut hearing = self.hearing.lock();
             if now >= stalled {
                 return Err(PeerError::Silent);
-            } else if now > deadline + patience / 4 {
+            } else if now > deadline + timeout / 4 {
                 // This process was not running, so the answer may lie unread in its socket.
                 since = now;
             } else if hearing.last_heard > since {
@@ -157,8 +157,8 @@ impl Link {
     }
 
     /// A request that has one answer.
-    pub async fn ask(self: &Arc<Self>, request: Message, patience: Duration) -> Result<Message, PeerError> {
-        self.unless_silent(patience, async { self.call(request, Priority::Control).await?.receive().await }).await
+    pub async fn ask(self: &Arc<Self>, request: Message, timeout: Duration) -> Result<Message, PeerError> {
+        self.unless_silent(timeout, async { self.call(request, Priority::Control).await?.receive().await }).await
     }
 
     /// The next exchange that the peer opens; `None` once the connection is over.

@@ -8,10 +8,10 @@ use super::{
     Exchange, Link, PeerError, Priority,
     wire::{Get, Message, ObjectGet, Pong, Put, VersionRule},
 };
-use crate::object::{CacheResult, Failure, Head};
+use crate::object::{CacheResult, Failure, ObjectMeta};
 
 /// Once a peer has answered, it sends something at least every 200 ms; this allows it two misses.
-const LATER_PATIENCE: Duration = Duration::from_millis(500);
+const LATER_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The longest that a peer may go on saying that it is working.
 const WORK_LIMIT: Duration = Duration::from_secs(300);
@@ -19,34 +19,34 @@ const WORK_LIMIT: Duration = Duration::from_secs(300);
 const MAX_PIECE: usize = 64 << 10;
 
 pub enum ObjectReply {
-    Found { head: Arc<Head>, result: CacheResult, body: Box<PeerBody> },
+    Found { meta: Arc<ObjectMeta>, result: CacheResult, body: Box<PeerBody> },
     Miss,
     Pass,
 }
 
 impl ObjectReply {
-    /// Asks, and waits for the head. `hedge_after` is the least silence that is borne.
+    /// Asks, and waits for the metadata. `hedge_after` is the least silence that is borne.
     pub async fn get(link: &Arc<Link>, get: ObjectGet, hedge_after: Duration) -> Result<Self, PeerError> {
         let (request, want, rule) = (get.request.clone(), get.want, get.version);
         let (exchange, first) = link
-            .unless_silent(link.patience(hedge_after), async {
+            .unless_silent(link.timeout(hedge_after), async {
                 let mut exchange = link.call(Message::Get(Get::Object(get)), Priority::Client).await?;
                 let first = exchange.receive().await?;
                 Ok((exchange, first))
             })
             .await?;
-        let patience = link.patience(hedge_after.max(LATER_PATIENCE));
-        let mut body = Box::new(PeerBody { exchange, patience, span: 0..0, open_ended: false, announced: 0 });
+        let timeout = link.timeout(hedge_after.max(LATER_TIMEOUT));
+        let mut body = Box::new(PeerBody { exchange, timeout, span: 0..0, open_ended: false, announced: 0 });
         let answer = if first == Message::Pong(Pong::Working) { body.next_message().await? } else { first };
         match answer {
-            Message::Put(Put::Head { head, result }) => {
-                let head = head.receive().filter(|head| head.key == request.key).ok_or(PeerError::Unexpected)?;
-                if matches!(rule, VersionRule::Exactly(version) if version != head.version) {
+            Message::Put(Put::Meta { meta, result }) => {
+                let meta = meta.receive().filter(|meta| meta.key == request.key).ok_or(PeerError::Unexpected)?;
+                if matches!(rule, VersionRule::Exactly(version) if version != meta.version) {
                     return Err(PeerError::Unexpected);
                 }
-                body.span = rule.bytes(want, &head);
-                body.open_ended = head.length.is_none();
-                Ok(Self::Found { head, result, body })
+                body.span = rule.bytes(want, &meta);
+                body.open_ended = meta.length.is_none();
+                Ok(Self::Found { meta, result, body })
             }
             Message::Pong(Pong::Miss) => Ok(Self::Miss),
             Message::Pong(Pong::Pass) => Ok(Self::Pass),
@@ -58,7 +58,7 @@ impl ObjectReply {
 
 pub struct PeerBody {
     exchange: Exchange,
-    patience: Duration,
+    timeout: Duration,
     span: Range<u64>,
     /// Whether only the peer knows where the object ends.
     open_ended: bool,
@@ -90,14 +90,14 @@ impl PeerBody {
         }
         let link = self.exchange.link.clone();
         let bytes =
-            link.unless_silent(self.patience, self.exchange.receive_bytes(self.announced.min(MAX_PIECE))).await?;
+            link.unless_silent(self.timeout, self.exchange.receive_bytes(self.announced.min(MAX_PIECE))).await?;
         self.announced -= bytes.len();
         self.span.start += bytes.len() as u64;
         Ok(Some(bytes))
     }
 
     async fn next_message(&mut self) -> Result<Message, PeerError> {
-        after_working(&mut self.exchange, self.patience).await
+        after_working(&mut self.exchange, self.timeout).await
     }
 }
 
@@ -108,15 +108,15 @@ impl Link {
         request: Message,
         hedge_after: Duration,
     ) -> Result<Message, PeerError> {
-        let patience = self.patience(hedge_after.max(LATER_PATIENCE));
-        after_working(&mut self.unless_silent(patience, self.call(request, Priority::Client)).await?, patience).await
+        let timeout = self.timeout(hedge_after.max(LATER_TIMEOUT));
+        after_working(&mut self.unless_silent(timeout, self.call(request, Priority::Client)).await?, timeout).await
     }
 }
 
-async fn after_working(exchange: &mut Exchange, patience: Duration) -> Result<Message, PeerError> {
+async fn after_working(exchange: &mut Exchange, timeout: Duration) -> Result<Message, PeerError> {
     let (link, began) = (exchange.link.clone(), tokio::time::Instant::now());
     while began.elapsed() < WORK_LIMIT {
-        match link.unless_silent(patience, exchange.receive()).await? {
+        match link.unless_silent(timeout, exchange.receive()).await? {
             Message::Pong(Pong::Working) => {}
             message => return Ok(message),
         }

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::PeerKey;
 use crate::{
     clock,
-    object::{CacheResult, Checksum, Failure, Head, Naming, ObjectKey, Purge, Request, Stamp, Version, Want},
+    object::{
+        CacheResult, Checksum, Failure, Naming, ObjectKey, ObjectMeta, Purge, PurgeVector, Request, Version, Want,
+    },
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +25,7 @@ pub enum Message {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Hello {
     pub profile: Arc<Profile>,
-    pub seen: Stamp,
+    pub seen: PurgeVector,
     /// A digest of the members it finds alive. Peers that differ exchange lists.
     pub roster: [u8; 8],
 }
@@ -67,7 +69,7 @@ pub struct SiteProfile {
     /// False while the site's disk is failing.
     pub storing: bool,
     /// Which of the site's objects the node has to serve; empty if the site has no catalogue.
-    pub duty: String,
+    pub assignment: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -85,7 +87,7 @@ pub enum Pong {
     /// The offered chunks that the receiver lacks.
     Wanted(Vec<u32>),
     /// The purges that are now applied and durable.
-    Seen(Stamp),
+    Seen(PurgeVector),
     Members(Vec<Contact>),
     Seeded {
         fetched: bool,
@@ -114,11 +116,11 @@ pub enum Get {
     /// Whether anything is stored or being fetched under this key.
     Holds(ObjectKey),
     Purges {
-        after: Stamp,
+        after: PurgeVector,
     },
     Members,
-    /// The stored head, without a fetch and without waiting for one.
-    Head(ObjectKey),
+    /// The stored metadata, without a fetch and without waiting for one.
+    Meta(ObjectKey),
     /// Fetch these objects, which are placed together, and put them on their owners.
     Seed(Vec<ObjectKey>),
     Chunks(ObjectKey),
@@ -146,18 +148,18 @@ pub enum VersionRule {
     Current,
     /// This version, fresh or not, or a miss.
     Exactly(Version),
-    /// The current version, but only its head if it is this one.
-    HeadIf(Version),
+    /// The current version, but only its metadata if it is this one.
+    MetaIf(Version),
 }
 
 impl VersionRule {
-    /// The bytes that follow `head` in the answer to a GET for `want`.
-    pub fn bytes(self, want: Want, head: &Head) -> Range<u64> {
+    /// The bytes that follow `meta` in the answer to a GET for `want`.
+    pub fn bytes(self, want: Want, meta: &ObjectMeta) -> Range<u64> {
         match self {
-            // The asker knows the head already, and may be resuming a reply of any status.
-            Self::Exactly(_) => want.within(head.length.unwrap_or(u64::MAX)),
-            Self::HeadIf(version) if version == head.version => 0..0,
-            Self::HeadIf(_) | Self::Current => want.of(head),
+            // The asker knows the metadata already, and may be resuming a reply of any status.
+            Self::Exactly(_) => want.within(meta.length.unwrap_or(u64::MAX)),
+            Self::MetaIf(version) if version == meta.version => 0..0,
+            Self::MetaIf(_) | Self::Current => want.of(meta),
         }
     }
 }
@@ -165,44 +167,44 @@ impl VersionRule {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Put {
     /// Begins the answer to a GET.
-    Head { head: SentHead, result: CacheResult },
+    Meta { meta: SentMeta, result: CacheResult },
     /// This many raw bytes follow the frame.
     Bytes(u32),
     /// Begins a replication.
-    Offer { head: SentHead, chunk_size: u64, chunks: Vec<(u32, Checksum)> },
+    Offer { meta: SentMeta, chunk_size: u64, chunks: Vec<(u32, Checksum)> },
 }
 
-/// A head with its sender's clock, so that its age survives a difference between clocks.
+/// Metadata with its sender's clock, so that its age survives a difference between clocks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SentHead {
-    pub(super) head: Box<Head>,
+pub struct SentMeta {
+    pub(super) meta: Box<ObjectMeta>,
     pub(super) sent_ms: u64,
 }
 
-impl SentHead {
+impl SentMeta {
     /// Smaller differences are transit time, and correcting for them would make copies look newer.
     const TOLERATED_SKEW_MS: u64 = 2000;
 
-    pub fn new(head: Head) -> Self {
-        Self { head: Box::new(head), sent_ms: clock::unix_millis() }
+    pub fn new(meta: ObjectMeta) -> Self {
+        Self { meta: Box::new(meta), sent_ms: clock::unix_millis() }
     }
 
-    /// The head by this node's clock; `None` if it is nonsense.
-    pub fn receive(self) -> Option<Arc<Head>> {
-        let Self { mut head, sent_ms } = self;
+    /// The metadata by this node's clock; `None` if it is nonsense.
+    pub fn receive(self) -> Option<Arc<ObjectMeta>> {
+        let Self { mut meta, sent_ms } = self;
         let now = clock::unix_millis();
         if now.abs_diff(sent_ms) > Self::TOLERATED_SKEW_MS {
-            let received = &mut head.freshness.received_ms;
+            let received = &mut meta.freshness.requested_ms;
             *received = now.saturating_sub(sent_ms.saturating_sub(*received));
         }
-        head.is_sane().then(|| head.into())
+        meta.is_sane().then(|| meta.into())
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Delete {
     /// The purges that follow `after`, each issuer's in order and without gaps.
-    Purges { after: Stamp, purges: Vec<Purge> },
+    Purges { after: PurgeVector, purges: Vec<Purge> },
     /// The origin no longer has this version.
     Superseded { key: ObjectKey, version: Version },
 }

@@ -14,17 +14,17 @@ use futures_util::TryStreamExt;
 use super::{Asker, Query, Reader, relay::Relay, window::Window};
 use crate::{
     download::{GrowingChunk, Read, Share},
-    object::{CacheResult, Failure, FailureKind, Head, Outcome, Tier, Want},
+    object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier, Want},
     peer::PeerKey,
-    source::{Body, Reply, http::exactly},
+    site::{Body, Reply, http::exactly},
     store::{ChunkFile, Content, Pins, Zone},
 };
 
 /// Sources that may come to nothing in a row before the read fails.
 const MAX_FALSE_STARTS: u32 = 12;
 
-/// Once the head is out, a reply waits this long for an overloaded node rather than break off.
-const OVERLOAD_PATIENCE: Duration = Duration::from_secs(30);
+/// Once the metadata is out, a reply waits this long for an overloaded node rather than break off.
+const OVERLOAD_TIMEOUT: Duration = Duration::from_secs(30);
 const OVERLOAD_PAUSE: Duration = Duration::from_millis(100);
 
 /// Makes a piece that stands for a range of a file without reading it, if it can.
@@ -54,7 +54,7 @@ enum Feed {
     Growing(Arc<GrowingChunk>),
     Relay(Box<Relay>),
     /// A reply that is this request's alone, and so can be read only once and forwards.
-    Exclusive {
+    Uncacheable {
         body: Body,
         span: Range<u64>,
     },
@@ -63,8 +63,8 @@ enum Feed {
 pub struct Cursor {
     reader: Arc<Reader>,
     query: Query,
-    head: Arc<Head>,
-    /// How the head was found.
+    meta: Arc<ObjectMeta>,
+    /// How the metadata was found.
     opened: (Tier, CacheResult),
     /// What is left to read. Ends at `u64::MAX` until an unknown length is met.
     remaining: Range<u64>,
@@ -84,14 +84,14 @@ impl Cursor {
     pub(super) fn new(
         reader: &Arc<Reader>,
         query: &Query,
-        head: Arc<Head>,
+        meta: Arc<ObjectMeta>,
         opened: (Tier, CacheResult),
         pins: Option<Pins>,
     ) -> Self {
         Self {
             reader: reader.clone(),
             query: query.clone(),
-            head,
+            meta,
             opened,
             remaining: 0..0,
             bytes_read: 0,
@@ -106,28 +106,28 @@ impl Cursor {
     }
 
     pub(super) fn sharing(reader: &Arc<Reader>, query: &Query, mut share: Share, want: Want) -> Self {
-        let mut cursor = Self::new(reader, query, share.head.clone(), share.source, share.pins.take());
+        let mut cursor = Self::new(reader, query, share.meta.clone(), share.source, share.pins.take());
         cursor.window = Window::new(want);
         cursor.window.extend(share);
         cursor
     }
 
     pub(super) fn exclusive(reader: &Arc<Reader>, query: &Query, reply: Reply) -> Self {
-        let feed = Feed::Exclusive { body: reply.body, span: reply.span };
-        Self { feed, ..Self::new(reader, query, reply.head, (Tier::Origin, CacheResult::Pass), None) }
+        let feed = Feed::Uncacheable { body: reply.body, span: reply.span };
+        Self { feed, ..Self::new(reader, query, reply.meta, (Tier::Origin, CacheResult::Pass), None) }
     }
 
     pub(super) fn relaying(
         reader: &Arc<Reader>,
         query: &Query,
-        head: Arc<Head>,
+        meta: Arc<ObjectMeta>,
         result: CacheResult,
         relay: Box<Relay>,
         passed_over: Vec<PeerKey>,
     ) -> Self {
-        let pins = (!head.version.resumable).then(|| reader.cluster.local.zone(&query.site).pin_all(&head)).flatten();
+        let pins = (!meta.version.resumable).then(|| reader.cluster.local.zone(&query.site).pin_all(&meta)).flatten();
         let mut cursor =
-            Self { passed_over, ..Self::new(reader, query, head, (tier_of_relayed(result), result), pins) };
+            Self { passed_over, ..Self::new(reader, query, meta, (tier_of_relayed(result), result), pins) };
         cursor.begin_relay(relay, result);
         cursor
     }
@@ -136,11 +136,11 @@ impl Cursor {
         Self { passed_over, ..self }
     }
 
-    pub fn head(&self) -> &Arc<Head> {
-        &self.head
+    pub fn meta(&self) -> &Arc<ObjectMeta> {
+        &self.meta
     }
 
-    pub fn is_exclusive(&self) -> bool {
+    pub fn is_uncacheable(&self) -> bool {
         self.opened.1 == CacheResult::Pass
     }
 
@@ -175,8 +175,8 @@ impl Cursor {
     /// Whether `range` can be read. An exclusive reply has only what the origin sent.
     pub fn can_seek(&self, range: &Range<u64>) -> bool {
         match &self.feed {
-            _ if range.is_empty() || !self.is_exclusive() => true,
-            Feed::Exclusive { span, .. } => span.start <= range.start && range.end <= span.end,
+            _ if range.is_empty() || !self.is_uncacheable() => true,
+            Feed::Uncacheable { span, .. } => span.start <= range.start && range.end <= span.end,
             Feed::Relay(relay) => relay.body.span().start == range.start && range.end <= relay.body.span().end,
             _ => false,
         }
@@ -188,8 +188,8 @@ impl Cursor {
             Feed::Relay(relay) if relay.body.span().start == range.start && !relay.body.span().is_empty() => {
                 Feed::Relay(relay)
             }
-            Feed::Exclusive { body, span } if span == range || range.is_empty() => Feed::Exclusive { body, span },
-            Feed::Exclusive { body, span } => Feed::Exclusive {
+            Feed::Uncacheable { body, span } if span == range || range.is_empty() => Feed::Uncacheable { body, span },
+            Feed::Uncacheable { body, span } => Feed::Uncacheable {
                 body: exactly(body, range.start.saturating_sub(span.start), range.end - range.start),
                 span: range.clone(),
             },
@@ -198,8 +198,8 @@ impl Cursor {
         if self.bytes_read > 0 {
             self.window.rewind();
         }
-        let is_whole = self.head.length.is_some_and(|length| range == (0..length));
-        let needs_audit = is_whole && self.head.awaited_hash().is_some() && self.query.asker != Asker::CachedOnly;
+        let is_whole = self.meta.length.is_some_and(|length| range == (0..length));
+        let needs_audit = is_whole && self.meta.awaited_hash().is_some() && self.query.asker != Asker::CachedOnly;
         self.audit = needs_audit.then(Box::default);
         self.remaining = range;
         self.find_feed().await.inspect_err(|failure| self.note_failure(failure))
@@ -227,8 +227,8 @@ impl Cursor {
                 Ok(None) => return Err(unreadable()),
                 Err(failure)
                     if failure.kind == FailureKind::Overloaded
-                        && !self.is_exclusive()
-                        && overloaded_since.get_or_insert_with(Instant::now).elapsed() < OVERLOAD_PATIENCE =>
+                        && !self.is_uncacheable()
+                        && overloaded_since.get_or_insert_with(Instant::now).elapsed() < OVERLOAD_TIMEOUT =>
                 {
                     self.passed_over.clear();
                     Box::pin(tokio::time::sleep(OVERLOAD_PAUSE)).await;
@@ -252,18 +252,18 @@ impl Cursor {
         }
         let found = self.audit.take().map(|audit| *audit.finalize().as_bytes());
         let Some((expected, found)) =
-            self.head.awaited_hash().zip(found).filter(|(expected, found)| *expected != found)
+            self.meta.awaited_hash().zip(found).filter(|(expected, found)| *expected != found)
         else {
             return Ok(());
         };
         let cluster = &self.reader.cluster;
         let is_verified =
-            self.zone().head(&self.head.key, self.head.version).is_some_and(|head| head.proof().is_some());
+            self.zone().meta(&self.meta.key, self.meta.version).is_some_and(|meta| meta.proof().is_some());
         if is_verified {
             return Err(Failure::new(FailureKind::BadReply, Failure::mismatch(expected, &found).detail));
         }
-        if !cluster.local.store.tombstones().is_dead(&self.head) {
-            cluster.retract(&self.head).await;
+        if !cluster.local.store.tombstones().is_dead(&self.meta) {
+            cluster.retract(&self.meta).await;
         }
         Err(Failure::mismatch(expected, &found))
     }
@@ -294,10 +294,10 @@ impl Cursor {
             Feed::Growing(growing) => {
                 let growing = growing.clone();
                 let start = size.start(growing.index);
-                // Nothing goes out under a verified head before it has been checked.
-                if self.head.proof().is_some() {
+                // Nothing goes out under verified metadata before it has been checked.
+                if self.meta.proof().is_some() {
                     let checksum = growing.checksum().await.or_else(|failure| self.explain(failure))?;
-                    if !self.head.may_have_chunk(growing.index, &checksum) {
+                    if !self.meta.may_have_chunk(growing.index, &checksum) {
                         return Ok(None);
                     }
                 }
@@ -311,7 +311,7 @@ impl Cursor {
                         }
                         let within = position - start..chunk.size();
                         if !within.is_empty()
-                            && let Some((content, _)) = self.zone().read(&self.head, &chunk).await
+                            && let Some((content, _)) = self.zone().read(&self.meta, &chunk).await
                         {
                             let piece = content.read(within).await.ok();
                             self.feed =
@@ -334,7 +334,7 @@ impl Cursor {
                         }
                         return Ok(Some(bytes));
                     }
-                    Ok(None) if self.head.length.is_none() => self.remaining.end = position,
+                    Ok(None) if self.meta.length.is_none() => self.remaining.end = position,
                     Ok(None) => {}
                     Err(error) => {
                         self.reader.excuse(&link, error)?;
@@ -343,9 +343,9 @@ impl Cursor {
                 }
                 Ok(None)
             }
-            Feed::Exclusive { body, .. } => {
+            Feed::Uncacheable { body, .. } => {
                 let piece = body.try_next().await?;
-                if piece.is_none() && self.head.length.is_none() {
+                if piece.is_none() && self.meta.length.is_none() {
                     self.remaining.end = position;
                 }
                 Ok(piece)
@@ -358,7 +358,7 @@ impl Cursor {
     fn explain<T>(&self, failure: Failure) -> Result<T, Failure> {
         Err(match failure.kind {
             FailureKind::NotCached if self.query.asker == Asker::CachedOnly => failure,
-            FailureKind::NotCached if self.head.version.resumable => unreadable(),
+            FailureKind::NotCached if self.meta.version.resumable => unreadable(),
             FailureKind::NotCached => Failure::changed(),
             _ => failure,
         })
@@ -366,8 +366,8 @@ impl Cursor {
 
     /// An owner's notice of a new version may still be on its way when the next request comes.
     fn note_failure(&self, failure: &Failure) {
-        if failure.kind == FailureKind::Changed && !self.is_exclusive() {
-            self.reader.cluster.drop_version(&self.head.key, self.head.version);
+        if failure.kind == FailureKind::Changed && !self.is_uncacheable() {
+            self.reader.cluster.drop_version(&self.meta.key, self.meta.version);
         }
     }
 

@@ -1,32 +1,32 @@
-//! Turns a request into a head and an ordered stream of bytes: local, else owner, else origin.
+//! Turns a request into metadata and an ordered stream of bytes: local, else owner, else origin.
 
 mod cursor;
+mod lookup;
 mod markers;
 mod relay;
 mod seed;
-mod sighting;
 mod verify;
 mod window;
 
 use std::sync::Arc;
 
 pub use cursor::{Cursor, Delivery};
+pub use lookup::Lookup;
 use markers::Markers;
 use relay::Relayed;
-pub use sighting::Sighting;
 
 use crate::{
     budget::{Budget, Need},
     clock,
     cluster::{Cluster, HotChunks},
     download::{Ask, Downloads, Grant, Reach, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, Request, Tier, Version, Want},
+    object::{CacheResult, Failure, FailureKind, ObjectMeta, Request, Tier, Version, Want},
     peer::wire::VersionRule,
-    source::Site,
+    site::Site,
     store::Pins,
 };
 
-/// What a request that is waiting for a head costs, in buffers and futures.
+/// What a request that is waiting for metadata costs, in buffers and futures.
 const MISS_COST: u64 = 32 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,7 +82,7 @@ impl Reader {
         })
     }
 
-    /// Finds the head, and has the first wanted bytes on their way.
+    /// Finds the metadata, and has the first wanted bytes on their way.
     ///
     /// `None` means that the request must be passed to the origin as it came.
     pub async fn open(self: &Arc<Self>, query: &Query, want: Want) -> Result<Option<Cursor>, Failure> {
@@ -90,13 +90,13 @@ impl Reader {
             Box::pin(self.cluster.catch_up.wait()).await;
         }
         let cursor = match self.stored(query) {
-            Some((head, pins)) if head.freshness.is_fresh(clock::unix_millis()) => {
-                Some(Cursor::new(self, query, head, (Tier::Memory, CacheResult::Hit), pins))
+            Some((meta, pins)) if meta.freshness.is_fresh(clock::unix_millis()) => {
+                Some(Cursor::new(self, query, meta, (Tier::Memory, CacheResult::Hit), pins))
             }
             // Boxed to keep the future of a hit small.
             stale => Box::pin(self.open_slowly(query, want, stale)).await?,
         };
-        if let Some(cursor) = cursor.as_ref().filter(|cursor| cursor.head().awaited_hash().is_some()) {
+        if let Some(cursor) = cursor.as_ref().filter(|cursor| cursor.meta().awaited_hash().is_some()) {
             self.consider_verifying(query, cursor);
         }
         Ok(cursor)
@@ -109,62 +109,62 @@ impl Reader {
         version: Version,
         want: Want,
     ) -> Result<Cursor, Failure> {
-        if let Some(head) = self.cluster.local.zone(&query.site).head(&query.request.key, version) {
-            return Ok(Cursor::new(self, query, head, (Tier::Memory, CacheResult::Hit), None));
+        if let Some(meta) = self.cluster.local.zone(&query.site).meta(&query.request.key, version) {
+            return Ok(Cursor::new(self, query, meta, (Tier::Memory, CacheResult::Hit), None));
         }
         // A new fill could never be the version of an earlier one.
         let asker = if version.resumable { query.asker } else { Asker::CachedOnly };
         let cursor = self.open(&Query { asker, ..query.clone() }, want).await?;
-        cursor.filter(|cursor| cursor.head().version == version).ok_or_else(Failure::not_cached)
+        cursor.filter(|cursor| cursor.meta().version == version).ok_or_else(Failure::not_cached)
     }
 
     /// Has a chunk copied from a peer in the background.
-    pub fn copy(self: &Arc<Self>, site: Arc<Site>, head: Arc<Head>, index: u32) {
-        let request = Arc::new(Request::internal(head.key.clone()));
+    pub fn copy(self: &Arc<Self>, site: Arc<Site>, meta: Arc<ObjectMeta>, index: u32) {
+        let request = Arc::new(Request::internal(meta.key.clone()));
         let ask =
-            Ask { site, request, subject: Subject::Chunks { head, chunks: index..index + 1 }, reach: Reach::Peers };
+            Ask { site, request, subject: Subject::Chunks { meta, chunks: index..index + 1 }, reach: Reach::Peers };
         let reader = self.clone();
         tokio::spawn(async move { reader.downloads.ask(ask).await.is_ok() });
     }
 
-    /// The stored head, unless it is of an object that can be neither read whole nor completed.
-    fn stored(&self, query: &Query) -> Option<(Arc<Head>, Option<Pins>)> {
+    /// The stored metadata, unless it is of an object that can be neither read whole nor completed.
+    fn stored(&self, query: &Query) -> Option<(Arc<ObjectMeta>, Option<Pins>)> {
         let zone = self.cluster.local.zone(&query.site);
-        let head = zone.find(&query.request)?;
-        let pins = if head.version.resumable { None } else { Some(zone.pin_all(&head)?) };
-        Some((head, pins))
+        let meta = zone.find(&query.request)?;
+        let pins = if meta.version.resumable { None } else { Some(zone.pin_all(&meta)?) };
+        Some((meta, pins))
     }
 
     async fn open_slowly(
         self: &Arc<Self>,
         query: &Query,
         want: Want,
-        stale: Option<(Arc<Head>, Option<Pins>)>,
+        stale: Option<(Arc<ObjectMeta>, Option<Pins>)>,
     ) -> Result<Option<Cursor>, Failure> {
-        let Some((head, pins)) = stale.filter(|_| query.asker != Asker::CachedOnly) else {
+        let Some((meta, pins)) = stale.filter(|_| query.asker != Asker::CachedOnly) else {
             return self.fetch(query, want, None).await;
         };
-        let freshness = head.freshness;
+        let freshness = meta.freshness;
         let may_stand_in = |grace| freshness.is_within(grace, clock::unix_millis());
         if may_stand_in(freshness.while_revalidating) {
-            self.revalidate_in_background(query, head.clone());
+            self.revalidate_in_background(query, meta.clone());
         } else {
-            let fetched = self.fetch(query, want, Some(&head)).await;
+            let fetched = self.fetch(query, want, Some(&meta)).await;
             let grace = match &fetched {
                 Err(Failure { kind: FailureKind::Unreachable | FailureKind::Timeout, .. }) => freshness.if_unreachable,
                 Err(failure) if failure.http_status() >= 500 => freshness.if_error,
-                Ok(Some(cursor)) if matches!(cursor.head().status, 500 | 502..=504) => freshness.if_error,
+                Ok(Some(cursor)) if matches!(cursor.meta().status, 500 | 502..=504) => freshness.if_error,
                 _ => 0,
             };
             // A purge may have come while the origin was being waited for.
-            if !may_stand_in(grace) || self.cluster.local.store.tombstones().is_dead(&head) {
+            if !may_stand_in(grace) || self.cluster.local.store.tombstones().is_dead(&meta) {
                 return fetched;
             }
         }
-        Ok(Some(Cursor::new(self, query, head, (Tier::Memory, CacheResult::Stale), pins)))
+        Ok(Some(Cursor::new(self, query, meta, (Tier::Memory, CacheResult::Stale), pins)))
     }
 
-    fn revalidate_in_background(self: &Arc<Self>, query: &Query, stale: Arc<Head>) {
+    fn revalidate_in_background(self: &Arc<Self>, query: &Query, stale: Arc<ObjectMeta>) {
         if self.refreshing.mark(&stale.key) {
             let (reader, query) = (self.clone(), query.clone());
             tokio::spawn(async move {
@@ -176,12 +176,12 @@ impl Reader {
         }
     }
 
-    /// Gets a current head from the first owner that answers, or as that owner.
+    /// Gets current metadata from the first owner that answers, or as that owner.
     async fn fetch(
         self: &Arc<Self>,
         query: &Query,
         want: Want,
-        stale: Option<&Arc<Head>>,
+        stale: Option<&Arc<ObjectMeta>>,
     ) -> Result<Option<Cursor>, Failure> {
         if query.asker == Asker::CachedOnly {
             return self.download(query, want).await;
@@ -189,20 +189,20 @@ impl Reader {
         if self.unshared.contains(&query.request.key) {
             return Ok(None);
         }
-        let waiting = self.cluster.local.budget.reserve(MISS_COST, Need::Spare, Budget::PATIENCE).await;
+        let waiting = self.cluster.local.budget.reserve(MISS_COST, Need::Spare, Budget::TIMEOUT).await;
         let _waiting = waiting.ok_or_else(Failure::out_of_memory)?;
 
         let zone = self.cluster.local.zone(&query.site);
         let has_first_chunk =
-            |head: &&Arc<Head>| zone.chunk(head, zone.chunk_size().index(want.of(head).start)).is_some();
-        let rule = stale.filter(has_first_chunk).map_or(VersionRule::Current, |head| VersionRule::HeadIf(head.version));
+            |meta: &&Arc<ObjectMeta>| zone.chunk(meta, zone.chunk_size().index(want.of(meta).start)).is_some();
+        let rule = stale.filter(has_first_chunk).map_or(VersionRule::Current, |meta| VersionRule::MetaIf(meta.version));
         let mut passed_over = Vec::new();
         match self.relay(query, want, rule, None, &mut passed_over).await? {
-            Relayed::Found { head, result, relay } => {
-                if (stale.is_some() || head.proof().is_some()) && result != CacheResult::Pass {
-                    zone.update_head(&head);
+            Relayed::Found { meta, result, relay } => {
+                if (stale.is_some() || meta.proof().is_some()) && result != CacheResult::Pass {
+                    zone.update_meta(&meta);
                 }
-                Ok(Some(Cursor::relaying(self, query, head, result, relay, passed_over)))
+                Ok(Some(Cursor::relaying(self, query, meta, result, relay, passed_over)))
             }
             Relayed::Pass => Ok(None),
             Relayed::NoOwner => Ok(self.download(query, want).await?.map(|cursor| cursor.passing_over(passed_over))),
@@ -213,18 +213,18 @@ impl Reader {
         let size = self.cluster.local.zone(&query.site).chunk_size();
         let window = window::chunks(window::initial(want), self.read_ahead, size);
         if let Want::Last(_) = want {
-            // Which chunks a suffix touches depends on the length, so the head comes first.
+            // Which chunks a suffix touches depends on the length, so the metadata comes first.
             match self.downloads.ask(query.ask(Subject::Open { want: Want::Head, window })).await? {
-                Grant::Shared(share) if share.head.version.resumable => {
+                Grant::Shared(share) if share.meta.version.resumable => {
                     return Ok(Some(Cursor::sharing(self, query, share, want)));
                 }
-                Grant::Exclusive { lasting: true, .. } | Grant::Pass { .. } => return Ok(None),
+                Grant::Uncacheable { lasting: true, .. } | Grant::Pass { .. } => return Ok(None),
                 _ => want = Want::Whole,
             }
         }
         let (cursor, lasting) = match self.downloads.ask(query.ask(Subject::Open { want, window })).await? {
             Grant::Shared(share) => (Some(Cursor::sharing(self, query, share, want)), false),
-            Grant::Exclusive { reply, lasting } => (Some(Cursor::exclusive(self, query, reply)), lasting),
+            Grant::Uncacheable { reply, lasting } => (Some(Cursor::exclusive(self, query, reply)), lasting),
             Grant::Pass { lasting } => (None, lasting),
         };
         if lasting {

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use super::{Asker, Query, Reader};
 use crate::{
     budget::{Budget, Need, Reservation},
-    object::{CacheResult, Failure, Head, Want},
+    object::{CacheResult, Failure, ObjectMeta, Want},
     peer::{
         Link, ObjectReply, PeerBody, PeerError, PeerKey, STREAM_WINDOW,
         wire::{Mode, ObjectGet, VersionRule},
@@ -18,7 +18,7 @@ const SIP: u64 = 64 << 10;
 
 pub enum Relayed {
     Found {
-        head: Arc<Head>,
+        meta: Arc<ObjectMeta>,
         result: CacheResult,
         relay: Box<Relay>,
     },
@@ -49,22 +49,22 @@ impl Reader {
         links.filter(|link| link.silent_for().is_none()).cloned().collect()
     }
 
-    /// `reading` is the head that the client has been given, if it has one yet.
+    /// `reading` is the metadata that the client has been given, if it has one yet.
     pub(super) async fn relay(
         &self,
         query: &Query,
         want: Want,
         version: VersionRule,
-        reading: Option<&Head>,
+        reading: Option<&ObjectMeta>,
         passed_over: &mut Vec<PeerKey>,
     ) -> Result<Relayed, Failure> {
         let local = &self.cluster.local;
         let tombstones = local.store.tombstones();
-        let is_purged = |head: &Head| tombstones.is_purged(&head.key, &head.stamp);
+        let is_purged = |meta: &ObjectMeta| tombstones.is_purged(&meta.key, &meta.purge_vector);
         // An owner that has lost the proof cannot vouch for the chunks of a verified object.
         let is_as_sure =
-            |head: &Head| head.proof().is_some() || reading.is_none_or(|reading| reading.proof().is_none());
-        let can_sip = |head: &Head| head.version.resumable && local.zone(&query.site).admits(head);
+            |meta: &ObjectMeta| meta.proof().is_some() || reading.is_none_or(|reading| reading.proof().is_none());
+        let can_sip = |meta: &ObjectMeta| meta.version.resumable && local.zone(&query.site).admits(meta);
         let mut get = ObjectGet {
             site: query.site.name.clone(),
             request: query.request.clone(),
@@ -72,10 +72,10 @@ impl Reader {
             mode: Mode::Fill,
             version,
         };
-        if let Some(head) = reading.filter(|head| can_sip(head))
+        if let Some(meta) = reading.filter(|meta| can_sip(meta))
             && local.budget.try_reserve(STREAM_WINDOW.into(), Need::Luxury).is_none()
         {
-            get.want = sip(want.within(head.length.unwrap_or(u64::MAX)));
+            get.want = sip(want.within(meta.length.unwrap_or(u64::MAX)));
         }
 
         let (mut window, mut first_result) = (None, None);
@@ -83,14 +83,14 @@ impl Reader {
             let mut traced = get.clone();
             let mut trace = local.trace("ask owner", SpanKind::Client, &mut traced.request);
             trace.iter_mut().for_each(|span| span.set("network.peer.address", link.address().to_string()));
-            let (head, result, body) = match ObjectReply::get(&link, traced, self.cluster.settings.hedge_after.0).await
+            let (meta, result, body) = match ObjectReply::get(&link, traced, self.cluster.settings.hedge_after.0).await
             {
                 // The owner may not have heard of a purge yet. A reader that began before it may finish.
-                Ok(ObjectReply::Found { head, result, body })
-                    if (result == CacheResult::Pass || !is_purged(&head) || reading.is_some_and(is_purged))
-                        && is_as_sure(&head) =>
+                Ok(ObjectReply::Found { meta, result, body })
+                    if (result == CacheResult::Pass || !is_purged(&meta) || reading.is_some_and(is_purged))
+                        && is_as_sure(&meta) =>
                 {
-                    (head, result, body)
+                    (meta, result, body)
                 }
                 Ok(ObjectReply::Pass) if reading.is_none() => return Ok(Relayed::Pass),
                 other => {
@@ -105,12 +105,12 @@ impl Reader {
             };
             let (span, result) = (body.span(), *first_result.get_or_insert(result));
             let buffered = (span.end - span.start).min(STREAM_WINDOW.into());
-            let may_sip = buffered > SIP && result != CacheResult::Pass && can_sip(&head);
+            let may_sip = buffered > SIP && result != CacheResult::Pass && can_sip(&meta);
             let need = if may_sip { Need::Luxury } else { Need::Now };
             if let Some(_window) = window.take().or_else(|| local.budget.try_reserve(buffered, need)) {
-                let is_owner = self.cluster.owns(&query.site.naming.placement(&head.key));
+                let is_owner = self.cluster.owns(&query.site.naming.placement(&meta.key));
                 return Ok(Relayed::Found {
-                    head,
+                    meta,
                     result,
                     relay: Box::new(Relay { body, link, is_owner, _window, _trace: trace }),
                 });
@@ -119,12 +119,12 @@ impl Reader {
             // The stream must not fill a buffer that nothing pays for, so it is asked for again.
             drop(body);
             if may_sip {
-                (get.want, get.version) = (sip(span), VersionRule::Exactly(head.version));
+                (get.want, get.version) = (sip(span), VersionRule::Exactly(meta.version));
             } else {
                 window = Some(
                     local
                         .budget
-                        .reserve(buffered, Need::Now, Budget::PATIENCE)
+                        .reserve(buffered, Need::Now, Budget::TIMEOUT)
                         .await
                         .ok_or_else(Failure::out_of_memory)?,
                 );

@@ -10,12 +10,12 @@ use tokio::{
 use super::{Asker, Query, Reader};
 use crate::{
     download::{Grant, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Request, Want},
+    object::{CacheResult, Failure, FailureKind, ObjectKey, ObjectMeta, Request, Want},
     peer::{
         PeerError,
         wire::{Get, Message, Pong},
     },
-    source::Site,
+    site::Site,
 };
 
 /// Blocks that one node seeds at once. Further ones wait for as long as their askers do.
@@ -24,7 +24,7 @@ const AT_ONCE: usize = 8;
 const LONGEST_YIELD: Duration = Duration::from_secs(5);
 const GLANCE: Duration = Duration::from_millis(10);
 /// How long a fetched object may take to reach the store.
-const STORE_PATIENCE: Duration = Duration::from_secs(2);
+const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Seeds {
     turns: Semaphore,
@@ -57,22 +57,22 @@ impl Reader {
 
     pub async fn seed_here(&self, site: &Arc<Site>, keys: &[ObjectKey]) -> Result<bool, Failure> {
         let _turn = self.seeds.turns.acquire().await;
-        let (mut fetched, mut heads) = (false, Vec::new());
+        let (mut fetched, mut metas) = (false, Vec::new());
         for key in keys {
             let request = Arc::new(Request::internal(key.clone()));
             let query = Query { site: site.clone(), request, asker: Asker::Peer };
-            let (head, result) = self.complete(&query, !fetched).await?;
+            let (meta, result) = self.complete(&query, !fetched).await?;
             fetched |= result == CacheResult::Miss;
-            heads.push(head);
+            metas.push(meta);
         }
-        if heads.iter().all(|head| head.status == 404) {
+        if metas.iter().all(|meta| meta.status == 404) {
             return Err(Failure::new(FailureKind::Status(404), "the source answered 404"));
         }
         let zone = self.cluster.local.zone(site);
-        for head in heads {
+        for meta in metas {
             let (chunks, deadline) =
-                (zone.chunk_size().covering(&Want::Whole.of(&head)), Instant::now() + STORE_PATIENCE);
-            while zone.first_missing(&head, chunks.clone()).is_some() {
+                (zone.chunk_size().covering(&Want::Whole.of(&meta)), Instant::now() + STORE_TIMEOUT);
+            while zone.first_missing(&meta, chunks.clone()).is_some() {
                 if Instant::now() > deadline {
                     return Err(Failure::new(
                         FailureKind::Status(507),
@@ -81,12 +81,12 @@ impl Reader {
                 }
                 sleep(GLANCE).await;
             }
-            self.cluster.place_on_owners(site, head).await?;
+            self.cluster.place_on_owners(site, meta).await?;
         }
         Ok(fetched)
     }
 
-    async fn complete(&self, query: &Query, yields: bool) -> Result<(Arc<Head>, CacheResult), Failure> {
+    async fn complete(&self, query: &Query, yields: bool) -> Result<(Arc<ObjectMeta>, CacheResult), Failure> {
         if yields && self.cluster.local.zone(&query.site).find(&query.request).is_none() {
             self.give_way(&query.site).await;
         }
@@ -99,7 +99,7 @@ impl Reader {
         for claim in &share.claims {
             claim.chunk.checksum().await?;
         }
-        Ok((share.head, share.source.1))
+        Ok((share.meta, share.source.1))
     }
 
     async fn give_way(&self, site: &Site) {

@@ -10,7 +10,7 @@ use super::{Asker, Cursor, Delivery, Query, Reader, window};
 use crate::{
     clock::Pacer,
     download::{Grant, Progress, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, ObjectKey, Proof, Request, Want},
+    object::{CacheResult, Failure, FailureKind, ObjectKey, ObjectMeta, Proof, Request, Want},
 };
 
 /// Objects whose requests are counted. Beyond it, the one asked for longest ago starts anew.
@@ -59,24 +59,24 @@ impl Passes {
 impl Reader {
     /// Begins a pass over a small object that this node fetches, or a watched one that it owns.
     pub(super) fn consider_verifying(self: &Arc<Self>, query: &Query, cursor: &Cursor) {
-        let (site, head) = (&query.site, cursor.head().clone());
+        let (site, meta) = (&query.site, cursor.meta().clone());
         let zone = self.cluster.local.zone(site);
-        if query.asker == Asker::CachedOnly || !zone.admits(&head) || zone.is_failing() || cursor.is_relayed() {
+        if query.asker == Asker::CachedOnly || !zone.admits(&meta) || zone.is_failing() || cursor.is_relayed() {
             return;
         }
-        if zone.chunk_size().covering(&Want::Whole.of(&head)).end > Proof::MAX_CHUNKS {
+        if zone.chunk_size().covering(&Want::Whole.of(&meta)).end > Proof::MAX_CHUNKS {
             return;
         }
-        let is_small = head.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
+        let is_small = meta.length.is_some_and(|length| length <= site.settings.whole_fetch_size.0);
 
         let is_own_fill = is_small && cursor.outcome().result == CacheResult::Miss;
         let is_due =
-            is_own_fill || self.cluster.owns(&head.key) && self.passes.count(&head.key, site.settings.verify_after);
+            is_own_fill || self.cluster.owns(&meta.key) && self.passes.count(&meta.key, site.settings.verify_after);
         let mut begun = self.passes.begun.lock();
-        if !is_due || begun.len() >= MAX_PASSES || !begun.insert(head.key.clone()) {
+        if !is_due || begun.len() >= MAX_PASSES || !begun.insert(meta.key.clone()) {
             return;
         }
-        let request = Arc::new(Request::internal(head.key.clone()));
+        let request = Arc::new(Request::internal(meta.key.clone()));
         let (reader, query) = (self.clone(), Query { site: site.clone(), request, asker: Asker::Peer });
         // Not on the caller's runtime, which ends when the public listeners are closed.
         self.background.spawn(async move {
@@ -85,12 +85,12 @@ impl Reader {
             let pass = async {
                 if !is_own_fill {
                     // It may have been purged or refuted while it waited for its turn.
-                    if reader.cluster.local.store.tombstones().is_dead(&head) {
+                    if reader.cluster.local.store.tombstones().is_dead(&meta) {
                         return Ok(());
                     }
                     reader.read_through_primary(&query, pacer).await?;
                 }
-                reader.verify(&query, head, pacer).await
+                reader.verify(&query, meta, pacer).await
             };
             if let Err(failure) = pass.await {
                 tracing::debug!("cannot verify {:?}: {failure}", query.request.key);
@@ -102,19 +102,19 @@ impl Reader {
     async fn verify(
         self: &Arc<Self>,
         query: &Query,
-        mut head: Arc<Head>,
+        mut meta: Arc<ObjectMeta>,
         pacer: Option<&Pacer>,
     ) -> Result<(), Failure> {
         let tombstones = self.cluster.local.store.tombstones();
         for _ in 0..MAX_ATTEMPTS {
-            match self.see_every_chunk(query, &head, pacer).await {
-                _ if tombstones.is_purged(&head.key, &head.stamp) => break,
+            match self.see_every_chunk(query, &meta, pacer).await {
+                _ if tombstones.is_purged(&meta.key, &meta.purge_vector) => break,
                 Err(failure) if failure.kind == FailureKind::Changed => {}
-                _ if tombstones.is_dead(&head) => {}
+                _ if tombstones.is_dead(&meta) => {}
                 ended => return ended,
             }
             match self.downloads.ask(query.ask(Subject::Open { want: Want::Whole, window: 1 })).await? {
-                Grant::Shared(share) => head = share.head,
+                Grant::Shared(share) => meta = share.meta,
                 _ => break,
             }
         }
@@ -128,8 +128,8 @@ impl Reader {
             return Ok(());
         }
         let cursor = self.open(&viewer, Want::Whole).await?;
-        let Some(mut cursor) = cursor.filter(|cursor| cursor.head().awaited_hash().is_some()) else { return Ok(()) };
-        cursor.seek(Want::Whole.of(cursor.head())).await?;
+        let Some(mut cursor) = cursor.filter(|cursor| cursor.meta().awaited_hash().is_some()) else { return Ok(()) };
+        cursor.seek(Want::Whole.of(cursor.meta())).await?;
         while let Some(piece) = cursor.next(Delivery::COPIED).await? {
             if let Some(pacer) = pacer {
                 pacer.wait(piece.len() as u64).await;
@@ -138,12 +138,17 @@ impl Reader {
         Ok(())
     }
 
-    async fn see_every_chunk(&self, query: &Query, head: &Arc<Head>, pacer: Option<&Pacer>) -> Result<(), Failure> {
+    async fn see_every_chunk(
+        &self,
+        query: &Query,
+        meta: &Arc<ObjectMeta>,
+        pacer: Option<&Pacer>,
+    ) -> Result<(), Failure> {
         let size = self.cluster.local.zone(&query.site).chunk_size();
         // A paced pass takes about a second's worth at a time.
         let step = pacer.map_or(u64::MAX, |_| query.site.settings.verify_rate.0);
         let (step, mut reached) = (window::chunks(step, self.read_ahead, size), None);
-        while let Progress::Lacking(gap) = self.downloads.progress(&query.site, head).await?
+        while let Progress::Lacking(gap) = self.downloads.progress(&query.site, meta).await?
             && reached.replace(gap.start) < Some(gap.start)
         {
             let chunks = gap.start..gap.end.min(gap.start + step);
@@ -153,7 +158,7 @@ impl Reader {
             if !self.cluster.local.budget.has_spare() {
                 return Err(Failure::out_of_memory());
             }
-            let ask = query.ask(Subject::Chunks { head: head.clone(), chunks });
+            let ask = query.ask(Subject::Chunks { meta: meta.clone(), chunks });
             let Grant::Shared(share) = self.downloads.ask(ask).await? else { break };
             for claim in share.claims {
                 claim.chunk.checksum().await?;

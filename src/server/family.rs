@@ -9,7 +9,7 @@ use crate::{
     config::Area,
     object::Failure,
     peer::wire::Profile,
-    source::{
+    site::{
         Kind, Site,
         joystream::{
             Assignment,
@@ -87,11 +87,11 @@ fn live_members(cluster: &Cluster, site: Option<&Site>) -> Vec<(Arc<Profile>, As
     let live =
         present.filter(|member| matches!(member.state, State::Alive | State::Suspect) && !member.profile.leaving);
     let with_assignment = |profile: &Arc<Profile>| {
-        let duty = match site {
-            Some(site) => profile.site_in(&site.space)?.duty.as_str(),
+        let assignment = match site {
+            Some(site) => profile.site_in(&site.space)?.assignment.as_str(),
             None => "",
         };
-        Some((profile.clone(), Assignment::from_duty(duty)))
+        Some((profile.clone(), Assignment::from_text(assignment)))
     };
     let mut members: Vec<_> = live.filter_map(|member| with_assignment(&member.profile)).collect();
     members.sort_by(|(a, _), (b, _)| a.name.cmp(&b.name));

@@ -12,9 +12,9 @@ use crate::{
     object::{CacheResult, Failure, FailureKind, Name, Request, Want},
     peer::{
         Exchange, FrameError, Link, PeerError, Priority, Role,
-        wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentHead, VersionRule},
+        wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentMeta, VersionRule},
     },
-    read::{Asker, Cursor, Delivery, Query, Reader, Sighting},
+    read::{Asker, Cursor, Delivery, Lookup, Query, Reader},
     telemetry::SpanKind,
 };
 
@@ -82,8 +82,8 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
     }
     let reply = match request {
         Message::Get(Get::Object(get)) => return send_object(reader, exchange, get).await,
-        Message::Put(Put::Offer { head, chunk_size, chunks }) => {
-            return cluster.accept_offer(exchange, head, chunk_size, chunks).await;
+        Message::Put(Put::Offer { meta, chunk_size, chunks }) => {
+            return cluster.accept_offer(exchange, meta, chunk_size, chunks).await;
         }
         Message::Put(_) | Message::Pong(_) => return Err(PeerError::Unexpected),
         Message::Ping(hello) => {
@@ -100,15 +100,15 @@ async fn answer(reader: &Arc<Reader>, exchange: &mut Exchange) -> Result<(), Pee
             let seeded = while_working(exchange, FIRST_SIGN_OF_LIFE, reader.seed_here(&site, &keys)).await?;
             Message::Pong(seeded.map_or_else(Pong::Failed, |fetched| Pong::Seeded { fetched }))
         }
-        Message::Get(Get::Head(key)) => {
+        Message::Get(Get::Meta(key)) => {
             let site = cluster.local.sites.load().in_space(key.space()).cloned();
-            match site.map(|site| reader.sight_here(&site, &Request::internal(key))) {
-                Some(Sighting::Stored(head, _)) => {
-                    let head = SentHead::new(cluster.local.store.tombstones().restamped(&head));
-                    Message::Put(Put::Head { head, result: CacheResult::Hit })
+            match site.map(|site| reader.look_up_here(&site, &Request::internal(key))) {
+                Some(Lookup::Stored(meta, _)) => {
+                    let meta = SentMeta::new(cluster.local.store.tombstones().with_current_vector(&meta));
+                    Message::Put(Put::Meta { meta, result: CacheResult::Hit })
                 }
-                Some(Sighting::Fetching) => Message::Pong(Pong::Done),
-                Some(Sighting::Nowhere) | None => Message::Pong(Pong::Miss),
+                Some(Lookup::Fetching) => Message::Pong(Pong::Done),
+                Some(Lookup::Nowhere) | None => Message::Pong(Pong::Miss),
             }
         }
         Message::Get(Get::Holds(key)) => {
@@ -146,8 +146,8 @@ async fn send_object(reader: &Arc<Reader>, exchange: &mut Exchange, mut get: Obj
         }
     };
     span.iter_mut().for_each(|span| span.set("ringside.result", cursor.outcome().result.name()));
-    let head = SentHead::new(cluster.local.store.tombstones().restamped(cursor.head()));
-    exchange.send(Message::Put(Put::Head { head, result: cursor.outcome().result })).await?;
+    let meta = SentMeta::new(cluster.local.store.tombstones().with_current_vector(cursor.meta()));
+    exchange.send(Message::Put(Put::Meta { meta, result: cursor.outcome().result })).await?;
     loop {
         let next = async {
             let piece = cursor.next(Delivery::COPIED).await?;
@@ -197,10 +197,10 @@ async fn position(
 ) -> Result<Option<Cursor>, Failure> {
     let cursor = match version {
         VersionRule::Exactly(version) => Some(reader.open_version(query, version, want).await?),
-        VersionRule::Current | VersionRule::HeadIf(_) => reader.open(query, want).await?,
+        VersionRule::Current | VersionRule::MetaIf(_) => reader.open(query, want).await?,
     };
     let Some(mut cursor) = cursor else { return Ok(None) };
-    let range = version.bytes(want, cursor.head());
+    let range = version.bytes(want, cursor.meta());
     if !cursor.can_seek(&range) {
         return Ok(None);
     }

@@ -12,7 +12,7 @@ use std::sync::{
 use parking_lot::Mutex;
 
 use super::Content;
-use crate::object::{Checksum, Head, ObjectKey};
+use crate::object::{Checksum, ObjectKey, ObjectMeta};
 
 pub struct Chunk {
     /// Names its file. Never reused, so a file is never overwritten while the kernel sends it.
@@ -39,14 +39,14 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    /// The index of the empty chunk that holds a bodiless head's place in the eviction order.
-    pub(super) const HEAD_ONLY: u32 = u32::MAX;
+    /// The index of the empty chunk that holds bodiless metadata's place in the eviction order.
+    pub(super) const META_ONLY: u32 = u32::MAX;
 
-    pub fn new(id: u64, head: &Head, index: u32, len: u32, checksum: Checksum, now: u64) -> Self {
-        let object_kib = head.length.unwrap_or(len.into()).div_ceil(1024);
+    pub fn new(id: u64, meta: &ObjectMeta, index: u32, len: u32, checksum: Checksum, now: u64) -> Self {
+        let object_kib = meta.length.unwrap_or(len.into()).div_ceil(1024);
         Self {
             id,
-            key: head.key.clone(),
+            key: meta.key.clone(),
             index,
             len,
             checksum,

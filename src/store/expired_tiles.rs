@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rstar::{AABB, RTree, RTreeObject};
 
-use crate::object::{Grid, Issuer, Stamp, TileArea, Tiles};
+use crate::object::{Grid, Issuer, PurgeVector, TileArea, Tiles};
 
 #[derive(Clone)]
 pub struct Expiry {
@@ -41,11 +41,11 @@ impl ExpiredTiles {
         self.0.push(Arc::new(RTree::bulk_load(added)));
     }
 
-    /// Whether any of `tiles` has been expired since `stamp`.
-    pub fn cover(&self, tiles: &Tiles, stamp: &Stamp) -> bool {
+    /// Whether any of `tiles` has been expired since `purge_vector`.
+    pub fn cover(&self, tiles: &Tiles, purge_vector: &PurgeVector) -> bool {
         let place = envelope(tiles, [tiles.level; 2]);
         let mut touching = self.0.iter().flat_map(|tree| tree.locate_in_envelope_intersecting(place));
-        touching.any(|expiry| expiry.number > stamp.get(expiry.issuer))
+        touching.any(|expiry| expiry.number > purge_vector.get(expiry.issuer))
     }
 }
 
@@ -90,9 +90,9 @@ mod tests {
                     let (up, their_up) = (level.saturating_sub(theirs), theirs.saturating_sub(level));
                     (a.min(b)..=a.max(b)).contains(&level) && (row >> up, column >> up) == (y >> their_up, x >> their_up)
                 });
-                let mut stamp = Stamp::default();
-                stamp.advance(issuer, seen);
-                assert_eq!(index.cover(&Tiles::one(level, row, column), &stamp), expected);
+                let mut purge_vector = PurgeVector::default();
+                purge_vector.advance(issuer, seen);
+                assert_eq!(index.cover(&Tiles::one(level, row, column), &purge_vector), expected);
             }
         }
     }

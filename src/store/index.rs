@@ -12,7 +12,7 @@ use dashmap::DashMap;
 use smallvec::SmallVec;
 
 use super::{Chunk, Tombstones};
-use crate::object::{Head, ObjectKey, Request, Version};
+use crate::object::{ObjectKey, ObjectMeta, Request, Version};
 
 /// Variants kept for one URL. A further one replaces the oldest.
 const MAX_VARIANTS: usize = 32;
@@ -21,7 +21,7 @@ pub type Chunks = SmallVec<[Arc<Chunk>; 1]>;
 pub type Removed = Vec<Arc<Chunk>>;
 
 pub struct Entry {
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     /// Sorted by index.
     pub chunks: Chunks,
     /// The tombstones' epoch at which this entry was last found alive.
@@ -29,8 +29,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn new(head: Arc<Head>) -> Self {
-        Self { head, chunks: SmallVec::new(), alive_at: AtomicU64::new(u64::MAX) }
+    fn new(meta: Arc<ObjectMeta>) -> Self {
+        Self { meta, chunks: SmallVec::new(), alive_at: AtomicU64::new(u64::MAX) }
     }
 
     pub fn chunk(&self, index: u32) -> Option<&Arc<Chunk>> {
@@ -44,7 +44,7 @@ impl Entry {
     fn is_alive(&self, tombstones: &Tombstones) -> bool {
         let epoch = tombstones.epoch();
         if self.alive_at.load(Relaxed) != epoch {
-            if tombstones.is_purged(&self.head.key, &self.head.stamp) {
+            if tombstones.is_purged(&self.meta.key, &self.meta.purge_vector) {
                 return false;
             }
             self.alive_at.store(epoch, Relaxed);
@@ -58,8 +58,8 @@ type Variants = SmallVec<[Entry; 1]>;
 /// What [`Index::place`] did.
 #[derive(Default)]
 pub struct Placed {
-    /// The entry's head, if it is new or has changed.
-    pub head: Option<Arc<Head>>,
+    /// The entry's metadata, if it is new or has changed.
+    pub meta: Option<Arc<ObjectMeta>>,
     /// The chunk now at the offered index: the offered one, or one that was there first.
     pub chunk: Option<Arc<Chunk>>,
     pub removed: Removed,
@@ -75,18 +75,18 @@ impl Index {
         Self { entries: DashMap::with_capacity(capacity), tombstones }
     }
 
-    /// The newest living head that answers `request`, fresh or not.
-    pub fn find(&self, request: &Request) -> Option<Arc<Head>> {
+    /// The newest living metadata that answers `request`, fresh or not.
+    pub fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
         let variants = self.entries.get(&request.key)?;
-        let answers = |entry: &&Entry| entry.head.answers(request) && entry.is_alive(&self.tombstones);
-        let newest = variants.iter().filter(answers).max_by_key(|entry| entry.head.freshness.received_ms)?;
-        Some(newest.head.clone())
+        let answers = |entry: &&Entry| entry.meta.answers(request) && entry.is_alive(&self.tombstones);
+        let newest = variants.iter().filter(answers).max_by_key(|entry| entry.meta.freshness.requested_ms)?;
+        Some(newest.meta.clone())
     }
 
     /// Looks at the living entry of one version.
     pub fn with_entry<T>(&self, key: &ObjectKey, version: Version, look: impl FnOnce(&Entry) -> T) -> Option<T> {
         let variants = self.entries.get(key)?;
-        variants.iter().find(|entry| entry.head.version == version && entry.is_alive(&self.tombstones)).map(look)
+        variants.iter().find(|entry| entry.meta.version == version && entry.is_alive(&self.tombstones)).map(look)
     }
 
     pub fn contains(&self, key: &ObjectKey) -> bool {
@@ -94,10 +94,10 @@ impl Index {
     }
 
     /// A copy of the living entries of `key`.
-    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
+    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<ObjectMeta>, Vec<Arc<Chunk>>)> {
         let Some(variants) = self.entries.get(key) else { return Vec::new() };
         let alive = variants.iter().filter(|entry| entry.is_alive(&self.tombstones));
-        alive.map(|entry| (entry.head.clone(), entry.chunks.to_vec())).collect()
+        alive.map(|entry| (entry.meta.clone(), entry.chunks.to_vec())).collect()
     }
 
     /// A copy, so that a slow walk over the zone holds no lock.
@@ -105,63 +105,69 @@ impl Index {
         self.entries.iter().map(|variants| variants.key().clone()).collect()
     }
 
-    /// Brings the entry of `head`'s variant up to date, and adds `chunk` to it.
+    /// Brings the entry of `meta`'s variant up to date, and adds `chunk` to it.
     ///
-    /// Does nothing for a dead head, or one older than the version that is stored.
-    pub fn place(&self, head: &Arc<Head>, chunk: Option<Arc<Chunk>>) -> Placed {
+    /// Does nothing for dead metadata, or one older than the version that is stored.
+    pub fn place(&self, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Placed {
         let mut placed = Placed::default();
-        let mut variants = self.entries.entry(head.key.clone()).or_default();
+        let mut variants = self.entries.entry(meta.key.clone()).or_default();
         // Checked under the shard's lock, so that a sweep cannot pass between check and insert.
-        if !self.tombstones.is_dead(head) {
-            self.place_among(&mut variants, head, chunk, &mut placed);
+        if !self.tombstones.is_dead(meta) {
+            self.place_among(&mut variants, meta, chunk, &mut placed);
             variants.retain(|entry| !entry.chunks.is_empty());
         }
         drop(variants);
-        self.forget_if_empty(&head.key);
+        self.forget_if_empty(&meta.key);
         placed
     }
 
-    fn place_among(&self, variants: &mut Variants, head: &Arc<Head>, chunk: Option<Arc<Chunk>>, placed: &mut Placed) {
-        let received = |head: &Head| head.freshness.received_ms;
-        // A stamp from the future may know of a purge that killed what is stored here.
-        let foresees_purges = || !self.tombstones.seen().includes(&head.stamp);
+    fn place_among(
+        &self,
+        variants: &mut Variants,
+        meta: &Arc<ObjectMeta>,
+        chunk: Option<Arc<Chunk>>,
+        placed: &mut Placed,
+    ) {
+        let received = |meta: &ObjectMeta| meta.freshness.requested_ms;
+        // A purge vector from the future may know of a purge that killed what is stored here.
+        let foresees_purges = || !self.tombstones.seen().includes(&meta.purge_vector);
         take(variants, &mut placed.removed, |entry| {
-            let replaced = if entry.head.version == head.version {
-                !entry.head.stamp.includes(&head.stamp) && foresees_purges()
+            let replaced = if entry.meta.version == meta.version {
+                !entry.meta.purge_vector.includes(&meta.purge_vector) && foresees_purges()
             } else {
-                entry.head.variant == head.variant && received(&entry.head) <= received(head)
+                entry.meta.variant == meta.variant && received(&entry.meta) <= received(meta)
             };
             replaced || !entry.is_alive(&self.tombstones)
         });
 
-        let entry = match variants.iter().position(|entry| entry.head.variant == head.variant) {
-            Some(at) if variants[at].head.version != head.version => return,
+        let entry = match variants.iter().position(|entry| entry.meta.variant == meta.variant) {
+            Some(at) if variants[at].meta.version != meta.version => return,
             Some(at) => {
                 let entry = &mut variants[at];
-                let gained_length = entry.head.length.is_none() && head.length.is_some();
-                let rank = |head: &Head| (head.proof().is_some(), received(head));
-                if rank(head) > rank(&entry.head) && head.length.is_some() || gained_length {
+                let gained_length = entry.meta.length.is_none() && meta.length.is_some();
+                let rank = |meta: &ObjectMeta| (meta.proof().is_some(), received(meta));
+                if rank(meta) > rank(&entry.meta) && meta.length.is_some() || gained_length {
                     let (kept, wrong): (Chunks, Chunks) =
-                        entry.chunks.drain(..).partition(|chunk| belongs(head, chunk));
+                        entry.chunks.drain(..).partition(|chunk| belongs(meta, chunk));
                     wrong.iter().for_each(|chunk| chunk.mark_removed());
                     placed.removed.extend(wrong);
-                    *entry = Entry { chunks: kept, ..Entry::new(head.clone()) };
-                    placed.head = Some(head.clone());
+                    *entry = Entry { chunks: kept, ..Entry::new(meta.clone()) };
+                    placed.meta = Some(meta.clone());
                 }
                 entry
             }
             None if chunk.is_none() => return,
             None => {
                 if variants.len() == MAX_VARIANTS {
-                    let oldest = variants[0].head.version;
-                    take(variants, &mut placed.removed, |entry| entry.head.version == oldest);
+                    let oldest = variants[0].meta.version;
+                    take(variants, &mut placed.removed, |entry| entry.meta.version == oldest);
                 }
-                placed.head = Some(head.clone());
-                variants.push(Entry::new(head.clone()));
+                placed.meta = Some(meta.clone());
+                variants.push(Entry::new(meta.clone()));
                 variants.last_mut().expect("just pushed")
             }
         };
-        placed.chunk = chunk.filter(|chunk| belongs(&entry.head, chunk)).map(|chunk| {
+        placed.chunk = chunk.filter(|chunk| belongs(&entry.meta, chunk)).map(|chunk| {
             let at = entry.position(chunk.index).unwrap_or_else(|at| {
                 entry.chunks.insert(at, chunk);
                 at
@@ -171,27 +177,27 @@ impl Index {
     }
 
     /// Adds an entry read from the journal, unless a newer one of its variant is present.
-    pub fn restore(&self, head: Arc<Head>, mut chunks: Chunks) {
+    pub fn restore(&self, meta: Arc<ObjectMeta>, mut chunks: Chunks) {
         chunks.sort_unstable_by_key(|chunk| (chunk.index, std::cmp::Reverse(chunk.id)));
         chunks.dedup_by_key(|chunk| chunk.index);
         chunks.shrink_to_fit();
-        let mut variants = self.entries.entry(head.key.clone()).or_default();
+        let mut variants = self.entries.entry(meta.key.clone()).or_default();
         variants.retain(|old| {
-            old.head.variant != head.variant || old.head.freshness.received_ms > head.freshness.received_ms
+            old.meta.variant != meta.variant || old.meta.freshness.requested_ms > meta.freshness.requested_ms
         });
-        if variants.iter().all(|entry| entry.head.variant != head.variant) {
-            variants.push(Entry { chunks, ..Entry::new(head) });
+        if variants.iter().all(|entry| entry.meta.variant != meta.variant) {
+            variants.push(Entry { chunks, ..Entry::new(meta) });
         }
     }
 
-    pub fn heads_in(&self, space: &str) -> Vec<Arc<Head>> {
-        let mut heads = Vec::new();
+    pub fn metas_in(&self, space: &str) -> Vec<Arc<ObjectMeta>> {
+        let mut metas = Vec::new();
         for variants in self.entries.iter().filter(|variants| variants.key().space() == space) {
-            heads.extend(
-                variants.iter().filter(|entry| entry.is_alive(&self.tombstones)).map(|entry| entry.head.clone()),
+            metas.extend(
+                variants.iter().filter(|entry| entry.is_alive(&self.tombstones)).map(|entry| entry.meta.clone()),
             );
         }
-        heads
+        metas
     }
 
     pub fn all_chunks(&self) -> Vec<Arc<Chunk>> {
@@ -206,7 +212,7 @@ impl Index {
     pub fn remove_chunk(&self, chunk: &Arc<Chunk>) -> Removed {
         let holds = |entry: &Entry| entry.chunk(chunk.index).is_some_and(|held| Arc::ptr_eq(held, chunk));
         self.edit(&chunk.key, |variants, removed| {
-            take(variants, removed, |entry| holds(entry) && (entry.chunks.len() == 1 || !entry.head.version.resumable));
+            take(variants, removed, |entry| holds(entry) && (entry.chunks.len() == 1 || !entry.meta.version.resumable));
             if let Some(entry) = variants.iter_mut().find(|entry| holds(entry))
                 && let Ok(at) = entry.position(chunk.index)
             {
@@ -217,15 +223,15 @@ impl Index {
     }
 
     pub fn remove_version(&self, key: &ObjectKey, version: Version) -> Removed {
-        self.edit(key, |variants, removed| take(variants, removed, |entry| entry.head.version == version))
+        self.edit(key, |variants, removed| take(variants, removed, |entry| entry.meta.version == version))
     }
 
-    /// Removes `key`'s purged entries, and with `restamp` renews the stamps of the others.
-    pub fn sweep(&self, key: &ObjectKey, restamp: bool) -> Removed {
+    /// Removes `key`'s purged entries, and with `advance_vectors` renews the purge vectors of the others.
+    pub fn sweep(&self, key: &ObjectKey, advance_vectors: bool) -> Removed {
         self.edit(key, |variants, removed| {
             take(variants, removed, |entry| !entry.is_alive(&self.tombstones));
-            for entry in variants.iter_mut().filter(|_| restamp) {
-                entry.head = Arc::new(self.tombstones.restamped(&entry.head));
+            for entry in variants.iter_mut().filter(|_| advance_vectors) {
+                entry.meta = Arc::new(self.tombstones.with_current_vector(&entry.meta));
             }
         })
     }
@@ -245,8 +251,8 @@ impl Index {
 }
 
 /// Chunks that were stored before a verdict may have come from another origin than those that were judged.
-fn belongs(head: &Head, chunk: &Chunk) -> bool {
-    chunk.index == Chunk::HEAD_ONLY || head.may_have_chunk(chunk.index, &chunk.checksum)
+fn belongs(meta: &ObjectMeta, chunk: &Chunk) -> bool {
+    chunk.index == Chunk::META_ONLY || meta.may_have_chunk(chunk.index, &chunk.checksum)
 }
 
 fn take(variants: &mut Variants, removed: &mut Removed, mut unwanted: impl FnMut(&Entry) -> bool) {

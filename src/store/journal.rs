@@ -1,4 +1,4 @@
-//! A zone's index on disk: a journal of heads and chunks, and a snapshot of their popularity.
+//! A zone's index on disk: a journal of metadata and chunks, and a snapshot of their popularity.
 //!
 //! The index is served from memory, so its file needs only appending and one sequential read.
 
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     config::Size,
-    object::{Checksum, ChunkSize, Head, Stamp, Version},
+    object::{Checksum, ChunkSize, ObjectMeta, PurgeVector, Version},
 };
 
 /// A journal is rewritten once it is this many records longer than twice what it describes.
@@ -27,7 +27,7 @@ const SLACK: u64 = 4096;
 #[derive(Serialize, Deserialize)]
 pub enum Record {
     Begin { chunk_size: u64 },
-    Head(Arc<Head>),
+    Meta(Arc<ObjectMeta>),
     Chunk { version: Version, id: u64, index: u32, len: u32, checksum: Checksum },
     Removed { id: u64 },
 }
@@ -58,10 +58,10 @@ pub struct Journal {
 #[derive(Default)]
 struct Replay {
     chunk_size: Option<u64>,
-    entries: Vec<(Arc<Head>, Chunks)>,
+    entries: Vec<(Arc<ObjectMeta>, Chunks)>,
     positions: HashMap<Version, usize>,
     removed: HashSet<u64>,
-    last_stamp: Stamp,
+    last_vector: PurgeVector,
     records: u64,
 }
 
@@ -70,23 +70,23 @@ impl Replay {
         self.records += 1;
         match record {
             Record::Begin { chunk_size } => self.chunk_size = Some(chunk_size),
-            Record::Head(mut head) => {
-                // Neighbours mostly have equal stamps, and can share one.
-                match Arc::get_mut(&mut head) {
-                    Some(head) if head.stamp == self.last_stamp => head.stamp = self.last_stamp.clone(),
-                    _ => self.last_stamp = head.stamp.clone(),
+            Record::Meta(mut meta) => {
+                // Neighbours mostly have equal purge vectors, and can share one.
+                match Arc::get_mut(&mut meta) {
+                    Some(meta) if meta.purge_vector == self.last_vector => meta.purge_vector = self.last_vector.clone(),
+                    _ => self.last_vector = meta.purge_vector.clone(),
                 }
-                let at = *self.positions.entry(head.version).or_insert(self.entries.len());
+                let at = *self.positions.entry(meta.version).or_insert(self.entries.len());
                 match self.entries.get_mut(at) {
-                    Some(entry) => entry.0 = head,
-                    None => self.entries.push((head, Chunks::new())),
+                    Some(entry) => entry.0 = meta,
+                    None => self.entries.push((meta, Chunks::new())),
                 }
             }
             Record::Chunk { version, id, index, len, checksum } => {
                 if let Some(&at) = self.positions.get(&version) {
-                    let (head, chunks) = &mut self.entries[at];
+                    let (meta, chunks) = &mut self.entries[at];
                     // An id is about the time of its making, which stands in for a last use.
-                    let chunk = Chunk::new(id, head, index, len, checksum, id);
+                    let chunk = Chunk::new(id, meta, index, len, checksum, id);
                     chunk.written.store(true, Relaxed);
                     chunks.push(Arc::new(chunk));
                 }
@@ -112,9 +112,9 @@ impl Journal {
         if ending == Ending::Damaged {
             tracing::warn!("{} is damaged after {records} records; later chunks will be fetched again", path.display());
         }
-        entries.retain_mut(|(head, chunks)| {
+        entries.retain_mut(|(meta, chunks)| {
             chunks.retain(|chunk| !removed.contains(&chunk.id));
-            !chunks.is_empty() && head.length.is_some()
+            !chunks.is_empty() && meta.length.is_some()
         });
         let same_size = stored == Some(chunk_size.bytes());
         match stored {
@@ -128,8 +128,8 @@ impl Journal {
 
         let live = entries.iter().map(|(_, chunks)| 1 + chunks.len() as u64).sum();
         let index = Index::new(tombstones, entries.len());
-        for (head, chunks) in entries {
-            index.restore(head, chunks);
+        for (meta, chunks) in entries {
+            index.restore(meta, chunks);
         }
         let appender = (ending == Ending::Clean && same_size).then(|| Appender::open(&path).ok()).flatten();
         Ok((Self { path, chunk_size, appender, records, records_at_rewrite: live }, index))
@@ -156,10 +156,10 @@ impl Journal {
     }
 
     pub fn rewrite(&mut self, index: &Index) -> io::Result<()> {
-        let entries = index.keys().into_iter().flat_map(|key| index.variants(&key)).flat_map(|(head, chunks)| {
-            let version = head.version;
+        let entries = index.keys().into_iter().flat_map(|key| index.variants(&key)).flat_map(|(meta, chunks)| {
+            let version = meta.version;
             let written = chunks.into_iter().filter(|chunk| chunk.written.load(Relaxed));
-            std::iter::once(Record::Head(head)).chain(written.map(move |chunk| Record::chunk(version, &chunk)))
+            std::iter::once(Record::Meta(meta)).chain(written.map(move |chunk| Record::chunk(version, &chunk)))
         });
         let mut count = 0;
         let records = std::iter::once(Record::Begin { chunk_size: self.chunk_size.bytes() }).chain(entries);

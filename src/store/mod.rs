@@ -31,7 +31,7 @@ pub use zone::Zone;
 use crate::{
     budget::Budget,
     config::{Size, ZoneSettings},
-    object::Head,
+    object::ObjectMeta,
     telemetry::Metrics,
 };
 
@@ -63,7 +63,7 @@ impl StoreError {
 
 /// A chunk that was dropped because it failed its checksum.
 pub struct Damage {
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     pub index: u32,
 }
 

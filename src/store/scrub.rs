@@ -20,17 +20,17 @@ pub fn run(zone: &Arc<Zone>, stopped: &Receiver<()>) {
     let rest = |period: Duration| stopped.recv_timeout(period) == Err(RecvTimeoutError::Timeout);
     let pacer = Pacer::new(zone.settings.scrub_rate.0);
     while rest(zone.settings.scrub_interval.0) {
-        for (head, chunks) in zone.keys().iter().flat_map(|key| zone.variants(key)) {
+        for (meta, chunks) in zone.keys().iter().flat_map(|key| zone.variants(key)) {
             for chunk in chunks.iter().filter(|chunk| chunk.written.load(Relaxed)) {
                 if !rest(pacer.delay(chunk.size().max(LEAST_COST))) {
                     return;
                 }
                 let checked = zone.storage.open(chunk.id).and_then(|stored| match stored {
-                    Stored::File(file) => zone.verify(&head, chunk, &ChunkFile::new(file, chunk.size())),
+                    Stored::File(file) => zone.verify(&meta, chunk, &ChunkFile::new(file, chunk.size())),
                     Stored::Bytes(_) => Ok(()),
                 });
                 if let Err(error) = checked {
-                    zone.report_unreadable(&head, chunk, &error);
+                    zone.report_unreadable(&meta, chunk, &error);
                 }
             }
         }

@@ -97,13 +97,13 @@ impl Rig {
     }
 
     /// The receiver gets a pin if the chunk is written, and is closed if it is not.
-    async fn insert(&self, head: &Arc<Head>, index: u32) -> oneshot::Receiver<Pin> {
-        let len = self.zone.chunk_size().len(index, head.length);
+    async fn insert(&self, meta: &Arc<ObjectMeta>, index: u32) -> oneshot::Receiver<Pin> {
+        let len = self.zone.chunk_size().len(index, meta.length);
         let _reservation = self.zone.shared.budget.try_reserve(len, Need::Now).unwrap();
         let bytes =
             ChunkBytes { pieces: vec![vec![7; len as usize].into()], checksum: Checksum::default(), _reservation };
         let (stored, pin) = oneshot::channel();
-        self.zone.insert(head, index, Arc::new(bytes), |pin| drop(stored.send(pin))).await;
+        self.zone.insert(meta, index, Arc::new(bytes), |pin| drop(stored.send(pin))).await;
         pin
     }
 }
@@ -116,30 +116,30 @@ impl Drop for Rig {
 
 #[tokio::test]
 async fn a_full_or_read_only_disk_skips_and_counts_until_it_recovers() {
-    let (rig, head) = (Rig::new(ZoneSettings::default()), Arc::new(Head::sample("/film", 9 * CHUNK)));
-    rig.insert(&head, 0).await.await.unwrap();
+    let (rig, meta) = (Rig::new(ZoneSettings::default()), Arc::new(ObjectMeta::sample("/film", 9 * CHUNK)));
+    rig.insert(&meta, 0).await.await.unwrap();
     for (index, error) in [(1, io::ErrorKind::StorageFull), (2, io::ErrorKind::ReadOnlyFilesystem)] {
         *rig.storage.error.lock() = Some(error);
-        assert!(rig.insert(&head, index).await.await.is_err());
-        assert!(rig.zone.is_failing() && rig.zone.chunk(&head, index).is_none());
+        assert!(rig.insert(&meta, index).await.await.is_err());
+        assert!(rig.zone.is_failing() && rig.zone.chunk(&meta, index).is_none());
     }
     assert_eq!(rig.zone.metrics.skipped_writes.get(), 2);
-    assert!(rig.zone.read(&head, &rig.zone.chunk(&head, 0).unwrap()).await.is_some());
+    assert!(rig.zone.read(&meta, &rig.zone.chunk(&meta, 0).unwrap()).await.is_some());
 
     *rig.storage.error.lock() = None;
-    rig.insert(&head, 3).await.await.unwrap();
+    rig.insert(&meta, 3).await.await.unwrap();
     assert!(!rig.zone.is_failing());
 }
 
 #[test]
 fn a_slow_disk_skips_what_its_queue_cannot_hold_and_serves_what_it_does() {
-    let (rig, head) = (Rig::new(ZoneSettings::default()), Arc::new(Head::sample("/film", 100 * CHUNK)));
+    let (rig, meta) = (Rig::new(ZoneSettings::default()), Arc::new(ObjectMeta::sample("/film", 100 * CHUNK)));
     let stuck = rig.storage.brake.write();
     block_on(async {
         for index in 0..100 {
-            drop(rig.insert(&head, index).await);
+            drop(rig.insert(&meta, index).await);
         }
-        assert!(rig.zone.read(&head, &rig.zone.chunk(&head, 5).unwrap()).await.is_some());
+        assert!(rig.zone.read(&meta, &rig.zone.chunk(&meta, 5).unwrap()).await.is_some());
     });
     assert!(rig.zone.shared.budget.used() <= 16 * CHUNK);
     assert!(rig.zone.metrics.skipped_writes.get() >= 84);
@@ -148,15 +148,15 @@ fn a_slow_disk_skips_what_its_queue_cannot_hold_and_serves_what_it_does() {
 
 #[tokio::test]
 async fn a_pinned_chunk_stays_readable_after_its_eviction() {
-    let (rig, head) = (
+    let (rig, meta) = (
         Rig::new(ZoneSettings { max_chunks: Some(2), ..ZoneSettings::default() }),
-        Arc::new(Head::sample("/film", 9 * CHUNK)),
+        Arc::new(ObjectMeta::sample("/film", 9 * CHUNK)),
     );
-    let pin = rig.insert(&head, 0).await.await.unwrap();
+    let pin = rig.insert(&meta, 0).await.await.unwrap();
     for index in 1..5 {
-        rig.insert(&head, index).await.await.unwrap();
+        rig.insert(&meta, index).await.await.unwrap();
     }
-    assert!(rig.zone.chunk(&head, 0).is_none() && rig.zone.read(&head, pin.chunk()).await.is_some());
+    assert!(rig.zone.chunk(&meta, 0).is_none() && rig.zone.read(&meta, pin.chunk()).await.is_some());
     assert_eq!(rig.storage.most_chunks.load(SeqCst), 2);
 }
 
@@ -176,12 +176,12 @@ proptest! {
             let rig = Rig::new(ZoneSettings { size: Size(10 * CHUNK), max_chunks: Some(max_chunks), policy, ..ZoneSettings::default() });
             block_on(async {
                 for &(operation, object, index) in &operations {
-                    let head = Arc::new(Head::sample(&format!("/{object}"), 1 + object.pow(3) * 10));
-                    let index = index.min(rig.zone.chunk_size().index(head.length.unwrap() - 1));
+                    let meta = Arc::new(ObjectMeta::sample(&format!("/{object}"), 1 + object.pow(3) * 10));
+                    let index = index.min(rig.zone.chunk_size().index(meta.length.unwrap() - 1));
                     match operation {
-                        0 => rig.zone.remove_version(&head.key, head.version),
-                        1..5 => rig.zone.chunk(&head, index).iter().for_each(|chunk| chunk.touch(crate::clock::unix_micros())),
-                        _ => drop(rig.insert(&head, index).await.await.expect("a policy can always make room")),
+                        0 => rig.zone.remove_version(&meta.key, meta.version),
+                        1..5 => rig.zone.chunk(&meta, index).iter().for_each(|chunk| chunk.touch(crate::clock::unix_micros())),
+                        _ => drop(rig.insert(&meta, index).await.await.expect("a policy can always make room")),
                     }
                 }
             });

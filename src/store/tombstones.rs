@@ -1,4 +1,4 @@
-//! Decides whether a head is dead: purged since its fill began, or superseded.
+//! Decides whether metadata is dead: purged since its fill began, or superseded.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use super::expired_tiles::{ExpiredTiles, Expiry};
-use crate::object::{Head, Issuer, Name, ObjectKey, Purge, Stamp, Target, Tiles, Version};
+use crate::object::{Issuer, Name, ObjectKey, ObjectMeta, Purge, PurgeVector, Target, Tiles, Version};
 
 /// Superseded versions are remembered only to stop chunks in flight, so a few thousand do.
 const SUPERSEDED_LIMIT: usize = 4096;
@@ -19,7 +19,7 @@ const SUPERSEDED_LIMIT: usize = 4096;
 pub struct Tombstones {
     purges: RwLock<Purges>,
     epoch: AtomicU64,
-    /// Each version, and when its last known head had been received.
+    /// Each version, and when its last known metadata had been received.
     superseded: Mutex<LinkedHashMap<Version, u64>>,
 }
 
@@ -33,14 +33,14 @@ impl Marks {
         self.0.push((purge.issuer, purge.number));
     }
 
-    fn postdate(&self, stamp: &Stamp) -> bool {
-        self.0.iter().any(|&(issuer, number)| number > stamp.get(issuer))
+    fn postdate(&self, purge_vector: &PurgeVector) -> bool {
+        self.0.iter().any(|&(issuer, number)| number > purge_vector.get(issuer))
     }
 }
 
 #[derive(Default)]
 struct Purges {
-    seen: Stamp,
+    seen: PurgeVector,
     objects: HashMap<ObjectKey, Marks>,
     prefixes: HashMap<Box<[u8]>, Marks>,
     /// A key is looked up once for each length of prefix, however many prefixes there are.
@@ -78,26 +78,26 @@ impl Purges {
         self.prefixes.entry(prefix.into()).or_default().add(purge);
     }
 
-    fn cover(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
+    fn cover(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
         let packed = key.as_bytes();
         let by_prefix = self.prefix_lengths.range(..=packed.len()).filter_map(|&len| self.prefixes.get(&packed[..len]));
-        self.objects.get(key).into_iter().chain(by_prefix).any(|marks| marks.postdate(stamp))
-            || self.cover_tile(key, stamp)
+        self.objects.get(key).into_iter().chain(by_prefix).any(|marks| marks.postdate(purge_vector))
+            || self.cover_tile(key, purge_vector)
     }
 
-    fn cover_tile(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
+    fn cover_tile(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
         let (Some(indexes), Name::Tile { level, row, column }) = (self.tiles.get(key.space()), key.name()) else {
             return false;
         };
         indexes
             .iter()
-            .any(|(&block, expired)| expired.cover(&Tiles::one(level, row, column).whole_blocks(block), stamp))
+            .any(|(&block, expired)| expired.cover(&Tiles::one(level, row, column).whole_blocks(block), purge_vector))
     }
 }
 
 impl Tombstones {
-    /// The stamp for a fill that begins now.
-    pub fn seen(&self) -> Stamp {
+    /// The purge vector for a fill that begins now.
+    pub fn seen(&self) -> PurgeVector {
         self.purges.read().seen.clone()
     }
 
@@ -125,26 +125,29 @@ impl Tombstones {
         self.epoch.fetch_add(1, Ordering::Release);
     }
 
-    /// Whether a fill of `key` that began at `stamp` has been purged since.
-    pub fn is_purged(&self, key: &ObjectKey, stamp: &Stamp) -> bool {
-        self.purges.read().cover(key, stamp)
+    /// Whether a fill of `key` that began at `purge_vector` has been purged since.
+    pub fn is_purged(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
+        self.purges.read().cover(key, purge_vector)
     }
 
-    pub fn is_dead(&self, head: &Head) -> bool {
-        self.is_purged(&head.key, &head.stamp) || self.is_superseded(head)
+    pub fn is_dead(&self, meta: &ObjectMeta) -> bool {
+        self.is_purged(&meta.key, &meta.purge_vector) || self.is_superseded(meta)
     }
 
-    pub fn is_superseded(&self, head: &Head) -> bool {
-        self.superseded.lock().get(&head.version).is_some_and(|&until| head.freshness.received_ms <= until)
+    pub fn is_superseded(&self, meta: &ObjectMeta) -> bool {
+        self.superseded.lock().get(&meta.version).is_some_and(|&until| meta.freshness.requested_ms <= until)
     }
 
-    /// `head` with the newest stamp that it can truthfully bear: it has outlived every purge seen
+    /// `meta` with the newest purge vector that it can truthfully bear: it has outlived every purge seen
     /// here. Compaction relies on this, as it turns old purges into purges of whole key spaces.
-    pub fn restamped(&self, head: &Head) -> Head {
+    pub fn with_current_vector(&self, meta: &ObjectMeta) -> ObjectMeta {
         let known = self.purges.read();
-        let stamp =
-            if known.cover(&head.key, &head.stamp) { head.stamp.clone() } else { known.seen.merged(&head.stamp) };
-        Head { stamp, ..head.clone() }
+        let purge_vector = if known.cover(&meta.key, &meta.purge_vector) {
+            meta.purge_vector.clone()
+        } else {
+            known.seen.merged(&meta.purge_vector)
+        };
+        ObjectMeta { purge_vector, ..meta.clone() }
     }
 
     pub fn supersede(&self, version: Version) {

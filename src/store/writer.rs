@@ -22,7 +22,7 @@ use super::{
     journal::{Journal, Record},
     resident::SMALL,
 };
-use crate::object::{ChunkBytes, Head, Version};
+use crate::object::{ChunkBytes, ObjectMeta, Version};
 
 /// The longest that a record waits in the journal's buffer while writes keep coming.
 const TICK: Duration = Duration::from_millis(250);
@@ -35,8 +35,8 @@ const COPIES_TRIED: usize = 8;
 
 pub enum Job {
     Write(Write),
-    Head {
-        head: Arc<Head>,
+    Meta {
+        meta: Arc<ObjectMeta>,
         _room: Option<OwnedSemaphorePermit>,
     },
     /// Takes no room in the queue: there cannot be more of these than chunks.
@@ -50,7 +50,7 @@ type OnStored = Box<dyn FnOnce(Pin) + Send>;
 pub struct Write {
     pub version: Version,
     pub chunk: Arc<Chunk>,
-    /// Absent for a head's placeholder.
+    /// Absent for metadata's placeholder.
     pub bytes: Option<(Arc<ChunkBytes>, OnStored)>,
     pub _room: OwnedSemaphorePermit,
 }
@@ -107,7 +107,7 @@ impl Writer {
             });
             match job {
                 Ok(Job::Write(write)) => self.write(write),
-                Ok(Job::Head { head, .. }) => self.record(&Record::Head(head)),
+                Ok(Job::Meta { meta, .. }) => self.record(&Record::Meta(meta)),
                 Ok(Job::Delete(chunks)) => self.delete(chunks),
                 Ok(Job::Rewrite(done)) => drop(done.send(self.rewrite_journal())),
                 Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.save_popularity(),

@@ -30,12 +30,12 @@ use super::{
 use crate::{
     clock,
     config::ZoneSettings,
-    object::{Checksum, ChunkBytes, ChunkSize, Head, ObjectKey, Request, Tier, Version},
+    object::{Checksum, ChunkBytes, ChunkSize, ObjectKey, ObjectMeta, Request, Tier, Version},
     telemetry::ZoneMetrics,
 };
 
 /// How long a fill waits for room in the write queue before the disk counts as slow.
-const QUEUE_PATIENCE: Duration = Duration::from_millis(500);
+const QUEUE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// What a queued job costs beyond its bytes, which bounds the number of jobs.
 const JOB_KIB: u32 = 4;
@@ -58,7 +58,7 @@ pub struct Zone {
     pub(super) evicted_up_to: AtomicU64,
     chunk_size: ChunkSize,
     pub(super) next_id: AtomicU64,
-    /// Makes sure that a head reaches the journal before any chunk that refers to it.
+    /// Makes sure that metadata reaches the journal before any chunk that refers to it.
     placing: Mutex<()>,
     jobs: mpsc::Sender<Job>,
     queue_kib: Arc<Semaphore>,
@@ -139,40 +139,40 @@ impl Zone {
     }
 
     /// Whether the object is small enough to be stored here.
-    pub fn admits(&self, head: &Head) -> bool {
-        self.admits_length(head, head.length.unwrap_or(0))
+    pub fn admits(&self, meta: &ObjectMeta) -> bool {
+        self.admits_length(meta, meta.length.unwrap_or(0))
     }
 
-    fn admits_length(&self, head: &Head, length: u64) -> bool {
+    fn admits_length(&self, meta: &ObjectMeta, length: u64) -> bool {
         // A part of an object that cannot be resumed is of no use.
-        let fits = head.version.resumable || length <= self.settings.size.0 / 2;
+        let fits = meta.version.resumable || length <= self.settings.size.0 / 2;
         fits && self.settings.max_object_size.is_none_or(|most| length <= most.0)
     }
 
-    /// The stored head that answers `request`, fresh or not.
-    pub fn find(&self, request: &Request) -> Option<Arc<Head>> {
-        self.index.find(request).filter(|head| head.length.is_some())
+    /// The stored metadata that answers `request`, fresh or not.
+    pub fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
+        self.index.find(request).filter(|meta| meta.length.is_some())
     }
 
-    pub fn head(&self, key: &ObjectKey, version: Version) -> Option<Arc<Head>> {
-        self.index.with_entry(key, version, |entry| entry.head.clone())
+    pub fn meta(&self, key: &ObjectKey, version: Version) -> Option<Arc<ObjectMeta>> {
+        self.index.with_entry(key, version, |entry| entry.meta.clone())
     }
 
-    pub fn chunk(&self, head: &Head, index: u32) -> Option<Arc<Chunk>> {
-        self.index.with_entry(&head.key, head.version, |entry| entry.chunk(index).cloned())?
+    pub fn chunk(&self, meta: &ObjectMeta, index: u32) -> Option<Arc<Chunk>> {
+        self.index.with_entry(&meta.key, meta.version, |entry| entry.chunk(index).cloned())?
     }
 
-    pub fn first_missing(&self, head: &Head, mut chunks: Range<u32>) -> Option<u32> {
+    pub fn first_missing(&self, meta: &ObjectMeta, mut chunks: Range<u32>) -> Option<u32> {
         let first = chunks.clone().next();
         let search = |entry: &super::index::Entry| chunks.find(|&index| entry.chunk(index).is_none());
-        self.index.with_entry(&head.key, head.version, search).unwrap_or(first)
+        self.index.with_entry(&meta.key, meta.version, search).unwrap_or(first)
     }
 
     /// Pins every chunk of an object, if all are here.
-    pub fn pin_all(&self, head: &Head) -> Option<Pins> {
+    pub fn pin_all(&self, meta: &ObjectMeta) -> Option<Pins> {
         let pins = Pins::default();
-        for index in self.chunk_size.covering(&(0..head.length?)) {
-            pins.add(&self.chunk(head, index)?);
+        for index in self.chunk_size.covering(&(0..meta.length?)) {
+            pins.add(&self.chunk(meta, index)?);
         }
         Some(pins)
     }
@@ -182,8 +182,8 @@ impl Zone {
     }
 
     /// Blocks while it walks the index.
-    pub fn heads_in(&self, space: &str) -> Vec<Arc<Head>> {
-        self.index.heads_in(space)
+    pub fn metas_in(&self, space: &str) -> Vec<Arc<ObjectMeta>> {
+        self.index.metas_in(space)
     }
 
     /// Whether any variant is stored under `key`, in whole or in part.
@@ -192,14 +192,14 @@ impl Zone {
     }
 
     /// The variants stored under `key`, each with the chunks that have bytes.
-    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<Head>, Vec<Arc<Chunk>>)> {
+    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<ObjectMeta>, Vec<Arc<Chunk>>)> {
         let mut variants = self.index.variants(key);
-        variants.iter_mut().for_each(|(_, chunks)| chunks.retain(|chunk| chunk.index != Chunk::HEAD_ONLY));
+        variants.iter_mut().for_each(|(_, chunks)| chunks.retain(|chunk| chunk.index != Chunk::META_ONLY));
         variants
     }
 
     /// A chunk's checked content and where it was. A damaged chunk is dropped and reads as absent.
-    pub async fn read(self: &Arc<Self>, head: &Arc<Head>, chunk: &Arc<Chunk>) -> Option<(Arc<Content>, Tier)> {
+    pub async fn read(self: &Arc<Self>, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>) -> Option<(Arc<Content>, Tier)> {
         let kept = chunk.content.lock().clone();
         if let Some(content) = kept {
             chunk.referenced.store(true, Relaxed);
@@ -210,19 +210,19 @@ impl Zone {
             }
         }
         // Boxed to keep the future of a hit small.
-        Box::pin(self.load(head, chunk)).await.inspect_err(|error| self.report_unreadable(head, chunk, error)).ok()
+        Box::pin(self.load(meta, chunk)).await.inspect_err(|error| self.report_unreadable(meta, chunk, error)).ok()
     }
 
-    async fn load(self: &Arc<Self>, head: &Arc<Head>, chunk: &Arc<Chunk>) -> io::Result<(Arc<Content>, Tier)> {
+    async fn load(self: &Arc<Self>, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>) -> io::Result<(Arc<Content>, Tier)> {
         let mut file = match self.storage.open(chunk.id)? {
             Stored::Bytes(bytes) => return Ok((Arc::new(Content::Memory { bytes, _reservation: None }), Tier::Memory)),
             Stored::File(file) => ChunkFile::new(file, chunk.size()),
         };
         if !is_verified(chunk, &file) {
-            let (zone, head, chunk) = (self.clone(), head.clone(), chunk.clone());
+            let (zone, meta, chunk) = (self.clone(), meta.clone(), chunk.clone());
             // Another reader may have done it while this one waited for a thread.
             let check = move || {
-                if is_verified(&chunk, &file) { Ok(file) } else { zone.verify(&head, &chunk, &file).map(|()| file) }
+                if is_verified(&chunk, &file) { Ok(file) } else { zone.verify(&meta, &chunk, &file).map(|()| file) }
             };
             file = tokio::task::spawn_blocking(check).await??;
         }
@@ -235,13 +235,13 @@ impl Zone {
     }
 
     /// Reads the whole file, which also warms the page cache for `sendfile`. Blocks.
-    pub(super) fn verify(&self, head: &Head, chunk: &Chunk, file: &ChunkFile) -> io::Result<()> {
+    pub(super) fn verify(&self, meta: &ObjectMeta, chunk: &Chunk, file: &ChunkFile) -> io::Result<()> {
         let fingerprint = file.fingerprint()?;
         let mut bytes = vec![0; chunk.len as usize];
         file.file.read_exact_at(&mut bytes, 0)?;
         // While the length was unknown, a chunk was summed as the only one if it was.
         let sum = |length| Checksum::of(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
-        let length = head.length.or_else(|| self.head(&head.key, head.version)?.length);
+        let length = meta.length.or_else(|| self.meta(&meta.key, meta.version)?.length);
         if sum(length.or((chunk.size() < self.chunk_size.bytes()).then_some(chunk.size()))) != chunk.checksum {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum"));
         }
@@ -249,17 +249,17 @@ impl Zone {
         Ok(())
     }
 
-    pub(super) fn report_unreadable(&self, head: &Arc<Head>, chunk: &Arc<Chunk>, error: &io::Error) {
+    pub(super) fn report_unreadable(&self, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>, error: &io::Error) {
         if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) {
             return;
         }
         let removed = self.index.remove_chunk(chunk);
         // If nothing was removed, an eviction came first and explains the error.
         if !removed.is_empty() {
-            tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, head.key);
+            tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, meta.key);
             self.metrics.damaged_chunks.inc();
             self.delete(removed);
-            let _ = self.shared.damage.try_send(Damage { head: head.clone(), index: chunk.index });
+            let _ = self.shared.damage.try_send(Damage { meta: meta.clone(), index: chunk.index });
         }
     }
 
@@ -268,24 +268,24 @@ impl Zone {
     /// `stored` is called once the bytes need no longer be held, and never if the write fails.
     pub async fn insert(
         &self,
-        head: &Arc<Head>,
+        meta: &Arc<ObjectMeta>,
         index: u32,
         bytes: Arc<ChunkBytes>,
         stored: impl FnOnce(Pin) + Send + 'static,
     ) -> bool {
         let len = bytes.size();
-        if !self.admits_length(head, head.length.unwrap_or(self.chunk_size.start(index) + len)) {
+        if !self.admits_length(meta, meta.length.unwrap_or(self.chunk_size.start(index) + len)) {
             return false;
         }
         let Some(room) = self.queue_room(len).await else {
             self.metrics.skipped_writes.inc();
             return false;
         };
-        let chunk = self.new_chunk(head, index, len as u32, bytes.checksum);
+        let chunk = self.new_chunk(meta, index, len as u32, bytes.checksum);
         *chunk.content.lock() = Some(Arc::new(Content::Unwritten(bytes.clone())));
-        match self.place(head, Some(chunk.clone())) {
+        match self.place(meta, Some(chunk.clone())) {
             Some(placed) if Arc::ptr_eq(&placed, &chunk) => {
-                let write = Write { version: head.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
+                let write = Write { version: meta.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
                 self.send(Job::Write(write));
             }
             Some(earlier) => {
@@ -298,23 +298,23 @@ impl Zone {
         true
     }
 
-    /// Stores a head that has no bytes: an empty object's, or the answer to a HEAD.
-    pub fn insert_head(&self, head: &Arc<Head>) {
-        if self.head(&head.key, head.version).is_some() {
-            return self.update_head(head);
+    /// Stores metadata that has no bytes: an empty object's, or the answer to a HEAD.
+    pub fn insert_meta(&self, meta: &Arc<ObjectMeta>) {
+        if self.meta(&meta.key, meta.version).is_some() {
+            return self.update_meta(meta);
         }
         let Ok(room) = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB) else {
             return self.metrics.skipped_writes.inc();
         };
-        let chunk = self.new_chunk(head, Chunk::HEAD_ONLY, 0, Checksum::default());
-        if self.place(head, Some(chunk.clone())).is_some_and(|placed| Arc::ptr_eq(&placed, &chunk)) {
-            self.send(Job::Write(Write { version: head.version, chunk, bytes: None, _room: room }));
+        let chunk = self.new_chunk(meta, Chunk::META_ONLY, 0, Checksum::default());
+        if self.place(meta, Some(chunk.clone())).is_some_and(|placed| Arc::ptr_eq(&placed, &chunk)) {
+            self.send(Job::Write(Write { version: meta.version, chunk, bytes: None, _room: room }));
         }
     }
 
-    /// Renews the stored head of this version, or drops an older version.
-    pub fn update_head(&self, head: &Arc<Head>) {
-        self.place(head, None);
+    /// Renews the stored metadata of this version, or drops an older version.
+    pub fn update_meta(&self, meta: &Arc<ObjectMeta>) {
+        self.place(meta, None);
     }
 
     pub fn remove_version(&self, key: &ObjectKey, version: Version) {
@@ -326,8 +326,8 @@ impl Zone {
         self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, false)));
     }
 
-    /// Sweeps, gives every survivor the newest stamp, and saves that. Blocks.
-    pub fn restamp(&self) -> io::Result<()> {
+    /// Sweeps, gives every survivor the newest purge vector, and saves that. Blocks.
+    pub fn advance_vectors(&self) -> io::Result<()> {
         self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, true)));
         let (done, result) = mpsc::channel();
         self.send(Job::Rewrite(done));
@@ -342,19 +342,19 @@ impl Zone {
         }
     }
 
-    fn new_chunk(&self, head: &Head, index: u32, len: u32, checksum: Checksum) -> Arc<Chunk> {
-        Arc::new(Chunk::new(self.next_id.fetch_add(1, Relaxed), head, index, len, checksum, clock::unix_micros()))
+    fn new_chunk(&self, meta: &ObjectMeta, index: u32, len: u32, checksum: Checksum) -> Arc<Chunk> {
+        Arc::new(Chunk::new(self.next_id.fetch_add(1, Relaxed), meta, index, len, checksum, clock::unix_micros()))
     }
 
-    fn place(&self, head: &Arc<Head>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
+    fn place(&self, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
         let _in_order = self.placing.lock();
-        let Placed { head, chunk, removed } = self.index.place(head, chunk);
+        let Placed { meta, chunk, removed } = self.index.place(meta, chunk);
         self.delete(removed);
-        if let Some(head) = head {
+        if let Some(meta) = meta {
             let room = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB).ok();
             // A renewal that finds the queue full is lost at a restart, and costs a revalidation.
             if chunk.is_some() || room.is_some() {
-                self.send(Job::Head { head, _room: room });
+                self.send(Job::Meta { meta, _room: room });
             }
         }
         chunk
@@ -365,7 +365,7 @@ impl Zone {
         if self.congested.load(Relaxed) {
             return self.queue_kib.clone().try_acquire_many_owned(kib).ok();
         }
-        let room = tokio::time::timeout(QUEUE_PATIENCE, self.queue_kib.clone().acquire_many_owned(kib)).await;
+        let room = tokio::time::timeout(QUEUE_TIMEOUT, self.queue_kib.clone().acquire_many_owned(kib)).await;
         room.inspect_err(|_| self.congested.store(true, Relaxed)).ok()?.ok()
     }
 

@@ -11,7 +11,7 @@ use hyper_util::{
 };
 use tokio::runtime::Runtime;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY: usize = 4 << 20;
 
 pub struct Poster {
@@ -62,6 +62,6 @@ impl Poster {
             Some(runtime) => runtime,
             none => none.insert(tokio::runtime::Builder::new_current_thread().enable_all().build()?),
         };
-        runtime.block_on(async { tokio::time::timeout(PATIENCE, exchange).await? })
+        runtime.block_on(async { tokio::time::timeout(TIMEOUT, exchange).await? })
     }
 }

@@ -14,7 +14,7 @@ use prometheus::{IntCounter, IntCounterVec, Opts};
 const QUEUE: usize = 8192;
 const BATCH: usize = 512;
 /// How long a stop waits for a sink.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// For the whole process, as its log is.
 pub(super) static DROPPED: LazyLock<IntCounterVec> = LazyLock::new(|| {
@@ -55,7 +55,7 @@ impl<T: Send + 'static> Sink<T> {
     pub fn flush(&self) {
         let (done, flushed) = mpsc::channel();
         if self.queue.try_send(Job::Flush(done)).is_ok() {
-            let _ = flushed.recv_timeout(FLUSH_PATIENCE);
+            let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }

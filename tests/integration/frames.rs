@@ -138,7 +138,7 @@ async fn the_stream_limit_starts_low_and_grows_with_the_streams_that_are_open() 
     let peer = Caller::connect(&node, &authority, authority.issue("peer")).await;
     let mut held = Vec::new();
     for sequence in 0..500 {
-        let opened = tokio::time::timeout(PATIENCE, peer.connection.open_bi()).await;
+        let opened = tokio::time::timeout(TIMEOUT, peer.connection.open_bi()).await;
         let (mut send, mut receive) = opened.expect("the node grants no more streams").unwrap();
         send.write_all(&peer.frame(GET, sequence, MEMBERS)).await.unwrap();
         assert_eq!(receive.read_to_end(1 << 20).await.unwrap()[38], LISTED);

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, connect, eventually, free_port, send};
+use crate::support::{TIMEOUT, connect, eventually, free_port, send};
 
 const FLAGS: [&str; 11] = [
     "--headless",
@@ -48,7 +48,7 @@ impl Browser {
             .expect("chromedriver is needed");
         let mut browser = Self { driver, address, session: "/session".into(), _home: home };
         eventually("chromedriver listens", || connect(address).is_ok());
-        let wait = PATIENCE.as_millis() as u64 * 3 / 4;
+        let wait = TIMEOUT.as_millis() as u64 * 3 / 4;
         let capabilities = json!({
             "goog:chromeOptions": { "args": FLAGS, "prefs": { "download_restrictions": BLOCK_ALL_DOWNLOADS } },
             "timeouts": { "script": wait, "pageLoad": wait },

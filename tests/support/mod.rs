@@ -27,7 +27,7 @@ pub const CHUNK: usize = 64 << 10;
 pub const MIB: usize = 1 << 20;
 
 /// Reached only when something is broken.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Bytes that differ at every offset and for every seed.
 pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
@@ -38,7 +38,7 @@ pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));

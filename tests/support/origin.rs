@@ -13,7 +13,7 @@ use std::{
     thread,
 };
 
-use super::{Held, MessageHead, PATIENCE, eventually, free_port, pattern, share_of_machine};
+use super::{Held, MessageHead, TIMEOUT, eventually, free_port, pattern, share_of_machine};
 
 pub const LAST_MODIFIED: &str = "Tue, 14 Nov 2023 00:00:00 GMT";
 
@@ -29,7 +29,7 @@ impl Gate {
 
     pub fn pass(&self) {
         self.0.2.fetch_add(1, SeqCst);
-        drop(self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), PATIENCE * 2, |open| !*open).unwrap());
+        drop(self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), TIMEOUT * 2, |open| !*open).unwrap());
     }
 
     #[track_caller]

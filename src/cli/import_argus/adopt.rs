@@ -12,8 +12,8 @@ use super::state::Uses;
 use crate::{
     budget::{Budget, Need},
     cli::Exit,
-    object::{Checksum, ChunkBytes, Failure, Head, ObjectKey, Verification, multihash},
-    source::joystream::{Asset, SNIFF_LEN},
+    object::{Checksum, ChunkBytes, Failure, ObjectKey, ObjectMeta, Verification, multihash},
+    site::joystream::{Asset, SNIFF_LEN},
     store::{Room, Store, Tombstones, Zone},
 };
 
@@ -69,14 +69,14 @@ impl<'a> Adopter<'a> {
 
     /// Waits for the queued writes, and makes the index durable.
     pub fn save(&self) -> Result<(), Exit> {
-        self.zone.restamp().map_err(|error| Exit::Failed(format!("cannot write the index: {error}")))
+        self.zone.advance_vectors().map_err(|error| Exit::Failed(format!("cannot write the index: {error}")))
     }
 
     /// Whether the zone has the object, whole and verified.
     pub fn holds(&self, key: &ObjectKey) -> bool {
-        self.zone.variants(key).iter().any(|(head, chunks)| {
-            let count = head.length.map(|length| self.zone.chunk_size().covering(&(0..length)).len());
-            matches!(head.verification, Verification::Verified(_)) && count == Some(chunks.len())
+        self.zone.variants(key).iter().any(|(meta, chunks)| {
+            let count = meta.length.map(|length| self.zone.chunk_size().covering(&(0..length)).len());
+            matches!(meta.verification, Verification::Verified(_)) && count == Some(chunks.len())
         })
     }
 
@@ -95,9 +95,9 @@ impl<'a> Adopter<'a> {
         require(size == content.size, &format!("it has {size} bytes, but the squid says {}", content.size))?;
 
         let first_bytes = read(&file, 0, size.min(SNIFF_LEN as u64))?;
-        let head = asset.head(self.space, &first_bytes, 0, self.tombstones.seen())?;
-        require(self.zone.admits(&head), "it is above the zone's max_object_size (limits.maxCachedItemSize)")?;
-        let (needed, freed) = (self.zone.room_for(size), self.zone.room_taken_by(&head.key));
+        let meta = asset.meta(self.space, &first_bytes, 0, self.tombstones.seen())?;
+        require(self.zone.admits(&meta), "it is above the zone's max_object_size (limits.maxCachedItemSize)")?;
+        let (needed, freed) = (self.zone.room_for(size), self.zone.room_taken_by(&meta.key));
         let spare = (self.spare + freed).checked_sub(needed);
         let spare = spare.ok_or_else(|| Refusal::File("the zone has no room left for it".into()))?;
         let free = rustix::fs::statvfs(self.disk).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
@@ -105,40 +105,40 @@ impl<'a> Adopter<'a> {
 
         let chunks = self.zone.chunk_size().covering(&(0..size));
         let checksums = chunks.map(|index| Ok(self.chunk(&file, index, size)?.1)).collect::<io::Result<Vec<_>>>()?;
-        let head = Arc::new(head.judge(&checksums).map_err(|found| {
+        let meta = Arc::new(meta.judge(&checksums).map_err(|found| {
             let (found, wanted) = (multihash(&found), multihash(&content.hash));
             Refusal::File(format!("its hash is {found}, but the squid says {wanted}"))
         })?);
-        require(matches!(head.verification, Verification::Verified(_)), "it has too many chunks to be verified")?;
+        require(matches!(meta.verification, Verification::Verified(_)), "it has too many chunks to be verified")?;
 
-        // What a node fetched for itself may be unverified, and must not end up under this head.
-        self.remove(&head.key);
+        // What a node fetched for itself may be unverified, and must not end up under this metadata.
+        self.remove(&meta.key);
         self.spare = self.spare + freed;
-        self.copy(&file, &head, &checksums).await.inspect_err(|_| self.remove(&head.key))?;
+        self.copy(&file, &meta, &checksums).await.inspect_err(|_| self.remove(&meta.key))?;
         self.spare = spare;
-        self.credit(&head.key, uses);
+        self.credit(&meta.key, uses);
         Ok(())
     }
 
-    async fn copy(&self, file: &File, head: &Arc<Head>, checksums: &[Checksum]) -> Result<(), Refusal> {
+    async fn copy(&self, file: &File, meta: &Arc<ObjectMeta>, checksums: &[Checksum]) -> Result<(), Refusal> {
         if checksums.is_empty() {
-            self.zone.insert_head(head);
+            self.zone.insert_meta(meta);
         }
         for (index, &verified) in (0..).zip(checksums) {
-            let (bytes, checksum) = self.chunk(file, index, head.length.unwrap_or(0))?;
+            let (bytes, checksum) = self.chunk(file, index, meta.length.unwrap_or(0))?;
             require(checksum == verified, "it changed while it was being read")?;
-            let reservation = self.budget.reserve(bytes.len() as u64, Need::Now, Budget::PATIENCE).await;
+            let reservation = self.budget.reserve(bytes.len() as u64, Need::Now, Budget::TIMEOUT).await;
             let chunk = ChunkBytes { pieces: vec![bytes], checksum, _reservation: reservation.ok_or(Refusal::Store)? };
-            self.write(head, index, Arc::new(chunk)).await?;
+            self.write(meta, index, Arc::new(chunk)).await?;
         }
-        if self.holds(&head.key) { Ok(()) } else { Err(Refusal::Store) }
+        if self.holds(&meta.key) { Ok(()) } else { Err(Refusal::Store) }
     }
 
     /// Returns once the chunk is in its file.
-    async fn write(&self, head: &Arc<Head>, index: u32, chunk: Arc<ChunkBytes>) -> Result<(), Refusal> {
+    async fn write(&self, meta: &Arc<ObjectMeta>, index: u32, chunk: Arc<ChunkBytes>) -> Result<(), Refusal> {
         for _ in 0..OFFERS {
             let (stored, outcome) = oneshot::channel();
-            if self.zone.insert(head, index, chunk.clone(), move |_| stored.send(()).unwrap_or(())).await {
+            if self.zone.insert(meta, index, chunk.clone(), move |_| stored.send(()).unwrap_or(())).await {
                 return outcome.await.map_err(|_| Refusal::Store);
             }
             tokio::time::sleep(std::time::Duration::from_millis(500)).await;
@@ -154,7 +154,7 @@ impl<'a> Adopter<'a> {
     }
 
     fn remove(&self, key: &ObjectKey) {
-        self.zone.variants(key).iter().for_each(|(head, _)| self.zone.remove_version(key, head.version));
+        self.zone.variants(key).iter().for_each(|(meta, _)| self.zone.remove_version(key, meta.version));
     }
 }
 

@@ -6,7 +6,7 @@ use super::{Cursor, Feed, MAX_FALSE_STARTS, tier_of_relayed, unreadable};
 use crate::{
     clock,
     download::{Claim, Grant, GrowingChunk, Subject},
-    object::{CacheResult, Failure, FailureKind, Head, Outcome, Tier, Verification},
+    object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier, Verification},
     peer::wire::VersionRule,
     read::{
         Asker,
@@ -18,7 +18,7 @@ use crate::{
 /// How far ahead a relay looks for a stored chunk to stop at.
 const RELAY_HORIZON: u32 = 256;
 /// A run that reaches a reader's chunk this soon is not worth another request to the origin.
-const SEEK_PATIENCE: Duration = Duration::from_millis(200);
+const SEEK_TIMEOUT: Duration = Duration::from_millis(200);
 
 impl Cursor {
     /// Decides where the bytes at the cursor come from: local, else owner, else origin.
@@ -27,7 +27,7 @@ impl Cursor {
             if !matches!(self.feed, Feed::Undecided) || self.remaining.is_empty() {
                 return Ok(());
             }
-            if self.is_exclusive() {
+            if self.is_uncacheable() {
                 return Err(Failure::new(FailureKind::Unreachable, "the reply broke off"));
             }
             let index = self.zone().chunk_size().index(self.remaining.start);
@@ -47,23 +47,23 @@ impl Cursor {
     }
 
     fn stored_chunk(&mut self, index: u32) -> Option<Arc<Chunk>> {
-        if self.head.length.is_none()
-            && let Some(head) = self.zone().head(&self.head.key, self.head.version)
+        if self.meta.length.is_none()
+            && let Some(meta) = self.zone().meta(&self.meta.key, self.meta.version)
         {
-            self.head = head;
-            self.remaining.end = self.remaining.end.min(self.head.length.unwrap_or(u64::MAX));
+            self.meta = meta;
+            self.remaining.end = self.remaining.end.min(self.meta.length.unwrap_or(u64::MAX));
         }
-        let chunk = self.zone().chunk(&self.head, index).or_else(|| self.pins.as_ref()?.get(index))?;
-        if !self.head.may_have_chunk(index, &chunk.checksum) {
+        let chunk = self.zone().chunk(&self.meta, index).or_else(|| self.pins.as_ref()?.get(index))?;
+        if !self.meta.may_have_chunk(index, &chunk.checksum) {
             // The store has not heard the verdict; with it, it drops the chunk.
-            self.zone().update_head(&self.head);
+            self.zone().update_meta(&self.meta);
             return None;
         }
         Some(chunk)
     }
 
     async fn load(&mut self, chunk: &Arc<Chunk>) {
-        let Some((content, tier)) = self.zone().read(&self.head, chunk).await else {
+        let Some((content, tier)) = self.zone().read(&self.meta, chunk).await else {
             self.pins = None;
             return;
         };
@@ -96,7 +96,7 @@ impl Cursor {
             (tier, CacheResult::Miss) if !began => (tier, CacheResult::Pending),
             source => source,
         };
-        self.feed_outcome = Outcome { tier, result, kept: self.zone().admits(&self.head) };
+        self.feed_outcome = Outcome { tier, result, kept: self.zone().admits(&self.meta) };
         self.feed = Feed::Growing(chunk);
         Ok(())
     }
@@ -105,14 +105,14 @@ impl Cursor {
     ///
     /// An object with a hash is fetched far ahead of its readers, and a seek must not queue behind that.
     async fn source_of(&mut self, chunk: &GrowingChunk) -> Result<(Tier, CacheResult), Failure> {
-        if self.head.verification == Verification::NotRequired {
+        if self.meta.verification == Verification::NotRequired {
             return chunk.source().await;
         }
         loop {
-            if let Ok(source) = tokio::time::timeout(SEEK_PATIENCE, chunk.source()).await {
+            if let Ok(source) = tokio::time::timeout(SEEK_TIMEOUT, chunk.source()).await {
                 return source;
             }
-            let overdue = Subject::Overdue { head: self.head.clone(), index: chunk.index };
+            let overdue = Subject::Overdue { meta: self.meta.clone(), index: chunk.index };
             let _ = self.reader.downloads.ask(self.query.ask(overdue)).await;
         }
     }
@@ -130,19 +130,19 @@ impl Cursor {
         let chunks = size.covering(&self.remaining);
         let next_stored = (index + 1..chunks.end)
             .take(RELAY_HORIZON as usize)
-            .find(|&later| self.zone().chunk(&self.head, later).is_some());
+            .find(|&later| self.zone().chunk(&self.meta, later).is_some());
         let lacking = self.remaining.start
-            ..next_stored.filter(|_| self.head.length.is_some()).map_or(self.remaining.end, |later| size.start(later));
-        let version = VersionRule::Exactly(self.head.version);
+            ..next_stored.filter(|_| self.meta.length.is_some()).map_or(self.remaining.end, |later| size.start(later));
+        let version = VersionRule::Exactly(self.meta.version);
         if let Relayed::Found { result, relay, .. } =
-            reader.relay(&self.query, lacking.into(), version, Some(&self.head), &mut self.passed_over).await?
+            reader.relay(&self.query, lacking.into(), version, Some(&self.meta), &mut self.passed_over).await?
         {
             self.begin_relay(relay, result);
             return Ok(());
         }
 
         let chunks = if self.has_memory_to_spare() { self.window_span() } else { index..index + 1 };
-        match reader.downloads.ask(self.query.ask(Subject::Chunks { head: self.head.clone(), chunks })).await? {
+        match reader.downloads.ask(self.query.ask(Subject::Chunks { meta: self.meta.clone(), chunks })).await? {
             Grant::Shared(share) if share.until > index => self.window.extend(share),
             _ => return Err(Failure::not_cached()),
         }
@@ -150,15 +150,15 @@ impl Cursor {
     }
 
     fn is_replaced(&self) -> bool {
-        let is_newer = |stored: Arc<Head>| {
-            stored.version != self.head.version && stored.freshness.received_ms >= self.head.freshness.received_ms
+        let is_newer = |stored: Arc<ObjectMeta>| {
+            stored.version != self.meta.version && stored.freshness.requested_ms >= self.meta.freshness.requested_ms
         };
-        self.reader.cluster.local.store.tombstones().is_superseded(&self.head)
+        self.reader.cluster.local.store.tombstones().is_superseded(&self.meta)
             || self.zone().find(&self.query.request).is_some_and(is_newer)
     }
 
     pub(super) fn begin_relay(&mut self, relay: Box<Relay>, result: CacheResult) {
-        let kept = relay.is_owner && result != CacheResult::Pass && self.zone().admits(&self.head);
+        let kept = relay.is_owner && result != CacheResult::Pass && self.zone().admits(&self.meta);
         self.feed_outcome = Outcome { tier: tier_of_relayed(result), result, kept };
         self.feed = Feed::Relay(relay);
     }
@@ -169,19 +169,19 @@ impl Cursor {
         let size = zone.chunk_size();
         let uncounted: Vec<_> =
             size.covering(&relayed).filter(|&index| self.counted.replace(index) != Some(index)).collect();
-        if self.is_exclusive() || self.head.length.is_none() || !zone.admits(&self.head) || zone.is_failing() {
+        if self.is_uncacheable() || self.meta.length.is_none() || !zone.admits(&self.meta) || zone.is_failing() {
             return;
         }
         for index in uncounted {
-            let (start, len) = (size.start(index), size.len(index, self.head.length));
+            let (start, len) = (size.start(index), size.len(index, self.meta.length));
             let wanted = self.remaining.end.min(start + len).saturating_sub(relayed.start.max(start));
             let is_worth_it = match is_owner {
                 // A fill's chunks come by PUT.
                 true => self.feed_outcome.tier == Tier::Peer,
-                false => self.reader.hot.relayed(self.head.version, index, wanted, len, zone.copy_window()),
+                false => self.reader.hot.relayed(self.meta.version, index, wanted, len, zone.copy_window()),
             };
             if is_worth_it && self.has_memory_to_spare() {
-                self.reader.copy(self.query.site.clone(), self.head.clone(), index);
+                self.reader.copy(self.query.site.clone(), self.meta.clone(), index);
             }
         }
     }
@@ -189,7 +189,7 @@ impl Cursor {
     fn window_span(&self) -> Range<u32> {
         let (zone, size) = (self.zone(), self.zone().chunk_size());
         // What is not stored waits in memory for this reader, however slow it is.
-        let limit = if zone.admits(&self.head) && !zone.is_failing() {
+        let limit = if zone.admits(&self.meta) && !zone.is_failing() {
             self.reader.read_ahead
         } else {
             self.reader.read_ahead.min(2 * size.bytes())
@@ -199,13 +199,13 @@ impl Cursor {
 
     fn due_for_read_ahead(&mut self) -> Option<Range<u32>> {
         let due = self.window.due(self.window_span())?;
-        Some(self.zone().first_missing(&self.head, due.clone())?..due.end)
+        Some(self.zone().first_missing(&self.meta, due.clone())?..due.end)
     }
 
     /// An owner reads ahead for those it relays to. A failure here shows when the chunk is needed.
     async fn read_ahead(&mut self, chunks: Range<u32>) {
         if self.has_memory_to_spare() && self.reader.owners_ahead(&self.query, &self.passed_over).is_empty() {
-            let ask = self.query.ask(Subject::Chunks { head: self.head.clone(), chunks });
+            let ask = self.query.ask(Subject::Chunks { meta: self.meta.clone(), chunks });
             if let Ok(Grant::Shared(share)) = self.reader.downloads.ask(ask).await {
                 self.window.extend(share);
             }

@@ -13,7 +13,7 @@ use crate::{
     cluster::{Cluster, Peer, State},
     peer::wire::Holding,
     server::family,
-    source::Kind,
+    site::Kind,
 };
 
 #[derive(Serialize, Deserialize)]

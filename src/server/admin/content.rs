@@ -13,7 +13,7 @@ use crate::{
     cluster::PurgeReport,
     object::{Failure, Request, Target, Want},
     read::{Asker, Delivery, Query},
-    source::Kind,
+    site::Kind,
     text::as_browsers_spell,
 };
 
@@ -83,13 +83,13 @@ pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed
     let cursor =
         admin.reader.open(&Query { site, request, asker: Asker::Client }, Want::Whole).await.map_err(failed)?;
     let mut cursor = match cursor {
-        Some(cursor) if cursor.head().status != 200 => {
-            return Err(Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.head().status)));
+        Some(cursor) if cursor.meta().status != 200 => {
+            return Err(Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.meta().status)));
         }
-        Some(cursor) if !cursor.is_exclusive() => cursor,
+        Some(cursor) if !cursor.is_uncacheable() => cursor,
         _ => return Err(Refusal::new(StatusCode::CONFLICT, "the origin's reply may not be stored")),
     };
-    cursor.seek(Want::Whole.of(cursor.head())).await.map_err(failed)?;
+    cursor.seek(Want::Whole.of(cursor.meta())).await.map_err(failed)?;
     let mut bytes = 0;
     while let Some(piece) = cursor.next(Delivery::COPIED).await.map_err(failed)? {
         bytes += piece.len() as u64;

@@ -35,7 +35,7 @@ use crate::{
     config::Secret,
     object::{ObjectKey, Target},
     read::Reader,
-    source::{Kind, Site},
+    site::{Kind, Site},
 };
 
 const MAX_CONNECTIONS: usize = 1024;

@@ -9,7 +9,7 @@ use super::{Admin, Order, Refusal};
 use crate::{
     config::Bucket,
     server::public::SwitchError,
-    source::{Kind, joystream::Assignment},
+    site::{Kind, joystream::Assignment},
 };
 
 const SHUTDOWN_DELAY: Duration = Duration::from_secs(5);

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     download::RunReport,
-    source::{Site, Sites},
+    site::{Site, Sites},
     store::Zone,
 };
 

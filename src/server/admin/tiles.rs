@@ -12,7 +12,7 @@ use super::{Admin, Order, Refusal};
 use crate::{
     cluster::PurgeReport,
     object::{Grid, Name, ObjectKey, Tiles},
-    source::{
+    site::{
         Kind, Site,
         tiles::expiry::{self, Span},
     },

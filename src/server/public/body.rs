@@ -17,7 +17,7 @@ use super::{
     connection::{Connection, Working},
     handler::Incoming,
 };
-use crate::{clock::Pacer, config::SiteSettings, object::Failure, source, telemetry::Span};
+use crate::{clock::Pacer, config::SiteSettings, object::Failure, site, telemetry::Span};
 
 /// A capped connection is written to about this often each second.
 const WRITES_PER_SECOND: u64 = 20;
@@ -30,7 +30,7 @@ pub enum Body {
 }
 
 pub struct Streamed {
-    pieces: source::Body,
+    pieces: site::Body,
     length: Option<u64>,
     unsent: Bytes,
     /// Reported at the next poll, so that the reply's head is not lost in the server's buffer.
@@ -48,7 +48,7 @@ pub struct Streamed {
 }
 
 impl Body {
-    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: source::Body) -> Self {
+    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: site::Body) -> Self {
         let settings = &incoming.site.settings;
         Self::Streamed(Box::new(Streamed {
             pieces,

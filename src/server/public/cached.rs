@@ -15,7 +15,7 @@ use super::{
     socket,
 };
 use crate::{
-    object::{Failure, FailureKind, Head, Headers, Outcome, Request, Want},
+    object::{Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
     read::{Asker, Cursor, Delivery, Query},
     telemetry::Metrics,
 };
@@ -25,42 +25,42 @@ const MAX_REOPENINGS: u32 = 2;
 
 /// A range of an object of unknown length waits this long, or for this many bytes, for the end.
 /// After that the client gets the whole object.
-const LENGTH_PATIENCE: Duration = Duration::from_secs(10);
+const LENGTH_TIMEOUT: Duration = Duration::from_secs(10);
 const LENGTH_LIMIT: u64 = 256 << 20;
 
 /// Where a kind of site departs from plain HTTP.
-pub trait Dialect {
-    fn plan(&self, request: &Headers, wants: &[Want], head: &Head) -> Plan {
-        plan(request, wants, head)
+pub trait ReplyRules {
+    fn plan(&self, request: &Headers, wants: &[Want], meta: &ObjectMeta) -> Plan {
+        plan(request, wants, meta)
     }
 
     fn refusal(&self, status: StatusCode, message: &str) -> Response {
         reply::text(status, message)
     }
 
-    /// Whether a field of the stored head is for clients.
-    fn has_field(&self, _head: &Head, _name: &[u8]) -> bool {
+    /// Whether a field of the stored metadata is for clients.
+    fn has_field(&self, _meta: &ObjectMeta, _name: &[u8]) -> bool {
         true
     }
 
-    fn finish(&self, _response: &mut Response, _head: &Head) {}
+    fn finish(&self, _response: &mut Response, _meta: &ObjectMeta) {}
 }
 
 pub struct PlainHttp;
 
-impl Dialect for PlainHttp {}
+impl ReplyRules for PlainHttp {}
 
 /// `None` if the request must be passed through.
 pub async fn respond(
     incoming: &Incoming<'_>,
     request: Request,
-    dialect: &impl Dialect,
+    rules: &impl ReplyRules,
 ) -> Result<Option<Response>, Failure> {
     let is_head = incoming.method == Method::HEAD;
     let wants = incoming.headers.get("range").filter(|_| !is_head).map(parse_ranges).unwrap_or_default();
     let max_ranges = incoming.front.settings.max_ranges;
     if wants.len() > max_ranges {
-        return Ok(Some(dialect.refusal(StatusCode::RANGE_NOT_SATISFIABLE, &format!("more than {max_ranges} ranges"))));
+        return Ok(Some(rules.refusal(StatusCode::RANGE_NOT_SATISFIABLE, &format!("more than {max_ranges} ranges"))));
     }
 
     let reader = &incoming.front.reader;
@@ -69,17 +69,17 @@ pub async fn respond(
     let (mut reopenings, mut first_outcome) = (0, None);
     loop {
         let Some(cursor) = reader.open(&query, want).await? else { return Ok(None) };
-        let head = cursor.head();
-        if head.length.is_none()
-            && head.status == 200
+        let meta = cursor.meta();
+        if meta.length.is_none()
+            && meta.status == 200
             && !wants.is_empty()
-            && !cursor.is_exclusive()
+            && !cursor.is_uncacheable()
             && first_outcome.is_none()
         {
             first_outcome = Some(Box::pin(read_to_end(cursor)).await?);
             continue;
         }
-        match answer(incoming, cursor, &wants, first_outcome, dialect).await {
+        match answer(incoming, cursor, &wants, first_outcome, rules).await {
             Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
                 reopenings += 1;
                 want = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
@@ -97,7 +97,7 @@ async fn read_to_end(mut cursor: Cursor) -> Result<Outcome, Failure> {
         while cursor.next(Delivery::COPIED).await?.is_some() {}
         Ok(outcome)
     };
-    tokio::time::timeout(LENGTH_PATIENCE, reading).await.unwrap_or(Ok(outcome))
+    tokio::time::timeout(LENGTH_TIMEOUT, reading).await.unwrap_or(Ok(outcome))
 }
 
 async fn answer(
@@ -105,16 +105,16 @@ async fn answer(
     mut cursor: Cursor,
     wants: &[Want],
     first_outcome: Option<Outcome>,
-    dialect: &impl Dialect,
+    rules: &impl ReplyRules,
 ) -> Result<Option<Response>, Failure> {
-    let head = cursor.head().clone();
-    let must_decode = gunzip::is_needed(incoming.headers, &head.headers)?;
-    // An exclusive reply can be read only once and forwards, so it has at most one range.
-    let wants = if must_decode || cursor.is_exclusive() && wants.len() > 1 { &[] } else { wants };
-    let plan = dialect.plan(incoming.headers, wants, &head);
-    let has_field = |name: &[u8]| dialect.has_field(&head, name);
+    let meta = cursor.meta().clone();
+    let must_decode = gunzip::is_needed(incoming.headers, &meta.headers)?;
+    // An uncacheable reply can be read only once and forwards, so it has at most one range.
+    let wants = if must_decode || cursor.is_uncacheable() && wants.len() > 1 { &[] } else { wants };
+    let plan = rules.plan(incoming.headers, wants, &meta);
+    let has_field = |name: &[u8]| rules.has_field(&meta, name);
     let first = match &plan {
-        Plan::Whole if incoming.method != Method::HEAD => Want::Whole.of(&head),
+        Plan::Whole if incoming.method != Method::HEAD => Want::Whole.of(&meta),
         Plan::Ranges(ranges) => ranges[0].clone(),
         _ => 0..0,
     };
@@ -126,17 +126,17 @@ async fn answer(
     let (outcome, metrics) =
         (first_outcome.unwrap_or_else(|| cursor.outcome()), &incoming.front.reader.cluster.local.metrics);
     let mut response = match plan {
-        Plan::NotModified => reply::not_modified(&head),
+        Plan::NotModified => reply::not_modified(&meta),
         Plan::PreconditionFailed => {
-            dialect.refusal(StatusCode::PRECONDITION_FAILED, "the object is not the one that the request requires")
+            rules.refusal(StatusCode::PRECONDITION_FAILED, "the object is not the one that the request requires")
         }
         Plan::Unsatisfiable => {
-            let mut response = dialect.refusal(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
-            reply::set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", head.length.unwrap_or(0)));
+            let mut response = rules.refusal(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
+            reply::set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", meta.length.unwrap_or(0)));
             response
         }
         Plan::Whole => {
-            let length = head.length.filter(|_| !must_decode);
+            let length = meta.length.filter(|_| !must_decode);
             let body = if incoming.method == Method::HEAD {
                 Body::Absent(length)
             } else if must_decode {
@@ -144,34 +144,34 @@ async fn answer(
             } else {
                 Parts::new(incoming, cursor, length.is_some()).into_body(incoming, length).await?
             };
-            reply::of_object(head.status, &head, has_field, body)
+            reply::of_object(meta.status, &meta, has_field, body)
         }
         Plan::Ranges(ranges) if ranges.len() == 1 => {
             let body = Parts::new(incoming, cursor, true).into_body(incoming, Some(first.end - first.start)).await?;
-            let mut response = reply::of_object(206, &head, has_field, body);
-            reply::set(&mut response, header::CONTENT_RANGE, content_range(&first, &head));
+            let mut response = reply::of_object(206, &meta, has_field, body);
+            reply::set(&mut response, header::CONTENT_RANGE, content_range(&first, &meta));
             response
         }
         Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges),
     };
-    gunzip::describe(&mut response, &head.headers, must_decode);
-    reply::add_outcome(&mut response, outcome, Some(&head));
-    dialect.finish(&mut response, &head);
+    gunzip::describe(&mut response, &meta.headers, must_decode);
+    reply::add_outcome(&mut response, outcome, Some(&meta));
+    rules.finish(&mut response, &meta);
     metrics.note_reply(outcome.result, incoming.arrival.began.elapsed());
     Ok(Some(response))
 }
 
-fn content_range(range: &Range<u64>, head: &Head) -> String {
-    format!("bytes {}-{}/{}", range.start, range.end - 1, head.length.unwrap_or(0))
+fn content_range(range: &Range<u64>, meta: &ObjectMeta) -> String {
+    format!("bytes {}-{}/{}", range.start, range.end - 1, meta.length.unwrap_or(0))
 }
 
 fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> Response {
-    let head = cursor.head().clone();
+    let meta = cursor.meta().clone();
     let boundary = format!("{:032x}", fastrand::u128(..));
     let content_type =
-        head.headers.get("content-type").map(|value| format!("Content-Type: {value}\r\n")).unwrap_or_default();
+        meta.headers.get("content-type").map(|value| format!("Content-Type: {value}\r\n")).unwrap_or_default();
     let preamble =
-        |range| format!("\r\n--{boundary}\r\n{content_type}Content-Range: {}\r\n\r\n", content_range(range, &head));
+        |range| format!("\r\n--{boundary}\r\n{content_type}Content-Range: {}\r\n\r\n", content_range(range, &meta));
     let mut parts = Parts::new(incoming, cursor, true);
     parts.later.extend(ranges.iter().map(|range| (preamble(range).into(), range.clone())));
     parts.later.push_back((format!("\r\n--{boundary}--\r\n").into(), 0..0));
@@ -181,7 +181,7 @@ fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> 
     let length = texts.map(|text| text.len() as u64).chain(ranges.iter().map(|range| range.end - range.start)).sum();
 
     let mut response =
-        reply::of_object(206, &head, |_| true, Body::streamed(incoming, Some(length), parts.into_stream()));
+        reply::of_object(206, &meta, |_| true, Body::streamed(incoming, Some(length), parts.into_stream()));
     reply::set(&mut response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
     response
 }
@@ -234,7 +234,7 @@ impl Parts {
         Ok(Body::streamed(incoming, length, self.into_stream()))
     }
 
-    fn into_stream(self) -> crate::source::Body {
+    fn into_stream(self) -> crate::site::Body {
         stream::try_unfold(Box::new(self), |mut parts| async { Ok(parts.next().await?.map(|piece| (piece, parts))) })
             .boxed()
     }

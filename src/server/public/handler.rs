@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     object::{Failure, FailureKind, Headers, ObjectKey, Request},
-    source::{Kind, Site, http::HttpSource},
+    site::{Kind, Site, http::HttpSource},
 };
 
 /// Fields that the cache answers itself, or that would make an origin's reply differ unannounced.

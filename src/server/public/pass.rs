@@ -5,7 +5,7 @@ use std::{pin::pin, time::Duration};
 use actix_http::{Method, Payload};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{sync::mpsc, time};
 
 use super::{
     body::Body,
@@ -14,10 +14,8 @@ use super::{
 };
 use crate::{
     object::{CacheResult, Failure, FailureKind, Outcome, Tier},
-    source::{
-        Passed, PassedReply,
-        http::{HttpSource, Upload},
-    },
+    site::{Passed, PassedReply, http::HttpSource},
+    upstream::Upload,
 };
 
 pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payload) -> Result<Response, Failure> {
@@ -69,11 +67,11 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
 async fn upload_body(
     mut payload: Payload,
     pieces: Option<mpsc::Sender<Option<Bytes>>>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(), Failure> {
     let Some(pieces) = pieces else { return Ok(()) };
     loop {
-        let piece = match timeout(patience, payload.try_next()).await {
+        let piece = match time::timeout(timeout, payload.try_next()).await {
             Ok(Ok(piece)) => piece,
             Ok(Err(_)) => {
                 return Err(Failure::new(FailureKind::Status(400), "the request's body is malformed or cut short"));

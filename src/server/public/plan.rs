@@ -1,12 +1,12 @@
 //! What a request's ranges and conditions make of an object (RFC 9110, sections 13 and 14).
 //!
-//! It depends on the head alone, so cold, filling, relayed and warm objects all answer alike.
+//! It depends on the metadata alone, so cold, filling, relayed and warm objects all answer alike.
 
 use std::{ops::Range, time::SystemTime};
 
 use smallvec::SmallVec;
 
-use crate::object::{Head, Headers, Want};
+use crate::object::{Headers, ObjectMeta, Want};
 
 pub type Wants = SmallVec<[Want; 1]>;
 
@@ -40,13 +40,13 @@ pub fn parse_ranges(field: &str) -> Wants {
     list.split(',').map(str::trim).filter(|text| !text.is_empty()).map(range).collect::<Option<_>>().unwrap_or_default()
 }
 
-pub fn plan(request: &Headers, wants: &[Want], head: &Head) -> Plan {
-    if !(200..300).contains(&head.status) {
+pub fn plan(request: &Headers, wants: &[Want], meta: &ObjectMeta) -> Plan {
+    if !(200..300).contains(&meta.status) {
         return Plan::Whole;
     }
-    let etag = || head.headers.get("etag");
+    let etag = || meta.headers.get("etag");
     let changed_since = |name| {
-        Some(date(&head.headers, "last-modified").or_else(|| date(&head.headers, "date"))? > date(request, name)?)
+        Some(date(&meta.headers, "last-modified").or_else(|| date(&meta.headers, "date"))? > date(request, name)?)
     };
     if lists(request, "if-match", etag, true).map_or_else(
         || request.contains("if-unmodified-since") && changed_since("if-unmodified-since") == Some(true),
@@ -61,12 +61,12 @@ pub fn plan(request: &Headers, wants: &[Want], head: &Head) -> Plan {
     }
 
     let is_same_version = |validator: &str| match date(request, "if-range") {
-        Some(since) => date(&head.headers, "last-modified") == Some(since),
+        Some(since) => date(&meta.headers, "last-modified") == Some(since),
         None => !validator.starts_with("W/") && etag() == Some(validator),
     };
-    match head.length {
+    match meta.length {
         Some(length)
-            if head.status == 200 && !wants.is_empty() && request.get("if-range").is_none_or(is_same_version) =>
+            if meta.status == 200 && !wants.is_empty() && request.get("if-range").is_none_or(is_same_version) =>
         {
             let ranges: SmallVec<_> =
                 wants.iter().map(|want| want.within(length)).filter(|range| !range.is_empty()).collect();
@@ -120,12 +120,12 @@ mod tests {
     const MODIFIED: &str = "Tue, 14 Nov 2023 00:00:00 GMT";
 
     fn planned(fields: &[(&str, &str)]) -> Plan {
-        let head = Head {
+        let meta = ObjectMeta {
             headers: [("etag", "\"a,b\""), ("last-modified", MODIFIED)].into_iter().collect(),
-            ..Head::sample("/", 100)
+            ..ObjectMeta::sample("/", 100)
         };
         let request: Headers = fields.iter().copied().collect();
-        plan(&request, &parse_ranges(request.get("range").unwrap_or("")), &head)
+        plan(&request, &parse_ranges(request.get("range").unwrap_or("")), &meta)
     }
 
     fn ranges(ranges: &[(u64, u64)]) -> Plan {

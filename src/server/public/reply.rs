@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::{body::Body, handler::Incoming};
 use crate::{
     clock,
-    object::{CacheResult, Failure, FailureKind, Head, Headers, Outcome, Tier},
+    object::{CacheResult, Failure, FailureKind, Headers, ObjectMeta, Outcome, Tier},
 };
 
 pub type Response = actix_http::Response<Body>;
@@ -83,20 +83,20 @@ pub fn with_headers(code: u16, headers: &Headers, keep: impl Fn(&[u8]) -> bool, 
     response
 }
 
-pub fn of_object(code: u16, head: &Head, keep: impl Fn(&[u8]) -> bool, body: Body) -> Response {
-    let mut response = with_headers(code, &head.headers, keep, body);
-    if head.status == 200 {
+pub fn of_object(code: u16, meta: &ObjectMeta, keep: impl Fn(&[u8]) -> bool, body: Body) -> Response {
+    let mut response = with_headers(code, &meta.headers, keep, body);
+    if meta.status == 200 {
         response.headers_mut().insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }
     response
 }
 
-pub fn not_modified(head: &Head) -> Response {
-    with_headers(304, &head.headers, |name| IN_NOT_MODIFIED.contains(&name), Body::Absent(None))
+pub fn not_modified(meta: &ObjectMeta) -> Response {
+    with_headers(304, &meta.headers, |name| IN_NOT_MODIFIED.contains(&name), Body::Absent(None))
 }
 
 /// Says where the first chunk came from, and how old the object is.
-pub fn add_outcome(response: &mut Response, Outcome { result, tier, kept }: Outcome, head: Option<&Head>) {
+pub fn add_outcome(response: &mut Response, Outcome { result, tier, kept }: Outcome, meta: Option<&ObjectMeta>) {
     macro_rules! with_tier {
         ($parameters:literal) => {
             match tier {
@@ -122,8 +122,8 @@ pub fn add_outcome(response: &mut Response, Outcome { result, tier, kept }: Outc
         HeaderValue::from_static(if kept { "local" } else { "external" }),
     );
     fields.append(const { HeaderName::from_static("cache-status") }, HeaderValue::from_static(cache_status));
-    if let Some(head) = head.filter(|_| result != CacheResult::Pass) {
-        fields.insert(header::AGE, head.freshness.age(clock::unix_millis()).into());
+    if let Some(meta) = meta.filter(|_| result != CacheResult::Pass) {
+        fields.insert(header::AGE, meta.freshness.age(clock::unix_millis()).into());
     }
 }
 

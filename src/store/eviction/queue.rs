@@ -32,7 +32,7 @@ impl Seen {
         self.hits == self.chunk.hits()
     }
 
-    /// A bodiless head still takes a block.
+    /// Bodiless metadata still takes a block.
     pub fn weight(&self) -> u64 {
         self.chunk.size().max(4096)
     }

@@ -3,12 +3,12 @@ use std::collections::HashMap;
 use proptest::prelude::*;
 
 use super::*;
-use crate::object::{Checksum, Head};
+use crate::object::{Checksum, ObjectMeta};
 
 const MINUTE: u64 = 60_000_000;
 
 fn chunk(id: u64, object_length: u64, now: u64) -> Arc<Chunk> {
-    Arc::new(Chunk::new(id, &Head::sample(&format!("/{id}"), object_length), 0, 4096, Checksum::default(), now))
+    Arc::new(Chunk::new(id, &ObjectMeta::sample(&format!("/{id}"), object_length), 0, 4096, Checksum::default(), now))
 }
 
 fn object_length(id: u64) -> u64 {

@@ -10,16 +10,16 @@ use serde_json::json;
 
 use super::exception;
 use crate::{
-    object::{CacheResult, Failure, FailureKind, Head, Headers, Name, ObjectKey, Outcome, Tier, Want},
-    read::Sighting,
+    object::{CacheResult, Failure, FailureKind, Headers, Name, ObjectKey, ObjectMeta, Outcome, Tier, Want},
+    read::Lookup,
     server::public::{
         body::Body,
-        cached::{self, Dialect},
+        cached::{self, ReplyRules},
         handler::Incoming,
         plan::{self, Plan},
         reply::{self, Response},
     },
-    source::joystream::{Asset, Joystream, distributors},
+    site::joystream::{Asset, Joystream, distributors},
 };
 
 const UNVERIFIED: &str = "max-age=180, must-revalidate";
@@ -37,42 +37,37 @@ pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u6
 
 async fn answer(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64) -> Result<Response, Failure> {
     let request = incoming.bare_request(ObjectKey::new(&incoming.site.space, Name::Id(id)));
-    let sighting = incoming.front.reader.sight(incoming.site, &request).await;
-    let size = match &sighting {
-        Sighting::Stored(head, _) if joystream.assignment().covers(distributors(head)) => head.length,
-        _ => Some(Box::pin(admit(incoming, joystream, id, &sighting)).await?),
+    let lookup = incoming.front.reader.look_up(incoming.site, &request).await;
+    let size = match &lookup {
+        Lookup::Stored(meta, _) if joystream.assignment().covers(distributors(meta)) => meta.length,
+        _ => Some(Box::pin(admit(incoming, joystream, id, &lookup)).await?),
     };
     if incoming.method == Method::HEAD {
-        return Ok(describe_only(sighting, size));
+        return Ok(describe_only(lookup, size));
     }
     let response = cached::respond(incoming, request, &Argus).await?;
     response.ok_or_else(|| Failure::new(FailureKind::BadReply, "the object's owner cannot share it"))
 }
 
 /// Asks the squid whether this node may serve the object, and returns its size.
-async fn admit(
-    incoming: &Incoming<'_>,
-    joystream: &Arc<Joystream>,
-    id: u64,
-    sighting: &Sighting,
-) -> Result<u64, Failure> {
+async fn admit(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64, lookup: &Lookup) -> Result<u64, Failure> {
     let refusal = |status, why| Failure::new(FailureKind::Status(status), why);
     let assignment = joystream.assignment();
-    let stored = if let Sighting::Stored(head, _) = sighting { Some(head) } else { None };
+    let stored = if let Lookup::Stored(meta, _) = lookup { Some(meta) } else { None };
     let good_enough = |asset: &Asset| {
         // A viewer may be sent here seconds after an upload or a new assignment, so a GET reuses no refusal.
         let admits = asset.is_accepted && assignment.covers(&asset.distributors);
-        (admits || incoming.method == Method::HEAD) && !stored.is_some_and(|head| asset.is_outdated_by(head))
+        (admits || incoming.method == Method::HEAD) && !stored.is_some_and(|meta| asset.is_outdated_by(meta))
     };
     let asset = match joystream.asset(id, good_enough).await {
         Err(_) if stored.is_some() => return Err(refusal(421, NOT_ASSIGNED)),
         asset => asset?.ok_or_else(|| refusal(404, Asset::UNKNOWN))?,
     };
-    if let Some(renewed) = stored.and_then(|head| asset.renew(head)) {
+    if let Some(renewed) = stored.and_then(|meta| asset.renew(meta)) {
         let cluster = &incoming.front.reader.cluster;
         let (zone, renewed) = (cluster.local.zone(incoming.site), Arc::new(renewed));
-        zone.update_head(&renewed);
-        cluster.spread_head(zone, &renewed).await;
+        zone.update_meta(&renewed);
+        cluster.spread_meta(zone, &renewed).await;
     }
     match (assignment.covers(&asset.distributors), asset.is_accepted) {
         (false, _) => Err(refusal(421, NOT_ASSIGNED)),
@@ -81,21 +76,21 @@ async fn admit(
     }
 }
 
-fn describe_only(sighting: Sighting, size: Option<u64>) -> Response {
+fn describe_only(lookup: Lookup, size: Option<u64>) -> Response {
     let mut response = Response::with_body(StatusCode::OK, Body::Absent(size));
     reply::set(&mut response, header::ACCEPT_RANGES, "bytes");
     reply::set(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
     reply::set(&mut response, header::CONTENT_DISPOSITION, "inline");
     reply::set(&mut response, header::CACHE_CONTROL, UNVERIFIED);
-    let (result, tier) = match sighting {
-        Sighting::Stored(head, tier) if head.proof().is_some() => {
+    let (result, tier) = match lookup {
+        Lookup::Stored(meta, tier) if meta.proof().is_some() => {
             reply::set(&mut response, header::CACHE_CONTROL, "max-age=31536000");
-            reply::set(&mut response, header::CONTENT_TYPE, head.headers.get("content-type").unwrap_or("").to_owned());
+            reply::set(&mut response, header::CONTENT_TYPE, meta.headers.get("content-type").unwrap_or("").to_owned());
             (CacheResult::Hit, tier)
         }
-        Sighting::Stored(_, tier) => (CacheResult::Pending, tier),
-        Sighting::Fetching => (CacheResult::Pending, Tier::Origin),
-        Sighting::Nowhere => (CacheResult::Miss, Tier::Origin),
+        Lookup::Stored(_, tier) => (CacheResult::Pending, tier),
+        Lookup::Fetching => (CacheResult::Pending, Tier::Origin),
+        Lookup::Nowhere => (CacheResult::Miss, Tier::Origin),
     };
     reply::add_outcome(&mut response, Outcome { result, tier, kept: tier == Tier::Memory }, None);
     response
@@ -103,13 +98,13 @@ fn describe_only(sighting: Sighting, size: Option<u64>) -> Response {
 
 struct Argus;
 
-impl Dialect for Argus {
-    fn plan(&self, request: &Headers, wants: &[Want], head: &Head) -> Plan {
-        let plan = match head.proof() {
-            Some(_) => plan::plan(request, wants, head),
+impl ReplyRules for Argus {
+    fn plan(&self, request: &Headers, wants: &[Want], meta: &ObjectMeta) -> Plan {
+        let plan = match meta.proof() {
+            Some(_) => plan::plan(request, wants, meta),
             // Unverified bytes must not be added to a copy that the client has under the ETag.
             None if request.contains("if-range") => Plan::Whole,
-            None => plan::plan(&Headers::default(), wants, head),
+            None => plan::plan(&Headers::default(), wants, meta),
         };
         let Plan::Ranges(mut ranges) = plan else { return plan };
         ranges.sort_unstable_by_key(|range| range.start);
@@ -127,12 +122,12 @@ impl Dialect for Argus {
         response
     }
 
-    fn has_field(&self, head: &Head, name: &[u8]) -> bool {
+    fn has_field(&self, meta: &ObjectMeta, name: &[u8]) -> bool {
         // With an ETag, a browser would revalidate wrong bytes and then keep them for a year.
-        name == b"content-type" || name == b"etag" && head.proof().is_some()
+        name == b"content-type" || name == b"etag" && meta.proof().is_some()
     }
 
-    fn finish(&self, response: &mut Response, head: &Head) {
+    fn finish(&self, response: &mut Response, meta: &ObjectMeta) {
         // It would count against the 180 seconds.
         response.headers_mut().remove(header::AGE);
         if response.status().is_client_error() {
@@ -141,11 +136,11 @@ impl Dialect for Argus {
         reply::set(
             response,
             header::CACHE_CONTROL,
-            if head.proof().is_some() { "public, max-age=31536000" } else { UNVERIFIED },
+            if meta.proof().is_some() { "public, max-age=31536000" } else { UNVERIFIED },
         );
         reply::set(response, header::CONTENT_DISPOSITION, "inline");
         reply::set(response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
-        let content_type = head.headers.get("content-type").unwrap_or("");
+        let content_type = meta.headers.get("content-type").unwrap_or("");
         // A sandboxed page could not play the video that it is.
         if !["video/", "audio/", "image/"].iter().any(|media| content_type.starts_with(media))
             || content_type.ends_with("xml")

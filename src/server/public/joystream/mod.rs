@@ -13,7 +13,7 @@ use super::{
     handler::Incoming,
     reply::{self, Response},
 };
-use crate::{object::Failure, source::joystream::Joystream, text::decimal};
+use crate::{object::Failure, site::joystream::Joystream, text::decimal};
 
 pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Response {
     let mut response = match *incoming.method {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     object::Failure,
     server::public::handler::Incoming,
-    source::joystream::{Assignment, Joystream},
+    site::joystream::{Assignment, Joystream},
 };
 
 pub fn buckets(joystream: &Joystream) -> Value {
@@ -21,7 +21,7 @@ pub async fn status(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Resu
     let (site, reader) = (incoming.site, &incoming.front.reader);
     let (cluster, zone) = (&reader.cluster, reader.cluster.local.zone(site));
     let (walked, space) = (zone.clone(), site.space.clone());
-    let count = move || walked.heads_in(&space).iter().filter(|head| head.proof().is_some()).count();
+    let count = move || walked.metas_in(&space).iter().filter(|meta| meta.proof().is_some()).count();
     let (sync, objects) = tokio::try_join!(joystream.sync_state(), joystream.verified_objects.get(count))?;
 
     let mut status = json!({

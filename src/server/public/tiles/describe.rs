@@ -10,7 +10,7 @@ use crate::{
         body::Body,
         reply::{self, Response},
     },
-    source::{Site, tiles::Layer},
+    site::{Site, tiles::Layer},
 };
 
 const PREVIEW: &str = include_str!("preview.html");

@@ -10,13 +10,13 @@ use actix_http::{Method, StatusCode, header};
 
 use super::{
     body::Body,
-    cached::{self, Dialect},
+    cached::{self, ReplyRules},
     handler::Incoming,
     reply::{self, Response},
 };
 use crate::{
-    object::{Failure, FailureKind, Head, ObjectKey},
-    source::{Kind, Site, tiles::Layer},
+    object::{Failure, FailureKind, ObjectKey, ObjectMeta},
+    site::{Kind, Site, tiles::Layer},
 };
 
 /// How long a client keeps a tile, and so the longest that it may go on showing an expired one.
@@ -57,13 +57,13 @@ async fn tile(incoming: &Incoming<'_>, key: ObjectKey) -> Result<Response, Failu
 
 struct Tile;
 
-impl Dialect for Tile {
-    fn finish(&self, response: &mut Response, head: &Head) {
+impl ReplyRules for Tile {
+    fn finish(&self, response: &mut Response, meta: &ObjectMeta) {
         // A tile that is kept until it is expired may be far older than a client should keep it.
         response.headers_mut().remove(header::AGE);
-        if head.status >= 400 || !response.status().is_client_error() {
+        if meta.status >= 400 || !response.status().is_client_error() {
             let left =
-                u64::from(head.freshness.lifetime).saturating_sub(head.freshness.age(crate::clock::unix_millis()));
+                u64::from(meta.freshness.lifetime).saturating_sub(meta.freshness.age(crate::clock::unix_millis()));
             reply::set(response, header::CACHE_CONTROL, format!("public, max-age={}", left.min(CLIENT_TTL)));
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quick_xml::escape::escape;
 
-use crate::source::{Site, tiles::Layer};
+use crate::site::{Site, tiles::Layer};
 
 /// Neither built-in grid is one of the standard's profiles, whose first levels differ.
 const PROFILE: &str = "local";

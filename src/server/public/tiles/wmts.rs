@@ -9,7 +9,7 @@ use super::{neighbours, tile, xml};
 use crate::{
     object::{Failure, Name, ObjectKey, Projection},
     server::public::{handler::Incoming, reply::Response},
-    source::{
+    site::{
         Site,
         tiles::{Layer, is_northing_first},
     },

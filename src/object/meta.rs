@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ChunkSize, Headers, ObjectKey, Request, Stamp, Verification};
+use super::{ChunkSize, Headers, ObjectKey, PurgeVector, Request, Verification};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Head {
+pub struct ObjectMeta {
     pub key: ObjectKey,
     pub version: Version,
     /// 200 for any object that may be read in ranges, even if the origin sent it as a 206.
@@ -17,11 +17,11 @@ pub struct Head {
     pub variant: Option<[u8; 16]>,
     pub freshness: Freshness,
     /// The purges that had been seen when the fill began.
-    pub stamp: Stamp,
+    pub purge_vector: PurgeVector,
     pub verification: Verification,
 }
 
-impl Head {
+impl ObjectMeta {
     /// Whether this is the object and variant that `request` asks for.
     pub fn answers(&self, request: &Request) -> bool {
         self.key == request.key
@@ -49,7 +49,7 @@ impl Head {
         (!names.is_empty()).then(|| short(&digest))
     }
 
-    /// Whether a head from outside this process is safe to do chunk arithmetic on.
+    /// Whether metadata from outside this process is safe to do chunk arithmetic on.
     pub fn is_sane(&self) -> bool {
         (200..=999).contains(&self.status) && self.length.is_none_or(|length| length <= ChunkSize::MAX_OBJECT)
     }
@@ -88,8 +88,11 @@ fn short(digest: &blake3::Hasher) -> [u8; 16] {
 /// How long a reply may be used (RFC 9111, section 4.2). Periods are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Freshness {
-    /// When the origin's reply arrived, in Unix milliseconds. Also orders versions.
-    pub received_ms: u64,
+    /// When the origin was asked, in Unix milliseconds. Ages count from here.
+    pub requested_ms: u64,
+    /// How much later its reply was read. The origin had this version at some moment in between.
+    #[serde(skip)]
+    pub latency_ms: u32,
     pub initial_age: u32,
     pub lifetime: u32,
     /// How long past its lifetime it may be served while it is revalidated.
@@ -103,8 +106,12 @@ pub struct Freshness {
 }
 
 impl Freshness {
+    pub fn answered_ms(&self) -> u64 {
+        self.requested_ms.saturating_add(self.latency_ms.into())
+    }
+
     pub fn age(&self, now_ms: u64) -> u64 {
-        u64::from(self.initial_age) + now_ms.saturating_sub(self.received_ms) / 1000
+        u64::from(self.initial_age) + now_ms.saturating_sub(self.requested_ms) / 1000
     }
 
     pub fn is_fresh(&self, now_ms: u64) -> bool {
@@ -118,7 +125,7 @@ impl Freshness {
 }
 
 #[cfg(any(test, feature = "fuzz"))]
-impl Head {
+impl ObjectMeta {
     /// A fresh, resumable object at `path` in the space `test`.
     pub fn sample(path: &str, length: u64) -> Self {
         let key = ObjectKey::new("test", super::Name::Path(path));
@@ -129,8 +136,8 @@ impl Head {
             headers: [("content-type", "video/mp4")].into_iter().collect(),
             length: Some(length),
             variant: None,
-            freshness: Freshness { received_ms: 1_700_000_000_000, lifetime: u32::MAX, ..Default::default() },
-            stamp: Stamp::default(),
+            freshness: Freshness { requested_ms: 1_700_000_000_000, lifetime: u32::MAX, ..Default::default() },
+            purge_vector: PurgeVector::default(),
             verification: Verification::NotRequired,
         }
     }

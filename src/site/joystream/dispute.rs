@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use crate::{
     object::{Failure, FailureKind},
-    source::{Testimony, origins::OriginId},
+    site::Provenance,
+    upstream::origins::OriginId,
 };
 
 /// Beyond this many, the oldest dispute is forgotten.
@@ -63,7 +64,7 @@ impl Disputes {
         }
     }
 
-    pub fn refute(&self, id: u64, mismatch: Failure, chunks: &[Testimony]) {
+    pub fn refute(&self, id: u64, mismatch: Failure, chunks: &[Provenance]) {
         let mut disputes = self.0.lock();
         let dispute = disputes.entry(id).or_insert_with(|| Dispute {
             record: Record::default(),
@@ -89,7 +90,7 @@ impl Disputes {
     }
 
     /// Ends a dispute with the true chunks, and returns those who claimed others.
-    pub fn settle(&self, id: u64, truth: &[Testimony]) -> Vec<OriginId> {
+    pub fn settle(&self, id: u64, truth: &[Provenance]) -> Vec<OriginId> {
         let claims = self.0.lock().remove(&id).map(|dispute| dispute.claims).unwrap_or_default();
         let false_claims = claims.iter().filter(|claim| claim.digest != digest(&claim.chunks, truth));
         let mut liars = Vec::new();
@@ -99,7 +100,7 @@ impl Disputes {
 }
 
 impl Dispute {
-    fn note(&mut self, chunks: &[Testimony]) {
+    fn note(&mut self, chunks: &[Provenance]) {
         let mut involved = Vec::new();
         chunks.iter().flat_map(|chunk| &chunk.origins).for_each(|&origin| add(&mut involved, origin));
         for origin in involved {
@@ -129,7 +130,7 @@ impl Dispute {
     }
 }
 
-fn digest(indexes: &[u32], chunks: &[Testimony]) -> blake3::Hash {
+fn digest(indexes: &[u32], chunks: &[Provenance]) -> blake3::Hash {
     let mut digest = blake3::Hasher::new();
     for chunk in indexes.iter().filter_map(|&index| chunks.get(index as usize)) {
         digest.update(&chunk.checksum.0);

@@ -7,18 +7,20 @@ mod catalogue;
 pub mod flights;
 pub mod http;
 pub mod joystream;
-pub mod origins;
-mod site;
+mod table;
 pub mod tiles;
 
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-pub use catalogue::{Catalogue, Review, Testimony};
+pub use catalogue::{Catalogue, Provenance, Review};
 use futures_util::{future::BoxFuture, stream::BoxStream};
-pub use site::{Kind, Site, Sites};
+pub use table::{Kind, Site, Sites};
 
-use crate::object::{Failure, Head, Request, Stamp};
+use crate::{
+    object::{Failure, ObjectMeta, PurgeVector, Request},
+    upstream::{Upload, origins},
+};
 
 pub trait Source: Send + Sync {
     /// Asks the origins in turn until one gives a usable answer. Every wait in it is bounded.
@@ -37,10 +39,10 @@ pub trait Source: Send + Sync {
 #[derive(Clone)]
 pub struct Fetch {
     pub request: Arc<Request>,
-    /// `None` asks for the head alone.
+    /// `None` asks for the metadata alone.
     pub span: Option<Range<u64>>,
     pub known: Known,
-    pub stamp: Stamp,
+    pub purge_vector: PurgeVector,
     /// The origin that has just failed this transfer.
     pub avoid: Option<origins::OriginId>,
     /// For a source that must hold a whole reply before it can answer.
@@ -50,10 +52,10 @@ pub struct Fetch {
 #[derive(Clone)]
 pub enum Known {
     Nothing,
-    /// A stored head that the origin may confirm.
-    Stale(Arc<Head>),
+    /// Stored metadata that the origin may confirm.
+    Stale(Arc<ObjectMeta>),
     /// Only this version will do; any other is [`FailureKind::Changed`](crate::object::FailureKind).
-    Version(Arc<Head>),
+    Version(Arc<ObjectMeta>),
 }
 
 pub enum Answer {
@@ -61,18 +63,18 @@ pub enum Answer {
     /// The object and those that are placed with it, each whole.
     Several(Vec<Reply>),
     /// For the request that caused it alone. `lasting` if the next one will be so too.
-    Exclusive {
+    Uncacheable {
         reply: Reply,
         lasting: bool,
     },
-    /// The stale head still holds; this is its renewal.
-    Unchanged(Arc<Head>),
+    /// The stale metadata still holds; this is its renewal.
+    Unchanged(Arc<ObjectMeta>),
     /// Nothing may be shared, and the request must be passed through as it came.
     Pass,
 }
 
 pub struct Reply {
-    pub head: Arc<Head>,
+    pub meta: Arc<ObjectMeta>,
     /// Begins where it was asked to, or at zero. Ends at `u64::MAX` if the length is unknown.
     pub span: Range<u64>,
     pub body: Body,
@@ -88,7 +90,7 @@ pub struct Passed {
     pub target: String,
     /// Its headers include the client's ranges and conditions.
     pub request: Request,
-    pub upload: Option<http::Upload>,
+    pub upload: Option<Upload>,
 }
 
 pub struct PassedReply {

@@ -11,8 +11,8 @@ use url::Url;
 use super::{Asset, Joystream, dispute::Record};
 use crate::{
     object::{Failure, FailureKind, Headers},
-    source::{
-        http::Response,
+    upstream::{
+        Response,
         origins::{Event, Origin, OriginId},
     },
 };

@@ -1,9 +1,9 @@
-//! One object as the squid describes it, and the head that it gets.
+//! One object as the squid describes it, and the metadata that it gets.
 
 use crate::{
     clock,
     config::BaseUrl,
-    object::{Failure, Freshness, Head, Name, ObjectKey, Stamp, Verification, Version, multihash},
+    object::{Failure, Freshness, Name, ObjectKey, ObjectMeta, PurgeVector, Verification, Version, multihash},
     text::decimal,
 };
 
@@ -12,7 +12,7 @@ pub const SNIFF_LEN: usize = 512;
 /// Types that an uploader may claim for a subtitle. None of them can run script.
 const SUBTITLE_TYPES: [&str; 3] = ["text/vtt", "text/plain", "text/csv"];
 
-/// Fields of a stored head that never reach a client. With them, a hit needs no look-up.
+/// Fields of stored metadata that never reach a client. With them, a hit needs no look-up.
 const DISTRIBUTORS: &str = "ringside-distributors";
 const HEIGHT: &str = "ringside-height";
 
@@ -39,8 +39,14 @@ impl Asset {
     pub const UNKNOWN: &str = "Data object does not exist";
     pub const NOT_UPLOADED: &str = "Data object has not been uploaded yet";
 
-    /// The unverified head. Nodes that make the same attempt give it the same version.
-    pub fn head(&self, space: &str, first_bytes: &[u8], attempt: u32, stamp: Stamp) -> Result<Head, Failure> {
+    /// The unverified metadata. Nodes that make the same attempt give it the same version.
+    pub fn meta(
+        &self,
+        space: &str,
+        first_bytes: &[u8],
+        attempt: u32,
+        purge_vector: PurgeVector,
+    ) -> Result<ObjectMeta, Failure> {
         let Content { size, hash } = self.content.clone()?;
         let key = ObjectKey::new(space, Name::Id(self.id));
         let headers = [
@@ -49,7 +55,7 @@ impl Asset {
             (DISTRIBUTORS, &self.distributors),
             (HEIGHT, &self.height.to_string()),
         ];
-        Ok(Head {
+        Ok(ObjectMeta {
             version: Version::derived(&key, &[&hash, &size.to_be_bytes(), &attempt.to_be_bytes()]),
             key,
             status: 200,
@@ -57,30 +63,30 @@ impl Asset {
             length: Some(size),
             variant: None,
             freshness: Freshness {
-                received_ms: clock::unix_millis(),
+                requested_ms: clock::unix_millis(),
                 lifetime: u32::MAX,
                 public: true,
                 ..Freshness::default()
             },
-            stamp,
+            purge_vector,
             verification: Verification::Pending(Box::new(hash)),
         })
     }
 
-    /// Whether `head` names other distributors, as of a block that is no earlier.
-    pub fn is_outdated_by(&self, head: &Head) -> bool {
-        distributors(head) != self.distributors && height(head) >= self.height
+    /// Whether `meta` names other distributors, as of a block that is no earlier.
+    pub fn is_outdated_by(&self, meta: &ObjectMeta) -> bool {
+        distributors(meta) != self.distributors && height(meta) >= self.height
     }
 
-    /// `head` with the present distributors, if they have changed.
-    pub fn renew(&self, head: &Head) -> Option<Head> {
-        if distributors(head) == self.distributors || self.height < height(head) {
+    /// `meta` with the present distributors, if they have changed.
+    pub fn renew(&self, meta: &ObjectMeta) -> Option<ObjectMeta> {
+        if distributors(meta) == self.distributors || self.height < height(meta) {
             return None;
         }
         let fields = [(DISTRIBUTORS, &self.distributors), (HEIGHT, &self.height.to_string())];
-        let mut head = Head { headers: head.headers.updated_by(&fields.into_iter().collect()), ..head.clone() };
-        head.freshness.received_ms = clock::unix_millis().max(head.freshness.received_ms + 1);
-        Some(head)
+        let mut meta = ObjectMeta { headers: meta.headers.updated_by(&fields.into_iter().collect()), ..meta.clone() };
+        meta.freshness.requested_ms = clock::unix_millis().max(meta.freshness.requested_ms + 1);
+        Some(meta)
     }
 
     pub(super) fn content_type(&self, first_bytes: &[u8]) -> &'static str {
@@ -96,10 +102,10 @@ impl Asset {
     }
 }
 
-pub fn distributors(head: &Head) -> &str {
-    head.headers.get(DISTRIBUTORS).unwrap_or("")
+pub fn distributors(meta: &ObjectMeta) -> &str {
+    meta.headers.get(DISTRIBUTORS).unwrap_or("")
 }
 
-pub(super) fn height(head: &Head) -> u64 {
-    head.headers.get(HEIGHT).and_then(decimal).unwrap_or(0)
+pub(super) fn height(meta: &ObjectMeta) -> u64 {
+    meta.headers.get(HEIGHT).and_then(decimal).unwrap_or(0)
 }

@@ -11,7 +11,7 @@ const HEURISTIC_DIVISOR: u64 = 10;
 const HEURISTIC_LIMIT: u64 = 86_400;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Unshareable {
+pub enum Uncacheable {
     /// Because of what the object is.
     Always,
     /// Because of this request, or a passing error.
@@ -28,15 +28,15 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    pub fn freshness(&self, site: &SiteSettings) -> Result<Freshness, Unshareable> {
+    pub fn freshness(&self, site: &SiteSettings) -> Result<Freshness, Uncacheable> {
         let Self { request, status, reply, .. } = *self;
         let directives = Directives::of(reply);
         let public = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
         // These answer something in the request that is no part of the key.
         if request.contains("authorization") && !public || matches!(status, 206 | 304 | 412 | 416 | 431) {
-            return Err(Unshareable::ThisTime);
+            return Err(Uncacheable::ThisTime);
         }
-        let refusal = if status < 400 { Unshareable::Always } else { Unshareable::ThisTime };
+        let refusal = if status < 400 { Uncacheable::Always } else { Uncacheable::ThisTime };
         let understood = http::StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
         let no_store = if directives.must_understand { !understood } else { directives.no_store };
         if no_store || directives.private || reply.contains("set-cookie") || reply.list("vary").any(|name| name == b"*")
@@ -60,7 +60,8 @@ impl Exchange<'_> {
         // What is checked on every use may be one user's own, so it never stands in unasked.
         let by_default = lifetime > 0 && directives.s_maxage.is_none();
         Ok(Freshness {
-            received_ms: self.received_ms,
+            requested_ms: self.received_ms,
+            latency_ms: 0,
             initial_age: self.initial_age(),
             lifetime,
             while_revalidating,
@@ -118,7 +119,7 @@ mod tests {
 
     const NOW: &str = "Tue, 14 Nov 2023 22:13:20 GMT";
 
-    fn judge(request: &[(&str, &str)], status: u16, reply: &[(&str, &str)]) -> Result<Freshness, Unshareable> {
+    fn judge(request: &[(&str, &str)], status: u16, reply: &[(&str, &str)]) -> Result<Freshness, Uncacheable> {
         let (request, reply) =
             (request.iter().copied().collect(), reply.iter().copied().chain([("date", NOW)]).collect());
         Exchange {
@@ -152,11 +153,11 @@ mod tests {
         for field in
             [("cache-control", "private"), ("cache-control", "no-store"), ("set-cookie", "a=b"), ("vary", "a, *")]
         {
-            assert_eq!(judge(&[], 200, &[fresh, field]), Err(Unshareable::Always), "{field:?}");
+            assert_eq!(judge(&[], 200, &[fresh, field]), Err(Uncacheable::Always), "{field:?}");
         }
-        assert_eq!(judge(&[], 200, &[]), Err(Unshareable::Always));
-        assert_eq!(judge(&[], 500, &[]), Err(Unshareable::ThisTime));
-        assert_eq!(judge(&[("authorization", "x")], 200, &[fresh]), Err(Unshareable::ThisTime));
+        assert_eq!(judge(&[], 200, &[]), Err(Uncacheable::Always));
+        assert_eq!(judge(&[], 500, &[]), Err(Uncacheable::ThisTime));
+        assert_eq!(judge(&[("authorization", "x")], 200, &[fresh]), Err(Uncacheable::ThisTime));
         assert!(judge(&[("authorization", "x")], 200, &[("cache-control", "s-maxage=60")]).unwrap().public);
     }
 

@@ -11,11 +11,8 @@ use super::asset::{Asset, Content};
 use crate::{
     config::{BaseUrl, SiteSettings},
     object::{ChunkSize, Failure, FailureKind, from_multihash},
-    source::{
-        http::{Client, Upload},
-        origins::MAX_ORIGINS,
-    },
     text::decimal,
+    upstream::{Client, Upload, origins::MAX_ORIGINS},
 };
 
 /// Rows in one reply.
@@ -24,36 +21,36 @@ pub(super) const PAGE: usize = 1000;
 const QUERIES_AT_ONCE: usize = 32;
 const MAX_REPLY: usize = 32 << 20;
 /// A page takes a squid longer than one row does.
-const PAGE_PATIENCE_FACTOR: u32 = 6;
+const PAGE_TIMEOUT_FACTOR: u32 = 6;
 /// Storage nodes that count for one object.
 const MAX_ENDPOINTS: usize = 64;
 
 pub struct Squid {
     url: BaseUrl,
     client: Client,
-    patience: Duration,
+    timeout: Duration,
     turns: Semaphore,
 }
 
 impl Squid {
     pub fn new(settings: &SiteSettings) -> io::Result<Self> {
         let url = settings.squid.clone().ok_or_else(|| io::Error::other("the site names no squid"))?;
-        let patience = settings.lookup_timeout.0;
+        let timeout = settings.lookup_timeout.0;
         let client = Client::new(&SiteSettings {
             origins: vec![url.clone()],
-            origin_timeout: crate::config::Period(patience * PAGE_PATIENCE_FACTOR),
+            origin_timeout: crate::config::Period(timeout * PAGE_TIMEOUT_FACTOR),
             ..settings.clone()
         })?;
-        Ok(Self { url, client, patience, turns: Semaphore::new(QUERIES_AT_ONCE) })
+        Ok(Self { url, client, timeout, turns: Semaphore::new(QUERIES_AT_ONCE) })
     }
 
     /// The `data` of a named query. A reply that has `errors` is a failure, whatever else it has.
     pub async fn query<T: DeserializeOwned>(&self, query: &str, variables: Value) -> Result<T, Failure> {
         let is_page = variables["limit"].as_u64().is_some_and(|limit| limit > 1);
-        let patience = self.patience * if is_page { PAGE_PATIENCE_FACTOR } else { 1 };
+        let timeout = self.timeout * if is_page { PAGE_TIMEOUT_FACTOR } else { 1 };
         let name = query.split_once("query ").and_then(|(_, rest)| rest.split([' ', '(', '{']).next());
         let request = json!({ "query": query, "variables": variables, "operationName": name }).to_string();
-        let answer = tokio::time::timeout(patience, self.post(request)).await;
+        let answer = tokio::time::timeout(timeout, self.post(request)).await;
         let (status, body) = answer.map_err(|_| unavailable("does not answer"))??;
 
         let mut reply: Value = serde_json::from_slice(&body).unwrap_or_default();

@@ -10,19 +10,19 @@ use std::{
 
 use super::{Assignment, Joystream, asset, chain, id_of, squid::unavailable};
 use crate::{
-    object::{Failure, Head},
-    source::Review,
+    object::{Failure, ObjectMeta},
+    site::Review,
 };
 
 /// Ten minutes of blocks.
 const MAX_LAG: u64 = 100;
 
-pub async fn review(source: &Joystream, stored: &[Arc<Head>], duties: &[String]) -> Result<Review, Failure> {
-    require_current(source, stored.iter().map(|head| asset::height(head)).max().unwrap_or(0)).await?;
-    let assignments: Vec<_> = duties.iter().map(|duty| Assignment::from_duty(duty)).collect();
+pub async fn review(source: &Joystream, stored: &[Arc<ObjectMeta>], assignments: &[String]) -> Result<Review, Failure> {
+    require_current(source, stored.iter().map(|meta| asset::height(meta)).max().unwrap_or(0)).await?;
+    let assignments: Vec<_> = assignments.iter().map(|duty| Assignment::from_text(duty)).collect();
     let mut review = Review::default();
     for page in stored.chunks(super::squid::PAGE) {
-        let ids: Vec<_> = page.iter().filter_map(|head| id_of(head)).collect();
+        let ids: Vec<_> = page.iter().filter_map(|meta| id_of(meta)).collect();
         let assets: HashMap<_, _> =
             source.squid.assets(&ids).await?.into_iter().map(|asset| (asset.id, asset)).collect();
         // It may have been reset since the round began.
@@ -32,14 +32,14 @@ pub async fn review(source: &Joystream, stored: &[Arc<Head>], duties: &[String])
         let absent: Vec<_> = ids.into_iter().filter(|id| !assets.contains_key(id)).collect();
         let deleted = if absent.is_empty() { Default::default() } else { source.squid.deleted(&absent).await? };
 
-        for (id, head) in page.iter().filter_map(|head| Some((id_of(head)?, head))) {
+        for (id, meta) in page.iter().filter_map(|meta| Some((id_of(meta)?, meta))) {
             match assets.get(&id) {
                 Some(asset) if assignments.iter().any(|assignment| assignment.covers(&asset.distributors)) => {
-                    let Some(renewed) = asset.renew(head) else { continue };
+                    let Some(renewed) = asset.renew(meta) else { continue };
                     review.renewed.push(Arc::new(renewed));
                 }
                 None if !deleted.contains(&id) => continue,
-                _ => review.dropped.push(head.clone()),
+                _ => review.dropped.push(meta.clone()),
             }
             source.assets.forget(&id);
         }

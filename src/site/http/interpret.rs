@@ -1,16 +1,16 @@
-//! Turns an origin's response into a head and the place of its bytes in the object.
+//! Turns an origin's response into metadata and the place of its bytes in the object.
 
 use std::ops::Range;
 
-use super::{
-    client::Response,
-    freshness::{Exchange, Unshareable, date},
-};
 use crate::{
     clock,
     config::{Identity, SiteSettings},
-    object::{ChunkSize, Freshness, Head, Headers, Verification, Version},
-    source::Fetch,
+    object::{ChunkSize, Freshness, Headers, ObjectMeta, Verification, Version},
+    site::Fetch,
+    upstream::{
+        Response,
+        freshness::{Exchange, Uncacheable, date},
+    },
 };
 
 /// Fields that the cache works out afresh for each reply.
@@ -20,10 +20,10 @@ const NOT_STORED: [&str; 5] = ["content-length", "age", "accept-ranges", "x-cach
 const NOT_RENEWED: [&str; 3] = ["content-encoding", "content-range", "etag"];
 
 pub struct Interpreted {
-    pub head: Head,
+    pub meta: ObjectMeta,
     /// The bytes of the object that the body holds.
     pub span: Range<u64>,
-    pub sharing: Result<(), Unshareable>,
+    pub sharing: Result<(), Uncacheable>,
 }
 
 /// `None` if the response contradicts itself.
@@ -44,7 +44,7 @@ pub fn interpret(response: &Response, fetch: &Fetch, site: &SiteSettings, sent_m
     }
 
     let request = &fetch.request;
-    let variant = Head::variant_of(&headers, &request.headers);
+    let variant = ObjectMeta::variant_of(&headers, &request.headers);
     let version = length.filter(|_| status == 200).zip(identity(&headers, site)).map(|(length, validator)| {
         let encoding = headers.get("content-encoding").unwrap_or("");
         Version::derived(
@@ -55,32 +55,38 @@ pub fn interpret(response: &Response, fetch: &Fetch, site: &SiteSettings, sent_m
     let received_ms = clock::unix_millis();
     let freshness =
         Exchange { request: &request.headers, status, reply: &response.headers, sent_ms, received_ms }.freshness(site);
-    let head = Head {
+    let meta = ObjectMeta {
         key: request.key.clone(),
         version: version.unwrap_or_else(Version::of_one_fill),
         status,
         headers,
         length,
         variant,
-        freshness: *freshness.as_ref().unwrap_or(&Freshness { received_ms, ..Freshness::default() }),
-        stamp: fetch.stamp.clone(),
+        freshness: *freshness.as_ref().unwrap_or(&Freshness { requested_ms: received_ms, ..Freshness::default() }),
+        purge_vector: fetch.purge_vector.clone(),
         verification: Verification::NotRequired,
     };
-    Some(Interpreted { head, span, sharing: freshness.map(drop) })
+    Some(Interpreted { meta, span, sharing: freshness.map(drop) })
 }
 
 /// `stale`, brought up to date by a 304. `None` if it may no longer be shared.
-pub fn renew(stale: &Head, response: &Response, fetch: &Fetch, site: &SiteSettings, sent_ms: u64) -> Option<Head> {
+pub fn renew(
+    stale: &ObjectMeta,
+    response: &Response,
+    fetch: &Fetch,
+    site: &SiteSettings,
+    sent_ms: u64,
+) -> Option<ObjectMeta> {
     let judged = stale.headers.updated_by(&dated(&response.headers.end_to_end(&NOT_RENEWED)));
     let request = &fetch.request.headers;
     let exchange =
         Exchange { request, status: stale.status, reply: &judged, sent_ms, received_ms: clock::unix_millis() };
     let freshness = exchange.freshness(site).ok()?;
     let headers = judged.end_to_end(&NOT_STORED);
-    (Head::variant_of(&headers, request) == stale.variant).then(|| Head {
+    (ObjectMeta::variant_of(&headers, request) == stale.variant).then(|| ObjectMeta {
         headers,
         freshness,
-        stamp: fetch.stamp.clone(),
+        purge_vector: fetch.purge_vector.clone(),
         ..stale.clone()
     })
 }

@@ -11,11 +11,12 @@ use std::sync::Arc;
 use futures_util::{FutureExt, future::BoxFuture};
 pub use url::is_northing_first;
 
-use super::{Answer, Fetch, Source, flights::Recent, http::Client, origins::Origins};
+use super::{Answer, Fetch, Source, flights::Recent};
 use crate::{
     config::{ConfigError, SiteSettings, TileFormat},
     object::{Failure, Grid},
     telemetry::Metrics,
+    upstream::{Client, origins::Origins},
 };
 
 pub struct Layer {

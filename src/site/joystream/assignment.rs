@@ -13,10 +13,10 @@ pub struct Assignment {
 
 impl Assignment {
     /// Reads what `Display` writes.
-    pub fn from_duty(duty: &str) -> Self {
+    pub fn from_text(assignment: &str) -> Self {
         Self {
-            buckets: duty.split(' ').filter_map(|word| word.parse().ok()).collect(),
-            worker: duty.split(' ').find_map(|word| decimal(word.strip_prefix("worker:")?)),
+            buckets: assignment.split(' ').filter_map(|word| word.parse().ok()).collect(),
+            worker: assignment.split(' ').find_map(|word| decimal(word.strip_prefix("worker:")?)),
         }
     }
 
@@ -44,7 +44,7 @@ mod tests {
 
     #[test]
     fn buckets_win_over_the_worker_and_neither_means_nothing() {
-        for (duty, expected) in [
+        for (assignment, expected) in [
             ("0:1", true),
             ("0:2", true),
             ("0:10", false),
@@ -53,8 +53,8 @@ mod tests {
             ("1:1 worker:3", false),
             ("", false),
         ] {
-            let assignment = Assignment::from_duty(duty);
-            assert_eq!((&*assignment.to_string(), assignment.covers("0:1=3,5 0:2=")), (duty, expected));
+            let assignment = Assignment::from_text(assignment);
+            assert_eq!((&*assignment.to_string(), assignment.covers("0:1=3,5 0:2=")), (assignment, expected));
         }
     }
 }

@@ -15,19 +15,17 @@ use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::{sync::OwnedSemaphorePermit, time};
 
 use super::{
     Upload,
     guard::{self, Resolver},
+    origins::{Event, Origin},
 };
 use crate::{
     config::SiteSettings,
     object::{Failure, FailureKind, Headers},
-    source::{
-        Body,
-        origins::{Event, Origin},
-    },
+    site::Body,
     telemetry::Metrics,
     tls,
 };
@@ -42,7 +40,7 @@ type Hyper = legacy::Client<HttpsConnector<HttpConnector<Resolver>>, Either<Empt
 
 pub struct Client {
     hyper: Hyper,
-    patience: Duration,
+    timeout: Duration,
     public_only: bool,
 }
 
@@ -100,7 +98,7 @@ impl Client {
             .pool_max_idle_per_host(settings.origin_connections)
             .http1_max_buf_size(READ_BUFFER)
             .build(connector);
-        Self { hyper, patience: settings.origin_timeout.0, public_only }
+        Self { hyper, timeout: settings.origin_timeout.0, public_only }
     }
 
     /// Sends a request that changes nothing, and records against `origin` how that went.
@@ -161,7 +159,7 @@ impl Client {
         let mut pending = self.hyper.request(request);
         let failed = Some(Event::Failed { object });
         let answer = loop {
-            match timeout(self.patience, &mut pending).await {
+            match time::timeout(self.timeout, &mut pending).await {
                 Ok(answer) => break answer,
                 Err(_) if upload.as_ref().is_some_and(Upload::has_moved) => {}
                 Err(_) => return Err(NoReply { failure: stalled(), event: failed, sent: true }),
@@ -217,7 +215,7 @@ impl Client {
 
     fn reading(&self, body: Incoming, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Reading {
         let received = metrics.origin_bytes.clone();
-        Reading { body, origin, object, patience: self.patience, received, is_judged: false, _connection: None }
+        Reading { body, origin, object, timeout: self.timeout, received, is_judged: false, _connection: None }
     }
 }
 
@@ -225,7 +223,7 @@ struct Reading {
     body: Incoming,
     origin: Arc<Origin>,
     object: u64,
-    patience: Duration,
+    timeout: Duration,
     received: prometheus::IntCounter,
     is_judged: bool,
     _connection: Option<OwnedSemaphorePermit>,
@@ -240,7 +238,7 @@ impl Reading {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let began = Instant::now();
         let failure = loop {
-            match timeout(self.patience.saturating_sub(began.elapsed()), self.body.frame()).await {
+            match time::timeout(self.timeout.saturating_sub(began.elapsed()), self.body.frame()).await {
                 Ok(Some(Ok(frame))) => {
                     let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) else { continue };
                     self.received.inc_by(bytes.len() as u64);

@@ -49,8 +49,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub async fn connection(&self, patience: Duration) -> Result<OwnedSemaphorePermit, Failure> {
-        let acquired = tokio::time::timeout(patience, self.connections.clone().acquire_owned()).await;
+    pub async fn connection(&self, timeout: Duration) -> Result<OwnedSemaphorePermit, Failure> {
+        let acquired = tokio::time::timeout(timeout, self.connections.clone().acquire_owned()).await;
         let busy = || Failure::new(FailureKind::Overloaded, "the origin's connections are all in use");
         acquired.ok().and_then(Result::ok).ok_or_else(busy)
     }

@@ -15,8 +15,8 @@ use crate::{config::SiteSettings, tls::client_config};
 const MAX_MESSAGE: usize = 1 << 20;
 
 /// `None` if the site names no chain, or it does not answer.
-pub async fn head(settings: &SiteSettings, patience: Duration) -> Option<u64> {
-    let answer = tokio::time::timeout(patience, connect(settings.chain.as_ref()?, settings)).await.ok()?;
+pub async fn head(settings: &SiteSettings, timeout: Duration) -> Option<u64> {
+    let answer = tokio::time::timeout(timeout, connect(settings.chain.as_ref()?, settings)).await.ok()?;
     answer.inspect_err(|error| tracing::debug!("cannot read the chain's head: {error}")).ok()
 }
 

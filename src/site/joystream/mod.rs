@@ -22,21 +22,23 @@ use futures_util::{FutureExt, future::BoxFuture};
 pub use squid::Squid;
 
 use super::{
-    Answer, Catalogue, Fetch, Review, Source, Testimony,
+    Answer, Catalogue, Fetch, Provenance, Review, Source,
     flights::{Census, Flights, Recent},
-    http::Client,
-    origins::{Event, OriginId, Origins},
 };
 use crate::{
     config::{ConfigError, SiteSettings},
-    object::{Failure, Head, Name},
+    object::{Failure, Name, ObjectMeta},
     telemetry::Metrics,
+    upstream::{
+        Client,
+        origins::{Event, OriginId, Origins},
+    },
 };
 
 /// Objects whose details and source are remembered.
 const REMEMBERED: usize = 16_384;
 /// `/status` is for monitors, which give up early.
-const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Joystream {
     pub squid: Squid,
@@ -127,8 +129,8 @@ impl Joystream {
     pub async fn sync_state(self: &Arc<Self>) -> Result<SyncState, Failure> {
         let source = self.clone();
         let check = async move {
-            let squid = tokio::time::timeout(STATUS_PATIENCE, source.squid.sync_state());
-            let (squid, chain_head) = tokio::join!(squid, chain::head(&source.settings, STATUS_PATIENCE));
+            let squid = tokio::time::timeout(STATUS_TIMEOUT, source.squid.sync_state());
+            let (squid, chain_head) = tokio::join!(squid, chain::head(&source.settings, STATUS_TIMEOUT));
             let (height, version) = squid.ok().and_then(Result::ok).unwrap_or_default();
             Ok(SyncState { height, version, chain_head })
         };
@@ -160,38 +162,42 @@ impl Source for Joystream {
 }
 
 impl Catalogue for Joystream {
-    fn duty(&self) -> String {
+    fn assignment(&self) -> String {
         self.assignment().to_string()
     }
 
-    fn judged(&self, head: &Head, found: Option<[u8; 32]>, chunks: &[Testimony]) {
-        let Some(id) = id_of(head) else { return };
-        match head.awaited_hash().zip(found) {
+    fn judged(&self, meta: &ObjectMeta, found: Option<[u8; 32]>, chunks: &[Provenance]) {
+        let Some(id) = id_of(meta) else { return };
+        match meta.awaited_hash().zip(found) {
             Some((expected, found)) => {
                 self.sources.forget(&id);
                 self.disputes.refute(id, Failure::mismatch(expected, &found), chunks);
             }
-            None => self.disputes.settle(id, chunks).into_iter().for_each(|liar| self.caught(head, liar)),
+            None => self.disputes.settle(id, chunks).into_iter().for_each(|liar| self.caught(meta, liar)),
         }
     }
 
-    fn is_disputed(&self, head: &Head) -> bool {
-        id_of(head).is_some_and(|id| self.disputes.record(id).is_ok_and(|record| record.attempts > 0))
+    fn is_disputed(&self, meta: &ObjectMeta) -> bool {
+        id_of(meta).is_some_and(|id| self.disputes.record(id).is_ok_and(|record| record.attempts > 0))
     }
 
-    fn caught(&self, head: &Head, origin: OriginId) {
-        let Some((object, origin)) = id_of(head).zip(self.origins.find(origin)) else { return };
+    fn caught(&self, meta: &ObjectMeta, origin: OriginId) {
+        let Some((object, origin)) = id_of(meta).zip(self.origins.find(origin)) else { return };
         tracing::warn!("storage node {} sent wrong bytes for object {object}", origin.url);
         self.sources.forget(&object);
         origin.record(Event::Lied { object });
         self.metrics.origin_lies.inc();
     }
 
-    fn review<'a>(&'a self, stored: &'a [Arc<Head>], duties: &'a [String]) -> BoxFuture<'a, Result<Review, Failure>> {
-        review::review(self, stored, duties).boxed()
+    fn review<'a>(
+        &'a self,
+        stored: &'a [Arc<ObjectMeta>],
+        assignments: &'a [String],
+    ) -> BoxFuture<'a, Result<Review, Failure>> {
+        review::review(self, stored, assignments).boxed()
     }
 }
 
-fn id_of(head: &Head) -> Option<u64> {
-    if let Name::Id(id) = head.key.name() { Some(id) } else { None }
+fn id_of(meta: &ObjectMeta) -> Option<u64> {
+    if let Name::Id(id) = meta.key.name() { Some(id) } else { None }
 }

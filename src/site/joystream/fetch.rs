@@ -12,12 +12,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Asset, Joystream, SNIFF_LEN, holders::refusal};
 use crate::{
-    object::{Failure, FailureKind, Head, Headers, Name},
-    source::{
+    object::{Failure, FailureKind, Headers, Name, ObjectMeta},
+    site::{
         Answer, Body, Fetch, Known, Reply,
         http::{content_range, exactly},
-        origins::{Event, Origin},
     },
+    upstream::origins::{Event, Origin},
 };
 
 /// What a node must send in one `origin_timeout`: if it is the only one, and if there are others.
@@ -74,31 +74,31 @@ impl Transfer<'_> {
             body = stream::iter([Ok(first.clone())]).chain(body).boxed();
             first_bytes = Some(first);
         }
-        let head = match &fetch.known {
-            Known::Version(head) => {
+        let meta = match &fetch.known {
+            Known::Version(meta) => {
                 // The type was sniffed from other bytes than will be verified.
-                let differs = |first: Bytes| head.headers.get("content-type") != Some(self.asset.content_type(&first));
-                if head.length != Some(self.size) || head.proof().is_none() && first_bytes.is_some_and(differs) {
+                let differs = |first: Bytes| meta.headers.get("content-type") != Some(self.asset.content_type(&first));
+                if meta.length != Some(self.size) || meta.proof().is_none() && first_bytes.is_some_and(differs) {
                     return Err(Failure::changed());
                 }
-                head.clone()
+                meta.clone()
             }
-            _ => Arc::new(self.new_head(fetch, attempt, first_bytes).await?),
+            _ => Arc::new(self.new_meta(fetch, attempt, first_bytes).await?),
         };
         self.source.sources.set(self.asset.id, self.origin.id);
-        Ok(Reply { head, span, body, origin: Some(self.origin.id) })
+        Ok(Reply { meta, span, body, origin: Some(self.origin.id) })
     }
 
-    async fn new_head(&self, fetch: &Fetch, attempt: u32, first_bytes: Option<Bytes>) -> Result<Head, Failure> {
+    async fn new_meta(&self, fetch: &Fetch, attempt: u32, first_bytes: Option<Bytes>) -> Result<ObjectMeta, Failure> {
         let first_bytes = match first_bytes {
             Some(bytes) => bytes,
             None => self.first_bytes(&mut self.get(0..self.size.min(SNIFF_LEN as u64), false).await?.1).await?,
         };
-        let head = self.asset.head(fetch.request.key.space(), &first_bytes, attempt, fetch.stamp.clone())?;
-        match (self.size, head.awaited_hash()) {
+        let meta = self.asset.meta(fetch.request.key.space(), &first_bytes, attempt, fetch.purge_vector.clone())?;
+        match (self.size, meta.awaited_hash()) {
             // No chunk will come to have it judged.
-            (0, Some(expected)) => head.judge(&[]).map_err(|found| Failure::mismatch(expected, &found)),
-            _ => Ok(head),
+            (0, Some(expected)) => meta.judge(&[]).map_err(|found| Failure::mismatch(expected, &found)),
+            _ => Ok(meta),
         }
     }
 
@@ -121,8 +121,8 @@ impl Transfer<'_> {
             return Ok((0..0, stream::empty().boxed()));
         }
         let Self { source, origin, .. } = self;
-        let (object, patience) = (self.asset.id, source.settings.origin_timeout.0);
-        let connection = if takes_connection { Some(origin.connection(patience).await?) } else { None };
+        let (object, timeout) = (self.asset.id, source.settings.origin_timeout.0);
+        let connection = if takes_connection { Some(origin.connection(timeout).await?) } else { None };
         let range = format!("bytes={}-{}", span.start, span.end - 1);
         let headers =
             self.trace.updated_by(&[("range", &*range), ("accept-encoding", "identity")].into_iter().collect());
@@ -142,15 +142,15 @@ impl Transfer<'_> {
         let span = if sent == (0..self.size) { sent } else { span.start..span.end.min(sent.end) };
         let body = source.client.stream(response.body, origin.clone(), object, connection, &source.metrics);
         let least = LEAST_PROGRESS[usize::from(self.asset.endpoints.len() > 1)];
-        let body = unless_dribbling(exactly(body, 0, span.end - span.start), least, patience);
+        let body = unless_dribbling(exactly(body, 0, span.end - span.start), least, timeout);
         Ok((span, body))
     }
 }
 
 /// Counts only the time spent waiting for the node, since a slow reader is not its fault.
-fn unless_dribbling(body: Body, least: usize, patience: Duration) -> Body {
+fn unless_dribbling(body: Body, least: usize, timeout: Duration) -> Body {
     let pieces = stream::try_unfold((body, 0, Duration::ZERO), move |(mut body, bytes, waited)| async move {
-        if waited > patience {
+        if waited > timeout {
             return Err(Failure::new(FailureKind::Timeout, "a storage node sends too slowly"));
         }
         let began = Instant::now();

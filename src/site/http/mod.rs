@@ -1,32 +1,26 @@
 //! The `http` kind of site: any HTTP origin, cached by RFC 9111.
 
-mod client;
-pub mod directives;
 mod fetch;
-mod freshness;
-mod guard;
+mod forward;
 mod interpret;
-mod upload;
-mod upstream;
 
 use std::{sync::Arc, time::Instant};
 
-pub use client::{Client, Response};
 pub use fetch::exactly;
+use forward::{Forwarder, Received};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 pub use interpret::content_range;
-pub use upload::Upload;
-use upstream::{Received, Upstream};
 
-use super::{
-    Answer, Fetch, Passed, PassedReply, Source,
-    origins::{Event, Origin, Origins},
-};
+use super::{Answer, Fetch, Passed, PassedReply, Source};
 use crate::{
     clock,
     config::{ConfigError, SiteSettings},
     object::{Failure, FailureKind, Headers},
     telemetry::Metrics,
+    upstream::{
+        Client, freshness,
+        origins::{Event, Origin, Origins},
+    },
 };
 
 const PROBES_AT_ONCE: usize = 10;
@@ -52,7 +46,7 @@ impl HttpSource {
 
     /// Forwards a request that the cache has no part in.
     pub async fn pass(&self, Passed { method, target, request, upload }: Passed) -> Result<PassedReply, Failure> {
-        let mut upstream = Upstream::new(self, &request, &target, None)?;
+        let mut upstream = Forwarder::new(self, &request, &target, None)?;
         let mut failure = Failure::new(FailureKind::Unreachable, "no origin is eligible");
         while let Some(origin) = upstream.next_origin() {
             match upstream.send(&origin, &method, &Headers::default(), upload.clone()).await {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
 use url::Url;
 
-use super::{
-    HttpSource, Upload,
-    client::{NoReply, Response},
-};
+use super::HttpSource;
 use crate::{
     clock,
     object::{Failure, FailureKind, Headers, Request},
-    source::origins::{MAX_ORIGINS_TRIED, Origin, OriginId},
+    upstream::{
+        NoReply, Response, Upload,
+        origins::{MAX_ORIGINS_TRIED, Origin, OriginId},
+    },
 };
 
 const MAX_REDIRECTS: usize = 5;
@@ -34,7 +34,7 @@ const UNTRUSTED: [&str; 12] = [
 ];
 
 /// One request, on its way through the origins.
-pub struct Upstream<'a> {
+pub struct Forwarder<'a> {
     source: &'a HttpSource,
     request: &'a Request,
     target: &'a str,
@@ -51,7 +51,7 @@ pub struct Received {
     pub sent_ms: u64,
 }
 
-impl<'a> Upstream<'a> {
+impl<'a> Forwarder<'a> {
     pub fn new(
         source: &'a HttpSource,
         request: &'a Request,

@@ -6,14 +6,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
     HttpSource,
-    freshness::Unshareable,
+    forward::{Forwarder, Received},
     interpret::{Interpreted, interpret, renew},
-    upstream::{Received, Upstream},
 };
 use crate::{
-    object::{Failure, FailureKind, Head, Headers, Name},
-    source::{
-        Answer, Body, Fetch, Known, Reply, Source,
+    object::{Failure, FailureKind, Headers, Name, ObjectMeta},
+    site::{Answer, Body, Fetch, Known, Reply, Source},
+    upstream::{
+        freshness::Uncacheable,
         origins::{Event, Origin},
     },
 };
@@ -37,7 +37,7 @@ pub async fn fetch(source: Arc<HttpSource>, fetch: Fetch) -> Result<Answer, Fail
     let Name::Path(target) = fetch.request.key.name() else {
         return Err(Failure::new(FailureKind::Status(400), "an http site names its objects by path"));
     };
-    let mut upstream = Upstream::new(&source, &fetch.request, target, fetch.avoid)?;
+    let mut upstream = Forwarder::new(&source, &fetch.request, target, fetch.avoid)?;
     let mut best = Err(Failure::new(FailureKind::Unreachable, "every origin is disqualified for sending wrong bytes"));
     while let Some(origin) = upstream.next_origin() {
         let mut form = match &fetch.span {
@@ -62,7 +62,7 @@ pub async fn fetch(source: Arc<HttpSource>, fetch: Fetch) -> Result<Answer, Fail
 
 async fn ask(
     source: &Arc<HttpSource>,
-    upstream: &Upstream<'_>,
+    upstream: &Forwarder<'_>,
     origin: &Arc<Origin>,
     fetch: &Fetch,
     form: &Form,
@@ -82,7 +82,7 @@ async fn ask(
         (304, Known::Stale(stale), _) => {
             origin.record(Event::Transferred);
             let renewed = renew(stale, &response, fetch, &source.settings, sent_ms);
-            return Verdict::Final(renewed.map_or(Answer::Pass, |head| Answer::Unchanged(Arc::new(head))));
+            return Verdict::Final(renewed.map_or(Answer::Pass, |meta| Answer::Unchanged(Arc::new(meta))));
         }
         (301 | 308 | 404 | 410 | 416, Known::Version(_), _) => return Verdict::Poor(Err(Failure::changed())),
         (416, _, Form::Span(span)) => return Verdict::AskAgain(if span.start == 0 { Form::Whole } else { Form::Head }),
@@ -100,19 +100,19 @@ async fn ask(
         _ => {}
     }
 
-    let Some(Interpreted { head, span: sent, sharing }) = interpret(&response, fetch, &source.settings, sent_ms) else {
+    let Some(Interpreted { meta, span: sent, sharing }) = interpret(&response, fetch, &source.settings, sent_ms) else {
         return wrong("the origin's Content-Range or length makes no sense");
     };
-    let is_whole = sent == (0..head.length.unwrap_or(u64::MAX));
-    let (head, sharing) = match &fetch.known {
-        Known::Version(known) if known.version == head.version => (known.clone(), Ok(())),
+    let is_whole = sent == (0..meta.length.unwrap_or(u64::MAX));
+    let (meta, sharing) = match &fetch.known {
+        Known::Version(known) if known.version == meta.version => (known.clone(), Ok(())),
         Known::Version(_) => return Verdict::Poor(Err(Failure::changed())),
-        _ => (Arc::new(head), sharing),
+        _ => (Arc::new(meta), sharing),
     };
     let span = match form {
         Form::Head => 0..0,
         _ if is_whole => sent.clone(),
-        Form::Span(asked) if sent.contains(&asked.start) && head.version.resumable => {
+        Form::Span(asked) if sent.contains(&asked.start) && meta.version.resumable => {
             asked.start..asked.end.min(sent.end)
         }
         // Nothing would prove that a second part belongs with this one.
@@ -135,11 +135,11 @@ async fn ask(
     } else {
         exactly(body, span.start.saturating_sub(sent.start), span.end - span.start)
     };
-    let reply = Reply { head, span, body, origin: Some(origin.id) };
+    let reply = Reply { meta, span, body, origin: Some(origin.id) };
     let answer = match sharing {
         Ok(()) => Answer::Shared(reply),
         Err(reason) => {
-            Answer::Exclusive { reply: continued(source, fetch, reply), lasting: reason == Unshareable::Always }
+            Answer::Uncacheable { reply: continued(source, fetch, reply), lasting: reason == Uncacheable::Always }
         }
     };
     match status {
@@ -171,13 +171,13 @@ fn added_headers(fetch: &Fetch, form: &Form) -> Headers {
 /// Extends a part of an unshareable object to its end, so that no byte is fetched twice.
 /// The rest is asked for only if the client reads that far.
 fn continued(source: &Arc<HttpSource>, fetch: &Fetch, reply: Reply) -> Reply {
-    let rest = reply.span.end..reply.head.length.unwrap_or(0);
+    let rest = reply.span.end..reply.meta.length.unwrap_or(0);
     if rest.is_empty() || reply.span.is_empty() {
         return reply;
     }
-    let head: Arc<Head> = reply.head.clone();
+    let meta: Arc<ObjectMeta> = reply.meta.clone();
     let (source, fetch) =
-        (source.clone(), Fetch { span: Some(rest.clone()), known: Known::Version(head), ..fetch.clone() });
+        (source.clone(), Fetch { span: Some(rest.clone()), known: Known::Version(meta), ..fetch.clone() });
     let span = reply.span.start..rest.end;
     let remainder = stream::once(async move {
         match source.fetch(fetch).await? {

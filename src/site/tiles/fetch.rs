@@ -1,4 +1,4 @@
-//! Gets a block from a WMS, or a tile from a tile server, and gives each tile its head.
+//! Gets a block from a WMS, or a tile from a tile server, and gives each tile its metadata.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,11 +15,9 @@ use crate::{
     budget::{Need, Reservation},
     clock,
     config::TileFormat,
-    object::{Canvas, Failure, FailureKind, Freshness, Head, Name, ObjectKey, Tiles, Verification, Version},
-    source::{
-        Answer, Fetch, Known, Reply,
-        origins::{Event, MAX_ORIGINS_TRIED, Origin},
-    },
+    object::{Canvas, Failure, FailureKind, Freshness, Name, ObjectKey, ObjectMeta, Tiles, Verification, Version},
+    site::{Answer, Fetch, Known, Reply},
+    upstream::origins::{Event, MAX_ORIGINS_TRIED, Origin},
 };
 
 const MAX_MESSAGE: usize = 330;
@@ -28,7 +26,7 @@ const MAX_TILE: u64 = 8 << 20;
 /// A tile server may send tiles for dense screens, this many times as wide and high as the grid's.
 const MAX_DENSITY: u32 = 4;
 /// A block has cost the source real work by then, so it waits longer for memory than a miss does.
-const MEMORY_PATIENCE: Duration = Duration::from_secs(10);
+const MEMORY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// After a block has failed, its stale tiles stand in for this long without the source being asked.
 const HOLD_OFF: Duration = Duration::from_secs(2);
@@ -83,19 +81,19 @@ pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
 fn answer(layer: &Layer, fetch: &Fetch, block: &Tiles, tiles: Vec<Tile>) -> Result<Answer, Failure> {
     let reply = |((row, column), tile): ((u32, u32), Tile)| {
         let key = ObjectKey::new(fetch.request.key.space(), Name::Tile { level: block.level, row, column });
-        let head = Arc::new(head(layer, fetch, key, &tile));
-        Reply { head, span: 0..tile.bytes.len() as u64, body: stream::iter([Ok(tile.bytes)]).boxed(), origin: None }
+        let meta = Arc::new(meta(layer, fetch, key, &tile));
+        Reply { meta, span: 0..tile.bytes.len() as u64, body: stream::iter([Ok(tile.bytes)]).boxed(), origin: None }
     };
     let mut replies = block.cells().zip(tiles).map(reply);
     match &fetch.known {
-        Known::Version(known) => (replies.find(|reply| reply.head.version == known.version))
-            .map(|reply| Answer::Shared(Reply { head: known.clone(), ..reply }))
+        Known::Version(known) => (replies.find(|reply| reply.meta.version == known.version))
+            .map(|reply| Answer::Shared(Reply { meta: known.clone(), ..reply }))
             .ok_or_else(Failure::changed),
         Known::Nothing | Known::Stale(_) => Ok(Answer::Several(replies.collect())),
     }
 }
 
-fn head(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> Head {
+fn meta(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> ObjectMeta {
     let (settings, hash) = (&layer.settings, blake3::hash(&tile.bytes));
     let mut headers = Vec::new();
     if tile.status == 200 {
@@ -106,7 +104,7 @@ fn head(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> Head {
         404 => (settings.not_found_ttl.whole_seconds(), 0),
         _ => (settings.default_ttl.map_or(u32::MAX, |ttl| ttl.whole_seconds()), settings.max_stale.whole_seconds()),
     };
-    Head {
+    ObjectMeta {
         // Every node that gets the same bytes gives them the same version and ETag.
         version: Version::derived(&key, &[hash.as_bytes(), &tile.status.to_be_bytes()]),
         key,
@@ -115,14 +113,14 @@ fn head(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> Head {
         length: Some(tile.bytes.len() as u64),
         variant: None,
         freshness: Freshness {
-            received_ms: clock::unix_millis(),
+            requested_ms: clock::unix_millis(),
             lifetime,
             if_error: grace,
             if_unreachable: grace,
             public: true,
             ..Freshness::default()
         },
-        stamp: fetch.stamp.clone(),
+        purge_vector: fetch.purge_vector.clone(),
         verification: Verification::NotRequired,
     }
 }
@@ -223,7 +221,7 @@ impl Call<'_> {
     /// A block that is large for the budget takes a quarter of it, or it could never be had.
     async fn reserve(&self, bytes: u64) -> Result<Reservation, Failure> {
         let budget = &self.fetch.budget;
-        let reserving = budget.reserve(bytes.min(budget.limit() / 4), Need::Now, MEMORY_PATIENCE);
+        let reserving = budget.reserve(bytes.min(budget.limit() / 4), Need::Now, MEMORY_TIMEOUT);
         reserving.await.ok_or_else(Failure::out_of_memory)
     }
 
