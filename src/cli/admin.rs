@@ -15,7 +15,7 @@ use crate::{
     node::ADMIN_SECRET_FILE,
     object::Headers,
     server::admin::{digest_of, sign},
-    site::http::{Client, Upload},
+    upstream::{Client, Upload},
 };
 
 const MAX_REPLY: usize = 16 << 20;

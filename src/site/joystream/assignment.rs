@@ -44,7 +44,7 @@ mod tests {
 
     #[test]
     fn buckets_win_over_the_worker_and_neither_means_nothing() {
-        for (assignment, expected) in [
+        for (text, expected) in [
             ("0:1", true),
             ("0:2", true),
             ("0:10", false),
@@ -53,8 +53,8 @@ mod tests {
             ("1:1 worker:3", false),
             ("", false),
         ] {
-            let assignment = Assignment::from_text(assignment);
-            assert_eq!((&*assignment.to_string(), assignment.covers("0:1=3,5 0:2=")), (assignment, expected));
+            let assignment = Assignment::from_text(text);
+            assert_eq!((&*assignment.to_string(), assignment.covers("0:1=3,5 0:2=")), (text, expected));
         }
     }
 }
