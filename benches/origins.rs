@@ -6,7 +6,7 @@ mod support;
 
 use std::{hint::black_box, process::ExitCode, time::Duration};
 
-use ringside::internals::{Event, Origins, Selection, SiteSettings};
+use ringside::internals::{CommonSettings, Event, Origins, PoolSettings, Selection};
 use support::{Result, measure::median_cpu, table};
 
 const ORIGINS: u16 = 10_000;
@@ -41,13 +41,12 @@ fn main() -> ExitCode {
 fn origins(selection: Selection) -> Result<Origins> {
     let mut random = fastrand::Rng::with_seed(1);
     let urls = (1..=ORIGINS).map(|port| format!("http://127.0.0.1:{port}").parse());
-    let settings = SiteSettings {
+    let pool = PoolSettings {
         origins: urls.collect::<std::result::Result<_, _>>()?,
         origin_weights: (0..ORIGINS).map(|_| random.u32(1..=4)).collect(),
         selection,
-        ..SiteSettings::default()
     };
-    let origins = Origins::new(&settings, None);
+    let origins = Origins::new(&CommonSettings::default(), &pool, false, None);
     for origin in origins.all().iter().take(usize::from(ORIGINS) / 10 * 9) {
         for _ in 0..10 {
             origin.record(Event::Answered(Duration::from_millis(random.u64(5..200))));

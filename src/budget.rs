@@ -55,6 +55,11 @@ impl Budget {
         self.used() < self.ceiling(Need::Spare)
     }
 
+    /// Whether `bytes` could be reserved now.
+    pub fn has_room(&self, bytes: u64, need: Need) -> bool {
+        self.used().saturating_add(bytes) <= self.ceiling(need)
+    }
+
     fn ceiling(&self, need: Need) -> u64 {
         match need {
             Need::Now => self.limit,

@@ -6,18 +6,18 @@ use std::{
     net::{SocketAddr, UdpSocket},
     ops::{Bound, RangeBounds},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::{
     cluster::{Member, Peer, View},
     object::{ObjectKey, ObjectMeta, Request, Want},
     peer::{
-        Credential, Endpoint, Link, ObjectReply, PeerBody, PeerError, PeerKey, Role,
+        Credential, Dialer, Endpoint, Link, ObjectReply, PeerBody, PeerError, PeerKey, Role,
         wire::{Get, Message, Mode, ObjectGet, Pong, VersionRule},
     },
 };

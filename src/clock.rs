@@ -1,10 +1,15 @@
 //! Wall-clock time as plain numbers, and pacing.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 pub fn unix_micros() -> u64 {
+    #[cfg(test)]
+    if let Some(simulated) = crate::sim::process::unix_micros() {
+        return simulated;
+    }
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
 }
 

@@ -2,11 +2,11 @@
 
 use crate::{
     cluster::directory::Listed,
-    config::parse_layer_list,
+    config::{TileSettings, parse_layer_list},
+    format::frame::{self, HEADER_LEN, Header},
     object::{Bounds, Grid, Headers, Issuer, Name, ObjectKey, ObjectMeta, Projection, Purge, PurgeVector},
     peer::{
-        PeerKey,
-        frame::{self, HEADER_LEN, Header},
+        PeerKey, Protocol,
         wire::{Delete, Message, Put},
     },
     server::public::plan::{Plan, parse_ranges, plan},
@@ -61,7 +61,8 @@ fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
 }
 
 fn golden_frames() -> Vec<Vec<u8>> {
-    let frames = include_str!("../proto/frames.txt").split(":\n").skip(1);
+    let frames = [include_str!("../proto/frames.txt"), include_str!("../proto/frames-2.txt")];
+    let frames = frames.iter().flat_map(|file| file.split(":\n").skip(1));
     let digits = |frame: &str| {
         frame.lines().take_while(|line| line.starts_with(' ')).flat_map(str::split_whitespace).collect::<String>()
     };
@@ -74,15 +75,17 @@ fn frames(input: &[u8]) {
     // No search would get past the checksum.
     let mut header = *header;
     header[HEADER_LEN - 4..].copy_from_slice(&crc32fast::hash(payload).to_be_bytes());
-    let Ok(message) = Header::parse(&header).and_then(|header| header.decode(payload)) else { return };
-    let encoded = frame::encode(PeerKey([0; 20]), 0, &message);
+    let protocol = if header[0] == 1 { Protocol::V1 } else { Protocol::V2 };
+    let decode = |header, payload| Header::parse(protocol, header).and_then(|header| header.decode(payload));
+    let Ok((message, clock)) = decode(&header, payload) else { return };
+    let encoded = frame::encode(protocol, PeerKey([0; 20]), 0, &message, clock);
     let (header, payload) = encoded.split_first_chunk().expect("a frame has a header");
-    let again = Header::parse(header).and_then(|header| header.decode(payload)).expect("our own frame decodes");
-    assert_eq!(frame::encode(PeerKey([0; 20]), 0, &again), encoded);
+    let (again, clock) = decode(header, payload).expect("our own frame decodes");
+    assert_eq!(frame::encode(protocol, PeerKey([0; 20]), 0, &again, clock), encoded);
 
     match message {
         Message::Put(Put::Meta { meta, .. } | Put::Offer { meta, .. }) => {
-            let Some(meta) = meta.receive() else { return };
+            let Some(meta) = Some(meta.meta).filter(|meta| meta.is_sane()) else { return };
             check_plan(&[("range", "bytes=1-,-1")].into_iter().collect(), &meta);
             meta.freshness.is_fresh(crate::clock::unix_millis());
             if let Ok(verified) = meta.judge(&[]) {
@@ -143,7 +146,7 @@ fn listings(input: &[u8]) {
         assert_eq!(Listed::parse_all(&peer.to_string()), [peer]);
     }
     assert!(Listed::from_proof(listing.trim()).is_none(), "a signature was forged");
-    for layer in parse_layer_list(&listing).0.values() {
+    for layer in parse_layer_list(&listing).0.values().map(TileSettings::from) {
         let grid = layer.grid().expect("the layer was checked");
         for level in [0, grid.max_level] {
             let tiles = grid.existing(level);

@@ -2,10 +2,11 @@
 
 pub use crate::{
     budget::{Budget, Need},
-    cluster::{Member, Membership, Peer, View},
-    config::{ClusterSettings, PolicyKind, Selection, SiteSettings, Size, StorageKind, ZoneSettings},
+    cluster::{Member, Peer, Roster, View},
+    config::{ClusterSettings, CommonSettings, PolicyKind, PoolSettings, Selection, Size, StorageKind, ZoneSettings},
+    format::frame::encode as encode_frame,
     object::*,
-    peer::{PeerKey, frame::encode as encode_frame, wire},
+    peer::{PeerKey, Protocol, wire},
     store::{Chunk, DataDir, Store, Tombstones, Zone, eviction},
     telemetry::Metrics,
     upstream::origins::{Event, Origins},

@@ -9,9 +9,9 @@ pub mod cli;
 mod client;
 mod clock;
 mod cluster;
-mod codec;
 mod config;
-mod download;
+mod fill;
+mod format;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -22,9 +22,13 @@ mod node;
 mod object;
 mod peer;
 mod read;
+mod recent;
 mod server;
+#[cfg(test)]
+mod sim;
 mod site;
 mod store;
+mod task;
 mod telemetry;
 mod text;
 mod tls;

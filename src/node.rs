@@ -1,5 +1,6 @@
 //! A running node: the library's entry point.
 
+pub(crate) mod core;
 mod start;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
@@ -7,15 +8,17 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use actix_server::ServerHandle;
 pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, open_purge_log};
 use tokio::runtime::Runtime;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub(crate) use crate::server::listen;
 use crate::{
-    cluster::Cluster,
+    cluster::{CatchUp, Membership, Replicator},
     config::{Config, ConfigError, Settings},
-    read::Reader,
+    peer::Endpoint,
     server::public::{Certificates, Listeners},
-    store::StoreError,
+    site::Registry,
+    store::{DataDir, Store, StoreError},
+    telemetry::Tracer,
 };
 
 /// Why a node could not start, in one line.
@@ -46,15 +49,20 @@ impl From<StoreError> for StartError {
 /// Dropping it stops it at once; [`stop`](Self::stop) lets transfers finish first.
 pub struct Node {
     settings: Settings,
-    reader: Arc<Reader>,
+    sites: Arc<Registry>,
+    catch_up: CatchUp,
+    store: Arc<Store>,
+    data_dir: DataDir,
     certificates: Arc<Certificates>,
     http_addresses: Vec<SocketAddr>,
     admin_address: SocketAddr,
+    peer_address: Option<SocketAddr>,
     public: Arc<Listeners>,
     admin: ServerHandle,
     /// Begins the graceful stop. The admin API holds it too.
     stopping: CancellationToken,
     stopped: CancellationToken,
+    actors: Option<DropGuard>,
     runtime: Option<Runtime>,
 }
 
@@ -66,7 +74,7 @@ impl Node {
 
     /// Completes once the node has met its peers and caught up on purges, or has given up on them.
     pub async fn ready(&self) {
-        let catch_up = self.reader.cluster.catch_up.clone();
+        let catch_up = self.catch_up.clone();
         self.run(async move { catch_up.wait().await }).await;
     }
 
@@ -81,13 +89,13 @@ impl Node {
 
     /// The UDP address of `cluster.listen`; none for a cluster of one.
     pub fn peer_address(&self) -> Option<SocketAddr> {
-        self.reader.cluster.network.as_ref().map(|network| network.listen)
+        self.peer_address
     }
 
     /// Takes over `config`'s sites and certificates, and drops no connection. On an error nothing
     /// changes. Other settings need a restart.
     pub fn reload(&self, config: Config) -> Result<(), ConfigError> {
-        let (new, cluster) = (config.0, &self.reader.cluster);
+        let new = config.0;
         if let Some((name, site)) = new.sites.iter().find(|(_, site)| !self.settings.zones.contains_key(&site.zone)) {
             return Err(ConfigError::at(
                 &format!("sites.{name}.zone"),
@@ -99,7 +107,7 @@ impl Node {
         if !self.settings.http.tls_listen.is_empty() && new.http.certificates.is_empty() {
             return Err(ConfigError::at("http.tls_listen", "turning TLS off needs a restart"));
         }
-        cluster.configure_sites(new.sites.clone())?;
+        self.sites.configure(new.sites.clone())?;
         self.certificates.replace(certificates);
 
         let mut rest = Settings { sites: self.settings.sites.clone(), ..new };
@@ -133,67 +141,43 @@ impl Node {
     }
 }
 
-async fn drain(cluster: Arc<Cluster>, public: Arc<Listeners>, delay: Duration) {
-    tokio::join!(cluster.leave(), tokio::time::sleep(delay));
-    public.drain().await;
-    cluster.finish_replication().await;
-    if let Some(network) = &cluster.network {
-        network.endpoint.close().await;
+/// What a graceful stop winds down, in this order.
+struct Drain {
+    membership: Arc<Membership>,
+    public: Arc<Listeners>,
+    replicator: Arc<Replicator>,
+    endpoint: Option<Arc<Endpoint>>,
+    store: Arc<Store>,
+    tracer: Option<Arc<Tracer>>,
+}
+
+impl Drain {
+    async fn run(self, delay: Duration) {
+        tokio::join!(self.membership.leave(), tokio::time::sleep(delay));
+        self.public.drain().await;
+        self.replicator.finish().await;
+        if let Some(endpoint) = &self.endpoint {
+            endpoint.close().await;
+        }
+        let save = move || {
+            self.store.close();
+            self.tracer.iter().for_each(|tracer| tracer.flush());
+            self.public.flush_access_log();
+        };
+        let _ = tokio::task::spawn_blocking(save).await;
     }
-    let save = move || {
-        cluster.local.store.close();
-        cluster.local.tracer.iter().for_each(crate::telemetry::Tracer::flush);
-        public.flush_access_log();
-    };
-    let _ = tokio::task::spawn_blocking(save).await;
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
         self.public.abort();
         let (public, admin) = (self.public.clone(), self.admin.stop(false));
-        self.reader.downloads.stop();
-        self.reader.cluster.local.store.close();
+        self.actors = None;
+        self.store.close();
         if let Some(runtime) = self.runtime.take() {
             // On a thread of its own, because the caller may be inside another runtime.
             let _ = std::thread::spawn(move || runtime.block_on(async { tokio::join!(public.drain(), admin) })).join();
         }
-        self.reader.cluster.local.data_dir.unlock();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{
-        download::{Ask, Grant, Reach, Subject},
-        object::{FailureKind, ObjectMeta, Request, Want},
-    };
-
-    /// A peer's `GET{cached-only}` comes to this if a fill ends just after the reader's look at the
-    /// store. No socket can hold a request in that gap.
-    #[tokio::test]
-    async fn joining_a_download_that_has_just_ended_finds_what_it_stored() {
-        let directory = tempfile::tempdir().unwrap();
-        let config = format!(
-            "node.data_dir = {:?}\nhttp.listen = ['127.0.0.1:0']\nadmin.listen = '127.0.0.1:0'
-             sites.test = {{ kind = 'http', origins = ['http://127.0.0.1:1'] }}",
-            directory.path()
-        );
-        let node = Node::start(Config::from_toml(&config).unwrap()).unwrap();
-        let local = &node.reader.cluster.local;
-        let (site, meta) = (local.sites.load().named("test").unwrap().clone(), Arc::new(ObjectMeta::sample("/a", 0)));
-        let join = || {
-            node.reader.downloads.ask(Ask {
-                site: site.clone(),
-                request: Arc::new(Request::internal(meta.key.clone())),
-                subject: Subject::Open { want: Want::Whole, window: 1 },
-                reach: Reach::Joining,
-            })
-        };
-        assert!(join().await.is_err_and(|failure| failure.kind == FailureKind::NotCached));
-
-        local.zone(&site).insert_meta(&meta);
-        assert!(matches!(join().await, Ok(Grant::Shared(share)) if share.meta.version == meta.version));
+        self.data_dir.unlock();
     }
 }

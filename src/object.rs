@@ -1,7 +1,6 @@
 //! What a cached object is: its name, its metadata, its chunks and the purges that can end it.
 //!
-//! These types are stored and sent to peers as they are, so their field order is part of both
-//! formats (`proto/peer.md`, `docs/storage.md`).
+//! `format/` says how they are stored and sent to peers.
 
 mod chunk;
 mod failure;
@@ -17,7 +16,7 @@ pub use chunk::{Checksum, ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
 pub use grid::{Bounds, Canvas, Grid, Projection, Tiles};
 pub use headers::Headers;
-pub use key::{Name, Naming, ObjectKey};
+pub use key::{KeyDigest, Name, Naming, ObjectKey};
 pub use meta::{Freshness, ObjectMeta, Version};
 pub use proof::{Proof, Verification, from_multihash, multihash};
 pub use purge::{Issuer, Purge, PurgeVector, Target, TileArea};

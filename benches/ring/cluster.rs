@@ -1,9 +1,11 @@
 //! Simulated peers of equal weight, with the default settings and one site.
 
-use std::{net::SocketAddr, sync::Arc, time::Instant};
+use std::{net::SocketAddr, sync::Arc};
+
+use tokio::time::Instant;
 
 use ringside::internals::{
-    ClusterSettings, Membership, Naming, Peer, PeerKey, View,
+    ClusterSettings, Naming, Peer, PeerKey, Roster, View,
     wire::{Profile, SiteProfile},
 };
 
@@ -12,14 +14,14 @@ use crate::support::node::SITE;
 pub const REPLICAS: usize = 2;
 
 pub struct Cluster {
-    pub membership: Membership,
+    pub membership: Roster,
     pub peers: Vec<(PeerKey, Arc<Profile>)>,
     random: fastrand::Rng,
 }
 
 impl Cluster {
     pub fn of(size: usize) -> Self {
-        let membership = Membership::new(&ClusterSettings::default());
+        let membership = Roster::new(&ClusterSettings::default());
         let mut cluster = Self { membership, peers: Vec::new(), random: fastrand::Rng::with_seed(1) };
         (0..size).for_each(|_| _ = cluster.join());
         cluster

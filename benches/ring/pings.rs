@@ -1,10 +1,10 @@
 //! What one node sends each second to keep track of the others, before QUIC's own overhead.
 
-use std::time::Instant;
+use tokio::time::Instant;
 
 use ringside::internals::{
-    Issuer, PurgeVector, encode_frame,
-    wire::{Hello, Message, Pong},
+    Issuer, Protocol, PurgeVector, encode_frame,
+    wire::{ClockReading, Hello, Message, Pong},
 };
 
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
 
 pub fn report(sizes: &[usize]) {
     let columns =
-        ["Peers", "Frames a second", "kB a second", "Once every peer has issued a purge", "Membership rules, CPU ms"];
+        ["Peers", "Frames a second", "kB a second", "Once every peer has issued a purge", "Roster rules, CPU ms"];
     table::begin("PING and PONG sent by each node", &columns);
     for &size in sizes {
         let mut cluster = Cluster::of(size);
@@ -37,7 +37,8 @@ fn bytes_to_each_peer(cluster: &Cluster, seen: PurgeVector) -> usize {
     let (key, profile) = cluster.peers[0].clone();
     let hello = Hello { profile, seen, roster: [0; 8] };
     let messages = [Message::Ping(hello.clone()), Message::Pong(Pong::Hello(hello))];
-    messages.iter().map(|message| encode_frame(key, 1, message).len()).sum()
+    let clock = Some(ClockReading { now_ms: 1_700_000_000_000, least_offset_ms: Some(-1) });
+    messages.iter().map(|message| encode_frame(Protocol::V2, key, 1, message, clock).len()).sum()
 }
 
 /// One second of a steady cluster: a PING and a PONG from everyone.

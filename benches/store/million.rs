@@ -46,7 +46,7 @@ fn report(title: &str, objects: u64, length: u64, further: impl FnOnce(&Node) ->
     // This start also makes the purge log, without which a node would discard the index.
     let empty = settled_memory(&start()?)?;
     let filler = Filler::open(&directory.path().join(node::DATA_DIR), ZoneSettings::default())?;
-    filler.insert(&filler.heads(0..objects, length))?;
+    filler.insert(&filler.metas(0..objects, length))?;
     drop(filler);
 
     let timed_start = |_| {

@@ -5,13 +5,12 @@ use std::{
     path::PathBuf,
 };
 
-use http_body_util::{BodyExt, Limited};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Exit, process::default_data_dir, read_text};
 use crate::{
     Config,
-    config::{BaseUrl, Period, Secret, Settings, SiteSettings},
+    config::{BaseUrl, CommonSettings, Period, Secret, Settings},
     node::ADMIN_SECRET_FILE,
     object::Headers,
     server::admin::{digest_of, sign},
@@ -74,11 +73,7 @@ impl AdminFlags {
             listen
         };
         let url = self.url.map_or_else(|| format!("http://{address}").parse().map_err(Exit::Usage), Ok)?;
-        let client = Client::new(&SiteSettings {
-            origins: vec![url.clone()],
-            origin_timeout: TIMEOUT,
-            ..SiteSettings::default()
-        })?;
+        let client = Client::new(&CommonSettings { origin_timeout: TIMEOUT, ..CommonSettings::default() }, &url)?;
         Ok(Admin { client, url, secret })
     }
 }
@@ -132,7 +127,7 @@ impl Admin {
             .send(method, &format!("{}{route}", self.url), &headers, upload, 0)
             .await
             .map_err(|_| unreachable())?;
-        let body = Limited::new(response.body, MAX_REPLY).collect().await.map_err(|_| unreachable())?.to_bytes();
+        let body = response.body.collect(MAX_REPLY).await.map_err(|_| unreachable())?;
         let foreign =
             || Exit::Failed(format!("{} answered {}, and not as Ringside's admin API does", self.url, response.status));
         if response.status == 200 {

@@ -64,7 +64,7 @@ impl ImportArgus {
         if [zone_path, &settings.node.data_dir].iter().any(|own| own.canonicalize().is_ok_and(|own| own == assets)) {
             return Err(Exit::Usage(format!("{} is Argus's; give the node a directory of its own", assets.display())));
         }
-        let squid = Squid::new(site)?;
+        let squid = Squid::new(&site.into(), &site.into())?;
         // The files must belong to the user that the node will run as.
         settle_process(&settings)?;
 

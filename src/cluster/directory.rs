@@ -4,15 +4,13 @@ use std::{
     fmt,
     io::{self, Read},
     net::{IpAddr, SocketAddr},
+    sync::Arc,
     time::Duration,
 };
 
-use http_body_util::{BodyExt, Limited};
-
-use super::Cluster;
 use crate::{
     clock,
-    config::{BaseUrl, Period, SiteSettings},
+    config::{BaseUrl, CommonSettings, Period},
     object::Headers,
     peer::{Credential, PeerKey, key_is_proven},
     upstream::Client,
@@ -79,6 +77,9 @@ fn statement(claim: &str) -> String {
 pub(super) struct DirectoryClient {
     url: BaseUrl,
     client: Client,
+    own: Listed,
+    credential: Arc<Credential>,
+    wants_layers: bool,
     peers: Vec<Listed>,
     peers_modified: Option<String>,
     /// Absent until the directory has answered.
@@ -88,18 +89,18 @@ pub(super) struct DirectoryClient {
 }
 
 impl DirectoryClient {
-    pub fn new(url: BaseUrl) -> Option<Self> {
-        let settings = SiteSettings {
-            origins: vec![url.clone()],
-            connect_timeout: TIMEOUT,
-            origin_timeout: TIMEOUT,
-            ..SiteSettings::default()
-        };
-        let client =
-            Client::new(&settings).inspect_err(|error| tracing::error!("cannot use directory {url}: {error}")).ok()?;
+    pub fn new(url: BaseUrl, own: Listed, credential: Arc<Credential>, wants_layers: bool) -> Option<Self> {
+        let settings =
+            CommonSettings { connect_timeout: TIMEOUT, origin_timeout: TIMEOUT, ..CommonSettings::default() };
+        let client = Client::new(&settings, &url)
+            .inspect_err(|error| tracing::error!("cannot use directory {url}: {error}"))
+            .ok()?;
         Some(Self {
             url,
             client,
+            own,
+            credential,
+            wants_layers,
             peers: Vec::new(),
             peers_modified: None,
             layers: None,
@@ -113,8 +114,8 @@ impl DirectoryClient {
     }
 
     /// Registers this node and takes the list. On failure the last list stays.
-    pub async fn refresh(&mut self, cluster: &Cluster) -> bool {
-        let result = tokio::time::timeout(TIMEOUT.0 + Duration::from_secs(1), self.ask(cluster)).await;
+    pub async fn refresh(&mut self) -> bool {
+        let result = tokio::time::timeout(TIMEOUT.0 + Duration::from_secs(1), self.ask()).await;
         let result = result.unwrap_or_else(|elapsed| Err(elapsed.into()));
         if let (Err(error), false) = (&result, self.failing) {
             tracing::warn!("directory {}: {error}; carrying on with its last list", self.url);
@@ -123,18 +124,12 @@ impl DirectoryClient {
         !self.failing
     }
 
-    async fn ask(&mut self, cluster: &Cluster) -> io::Result<()> {
-        let network = cluster.network.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let own = Listed {
-            key: cluster.local.key,
-            address: network.advertise.unwrap_or(network.listen),
-            weight: cluster.settings.weight,
-        };
-        let proof = (PROOF_HEADER, own.proof(&network.credential, clock::unix_millis())?);
+    async fn ask(&mut self) -> io::Result<()> {
+        let proof = (PROOF_HEADER, self.own.proof(&self.credential, clock::unix_millis())?);
         if let Some((listing, modified)) = self.get(PEERS_PATH, &self.peers_modified, Some(proof)).await? {
             (self.peers, self.peers_modified) = (Listed::parse_all(&listing), modified);
         }
-        if cluster.settings.directory_layers
+        if self.wants_layers
             && let Some((listing, modified)) = self.get(LAYERS_PATH, &self.layers_modified, None).await?
         {
             (self.layers, self.layers_modified) = (Some(listing), modified);
@@ -153,7 +148,7 @@ impl DirectoryClient {
         let url = format!("{}{path}", self.url);
         let response =
             self.client.send("GET", &url, &headers, None, 0).await.map_err(|error| io::Error::other(error.failure))?;
-        let body = Limited::new(response.body, MAX_LISTING).collect().await.map_err(io::Error::other)?.to_bytes();
+        let body = response.body.collect(MAX_LISTING).await?;
         match response.status {
             200 => {
                 let mut listing = Vec::new();

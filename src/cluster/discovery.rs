@@ -6,6 +6,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     io::Write,
     net::SocketAddr,
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
@@ -14,12 +15,11 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Cluster,
     catch_up::Hold,
-    directory::DirectoryClient,
-    heartbeat::{Greeted, hear_from},
+    directory::{DirectoryClient, Listed},
+    membership::{Greeted, Membership, hear_from},
 };
-use crate::store::data_dir;
+use crate::{config::ClusterSettings, peer::Credential, store::data_dir, task};
 
 /// Anyone may register with an open directory, so a long list is dialled a random part at a time.
 const DIALS_AT_ONCE: usize = 256;
@@ -29,21 +29,28 @@ const DNS_TIMEOUT: Duration = Duration::from_secs(2);
 /// How soon a directory that failed is asked again, unless its interval is shorter.
 const DIRECTORY_RETRY: Duration = Duration::from_secs(10);
 
-/// The members' addresses. With it, a node that lists no peers still catches up at start.
-const REMEMBERED: &str = "peers";
+pub struct Discovery {
+    pub membership: Arc<Membership>,
+    pub settings: ClusterSettings,
+    /// Without one, the node registers with no directory.
+    pub credential: Option<Arc<Credential>>,
+    /// Holds the members' addresses. With it, a node that lists no peers still catches up at start.
+    pub remembered: Option<PathBuf>,
+    /// Takes each layer list that a directory gives.
+    pub on_layers: Box<dyn Fn(String) + Send + Sync>,
+}
 
 /// Each name or directory keeps its last good list when it fails.
 struct Finder {
-    cluster: Arc<Cluster>,
     resolved: BTreeMap<String, Vec<SocketAddr>>,
     next_resolve: Instant,
     directories: Vec<(DirectoryClient, Instant)>,
 }
 
 impl Finder {
-    async fn refresh(&mut self) -> BTreeSet<SocketAddr> {
-        let Self { cluster, resolved, next_resolve, directories } = self;
-        let (settings, now) = (&cluster.settings, Instant::now());
+    async fn refresh(&mut self, discovery: &Discovery) -> BTreeSet<SocketAddr> {
+        let Self { resolved, next_resolve, directories } = self;
+        let (Discovery { membership, settings, .. }, now) = (discovery, Instant::now());
         let resolving = async {
             if now >= *next_resolve {
                 *next_resolve = now + settings.resolve_interval.0;
@@ -58,41 +65,46 @@ impl Finder {
         };
         let due = directories.iter_mut().filter(|(_, due)| now >= *due).map(async |(directory, due)| {
             let interval = settings.directory_interval.0;
-            *due = now + if directory.refresh(cluster).await { interval } else { interval.min(DIRECTORY_RETRY) };
+            *due = now + if directory.refresh().await { interval } else { interval.min(DIRECTORY_RETRY) };
         });
         let ((), asked) = tokio::join!(resolving, join_all(due));
         // The first directory that answers decides, so that every node takes the same list.
         let mut answering = directories.iter().filter(|(directory, _)| !directory.failing && !asked.is_empty());
         if let Some(layers) = answering.find_map(|(directory, _)| directory.layers.as_ref()) {
-            cluster.list_layers(layers.clone());
+            (discovery.on_layers)(layers.clone());
         }
 
         let listed = directories.iter().flat_map(|(directory, _)| directory.peers()).map(|peer| peer.address);
-        // A socket bound to an IPv4 address cannot reach an IPv6 one.
-        let dual = cluster.network.as_ref().is_some_and(|network| network.listen.is_ipv6());
-        resolved.values().flatten().copied().chain(listed).filter(|address| dual || address.is_ipv4()).collect()
+        resolved.values().flatten().copied().chain(listed).filter(|&address| membership.can_dial(address)).collect()
     }
 }
 
-impl Cluster {
-    /// Releases `starting` once this node has met its peers, or has given up waiting for them.
-    pub(super) async fn discover(self: Arc<Self>, starting: Hold) {
-        let directories = self.settings.directories.iter().filter_map(|url| DirectoryClient::new(url.clone()));
-        let directories = directories.map(|directory| (directory, Instant::now())).collect();
-        let mut finder =
-            Finder { cluster: self.clone(), resolved: BTreeMap::new(), next_resolve: Instant::now(), directories };
+impl Discovery {
+    /// Clients wait until this node has met its peers, or has given up waiting for them.
+    pub fn start(self) {
+        let starting = self.membership.catch_up().hold();
+        task::spawn(self.run(starting));
+    }
 
-        let file = self.local.data_dir.file(REMEMBERED);
-        let mut remembered = crate::text::read(&file).unwrap_or_default();
-        let mut first = finder.refresh().await;
+    async fn run(self, starting: Hold) {
+        let membership = &self.membership;
+        let own = Listed { key: membership.key(), address: membership.address(), weight: self.settings.weight };
+        let directories = self.settings.directories.iter().filter_map(|url| {
+            DirectoryClient::new(url.clone(), own.clone(), self.credential.clone()?, self.settings.directory_layers)
+        });
+        let directories = directories.map(|directory| (directory, Instant::now())).collect();
+        let mut finder = Finder { resolved: BTreeMap::new(), next_resolve: Instant::now(), directories };
+
+        let mut remembered = self.remembered.as_ref().and_then(|file| crate::text::read(file).ok()).unwrap_or_default();
+        let mut first = finder.refresh(&self).await;
         first.extend(remembered.lines().filter_map(|line| line.parse::<SocketAddr>().ok()));
-        hear_from(first.into_iter().take(DIALS_AT_ONCE), |address| self.greet(address)).await;
+        hear_from(first.into_iter().take(DIALS_AT_ONCE), |address| membership.greet(address)).await;
         drop(starting);
 
         // Which key answered at an address that is not the one its owner advertises.
         let mut aliases = BTreeMap::new();
         loop {
-            let (found, view) = (finder.refresh().await, self.view());
+            let (found, view) = (finder.refresh(&self).await, membership.view());
             aliases.retain(|address, greeted| {
                 found.contains(address)
                     && match *greeted {
@@ -101,25 +113,24 @@ impl Cluster {
                     }
             });
             let members: BTreeSet<_> =
-                view.peers.iter().filter(|peer| peer.key != self.local.key).map(|peer| peer.member.address).collect();
+                view.everyone().filter(|peer| peer.key != membership.key()).map(|peer| peer.member.address).collect();
             let mut unknown: Vec<_> = found
                 .into_iter()
                 .filter(|address| !members.contains(address) && !aliases.contains_key(address))
                 .collect();
             fastrand::shuffle(&mut unknown);
             unknown.truncate(DIALS_AT_ONCE);
-            let greetings = join_all(unknown.iter().map(|&address| self.greet(address)));
+            let greetings = join_all(unknown.iter().map(|&address| membership.greet(address)));
             let (answers, ()) = tokio::join!(greetings, sleep(self.settings.ping_interval.0));
             aliases.extend(unknown.into_iter().zip(answers).filter_map(|(address, greeted)| Some((address, greeted?))));
 
             let current: String = members.iter().map(|address| format!("{address}\n")).collect();
-            if current != remembered && !current.is_empty() {
+            if let Some(file) = self.remembered.clone().filter(|_| current != remembered && !current.is_empty()) {
                 remembered.clone_from(&current);
-                let file = file.clone();
                 // Failing to save costs only the hint.
-                tokio::task::spawn_blocking(move || {
+                task::spawn(task::blocking(move || {
                     data_dir::replace(&file, |file| file.write_all(current.as_bytes()))
-                });
+                }));
             }
         }
     }

@@ -88,6 +88,11 @@ impl Ring {
         weights.iter().map(|&(key, weight)| (key, point_count(weight))).eq(self.peers.iter().copied())
     }
 
+    /// In the order that the ring was built from.
+    pub fn keys(&self) -> impl Iterator<Item = PeerKey> {
+        self.peers.iter().map(|peer| peer.0)
+    }
+
     /// Every peer once, clockwise from `placement`, as indexes into the list the ring was built from.
     pub fn successors(&self, placement: &ObjectKey) -> impl Iterator<Item = usize> + use<'_> {
         let first = self.points.get(&Placement(placement)).map_or(0, |point| point.position);

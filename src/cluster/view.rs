@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use sha1::{Digest, Sha1};
 
-use super::{Member, Ring, State};
+use super::{
+    ring::Ring,
+    roster::{Member, State},
+};
 use crate::{
     config::Size,
     object::ObjectKey,
@@ -23,6 +26,11 @@ pub struct Peer {
 impl Peer {
     pub fn open_link(&self) -> Option<&Arc<Link>> {
         self.link.as_ref().filter(|link| link.is_open())
+    }
+
+    /// Its link, unless a wait for it has been given up and nothing has been heard since.
+    pub fn live_link(&self) -> Option<&Arc<Link>> {
+        self.open_link().filter(|link| link.silent_for().is_none())
     }
 
     /// Whether it takes PUTs of chunks of this size.
@@ -54,32 +62,63 @@ impl Peer {
 pub struct View {
     /// Sorted by key.
     pub peers: Vec<Peer>,
+    /// Members that own nothing yet, because a ring that has them is still being built.
+    joining: Vec<Peer>,
     /// A digest of the members that answer.
     pub roster: [u8; 8],
     replicas: usize,
     ring: Arc<Ring>,
+    /// Where each of the ring's members is in `peers`; nowhere if it has been forgotten since.
+    seats: Vec<Option<usize>>,
 }
 
 impl View {
+    /// Builds a ring unless `previous` has the right one, which takes long in a large cluster.
     pub fn new(mut peers: Vec<Peer>, replicas: usize, previous: Option<&Self>) -> Self {
         peers.sort_by_key(|peer| peer.key);
-        let weights: Vec<_> = peers.iter().map(|peer| (peer.key, peer.member.profile.weight)).collect();
+        let weights = weights(peers.iter());
         // A member that is down keeps its points and is stepped over, so the ring is rarely rebuilt.
         let kept = previous.map(|view| &view.ring).filter(|ring| ring.is_built_from(&weights));
-        let ring = kept.cloned().unwrap_or_else(|| Arc::new(Ring::new(&weights)));
-        let answering = peers.iter().filter(|peer| peer.member.is_responsive());
+        Self::on_ring(peers, replicas, kept.cloned().unwrap_or_else(|| Arc::new(Ring::new(&weights))))
+    }
+
+    pub(super) fn on_ring(mut members: Vec<Peer>, replicas: usize, ring: Arc<Ring>) -> Self {
+        members.sort_by_key(|peer| peer.key);
+        let answering = members.iter().filter(|peer| peer.member.is_responsive());
         let roster =
             answering.fold(Sha1::new(), |digest, peer| digest.chain_update(peer.key.0)).finalize().as_chunks().0[0];
-        Self { peers, roster, replicas, ring }
+        let seated: Vec<_> = ring.keys().collect();
+        let (peers, joining): (Vec<_>, _) =
+            members.into_iter().partition(|peer| seated.binary_search(&peer.key).is_ok());
+        let seats = seated.iter().map(|key| peers.binary_search_by_key(key, |peer| peer.key).ok()).collect();
+        Self { peers, joining, roster, replicas, ring, seats }
+    }
+
+    /// What to build the next ring from, if this one is out of date.
+    pub(super) fn wanted_ring(&self) -> Option<Vec<(PeerKey, f64)>> {
+        Some(weights(self.everyone())).filter(|weights| !self.ring.is_built_from(weights))
+    }
+
+    /// The members on the ring, and those that are about to be.
+    pub fn everyone(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().chain(&self.joining)
     }
 
     pub fn peer(&self, key: PeerKey) -> Option<&Peer> {
+        self.on_the_ring(key).or_else(|| self.joining.iter().find(|peer| peer.key == key))
+    }
+
+    pub(super) fn on_the_ring(&self, key: PeerKey) -> Option<&Peer> {
         self.peers.binary_search_by_key(&key, |peer| peer.key).ok().map(|at| &self.peers[at])
     }
 
     /// In the order of `peers`. A member that is down keeps its share, which the others serve meanwhile.
-    pub fn shares(&self) -> &[f64] {
-        &self.ring.shares
+    pub fn shares(&self) -> Vec<f64> {
+        self.seats.iter().zip(&self.ring.shares).filter_map(|(seat, &share)| seat.map(|_| share)).collect()
+    }
+
+    pub fn is_owner(&self, key: PeerKey, placement: &ObjectKey) -> bool {
+        self.owners(placement).any(|owner| owner.key == key)
     }
 
     /// The k members that should store the object, primary first.
@@ -103,6 +142,12 @@ impl View {
         let space = placement.space();
         let serves =
             move |peer: &&Peer| peer.member.state != State::Down && peer.member.profile.site_in(space).is_some();
-        self.ring.successors(placement).map(|at| &self.peers[at]).filter(serves)
+        self.ring.successors(placement).filter_map(|seat| Some(&self.peers[self.seats[seat]?])).filter(serves)
     }
+}
+
+fn weights<'a>(peers: impl Iterator<Item = &'a Peer>) -> Vec<(PeerKey, f64)> {
+    let mut weights: Vec<_> = peers.map(|peer| (peer.key, peer.member.profile.weight)).collect();
+    weights.sort_by_key(|(key, _)| *key);
+    weights
 }

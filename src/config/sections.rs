@@ -4,11 +4,7 @@ use std::{collections::BTreeMap, num::NonZero, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Area, BaseUrl, Bucket, HostPort, Listen, LogSettings, Network, Period, Secret, Size, TileFormat, TraceSettings,
-    WmsVersion,
-};
-use crate::object::Bounds;
+use super::{Area, BaseUrl, HostPort, Listen, LogSettings, Network, Period, Secret, SiteSettings, Size, TraceSettings};
 
 /// Declares a section, with each key's default beside it.
 macro_rules! section {
@@ -137,102 +133,6 @@ pub enum PolicyKind {
     LruSp,
     Slru,
     Lru,
-}
-
-section!(SiteSettings {
-    kind: Option<SiteKind> = None,
-    hosts: Vec<String> = Vec::new(),
-    path_prefix: String = "/".into(),
-    zone: String = "default".into(),
-    cache_key: Option<String> = None,
-    query: QueryRule = QueryRule::Keep,
-    #[serde(deserialize_with = "BaseUrl::list_with_queries")]
-    origins: Vec<BaseUrl> = Vec::new(),
-    selection: Selection = Selection::Fastest,
-    origin_weights: Vec<u32> = Vec::new(),
-    origin_host: Option<String> = None,
-    forward_host: bool = false,
-    origin_ca_file: Option<PathBuf> = None,
-    origin_connections: usize = 128,
-    max_downloads: usize = 256,
-    connect_timeout: Period = Period::seconds(3),
-    origin_timeout: Period = Period::seconds(15),
-    probe_path: Option<String> = None,
-    probe_interval: Option<Period> = None,
-    follow_redirects: bool = false,
-    redirect_origins: Vec<BaseUrl> = Vec::new(),
-    slice: bool = true,
-    identity: Identity = Identity::Validator,
-    default_ttl: Option<Period> = None,
-    not_found_ttl: Period = Period::seconds(5),
-    max_stale: Period = Period::seconds(86_400),
-    cors_origins: Vec<String> = Vec::new(),
-    rate_limit: Option<Size> = None,
-    min_write: Size = Size(4 << 10),
-    max_write: Size = Size(16 << 20),
-    squid: Option<BaseUrl> = None,
-    chain: Option<String> = None,
-    buckets: Vec<Bucket> = Vec::new(),
-    worker_id: Option<u32> = None,
-    allow_private_origins: bool = false,
-    status_id: Option<String> = None,
-    lookup_ttl: Period = Period::seconds(60),
-    lookup_timeout: Period = Period::seconds(5),
-    whole_fetch_size: Size = Size(64 << 20),
-    verify_after: u32 = 10,
-    verify_rate: Size = Size(8 << 20),
-    cleanup_interval: Period = Period::seconds(6 * 3600),
-    wms_layers: Option<String> = None,
-    wms_version: Option<WmsVersion> = None,
-    srs: String = "EPSG:3857".into(),
-    northing_first: Option<bool> = None,
-    bbox: Option<Bounds> = None,
-    tile_width: u32 = 256,
-    tile_height: u32 = 256,
-    format: Option<TileFormat> = None,
-    max_level: u8 = 18,
-    metatile: u32 = 4,
-    margin: u32 = 64,
-    attribution: Option<String> = None,
-    headers: BTreeMap<String, String> = BTreeMap::new(),
-});
-
-impl SiteSettings {
-    /// Strangers' storage nodes are many, and are probed more gently than one's own origins.
-    pub fn probe_interval(&self) -> Period {
-        self.probe_interval.unwrap_or(Period::seconds(if self.kind == Some(SiteKind::Joystream) { 60 } else { 10 }))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SiteKind {
-    Http,
-    Joystream,
-    Tiles,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum QueryRule {
-    Keep,
-    Drop,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Selection {
-    Fastest,
-    RoundRobin,
-    Hash,
-}
-
-/// What tells one version of an object from another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Identity {
-    Validator,
-    Length,
 }
 
 section!(FamilySettings {

@@ -128,3 +128,32 @@ fn the_manual_lists_exactly_the_keys_that_exist() {
     documented.sort();
     assert_eq!(documented, real);
 }
+
+#[test]
+fn a_kind_of_site_takes_its_own_keys_and_no_others() {
+    let kinds = [
+        ("http", "origins = ['http://b']"),
+        ("joystream", "squid = 'http://b'"),
+        ("tiles", "origins = ['http://b/{z}/{x}/{y}.png']"),
+    ];
+    for (key, takers) in [
+        ("origin_timeout = '1s'", "http joystream tiles"),
+        ("cors_origins = ['*']", "http tiles"),
+        ("selection = 'hash'", "http tiles"),
+        ("max_stale = '1s'", "http tiles"),
+        ("probe_interval = '1s'", "http joystream"),
+        ("slice = false", "http"),
+        ("verify_after = 3", "joystream"),
+        ("max_level = 3", "tiles"),
+    ] {
+        for (kind, required) in kinds {
+            match build(&format!("[sites.b]\nhosts = ['b']\nkind = '{kind}'\n{required}\n{key}"), &[]) {
+                Ok(settings) => {
+                    assert!(takers.contains(kind), "{kind} took {key}");
+                    assert_eq!(settings.sites["b"].split().1.kind().name(), kind);
+                }
+                Err(error) => assert!(!takers.contains(kind) && error.ends_with("has no such key"), "{error}"),
+            }
+        }
+    }
+}

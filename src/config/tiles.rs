@@ -3,14 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    BaseUrl, SiteSettings,
+    BaseUrl, TileSettings,
     validate::{Checked, Keys},
 };
 use crate::object::{Grid, Projection};
 
 /// The widest picture that is asked of a WMS.
 const MAX_CANVAS: u32 = 8192;
-const WMS_KEYS: [&str; 5] = ["wms_layers", "wms_version", "northing_first", "metatile", "margin"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -59,16 +58,16 @@ impl BaseUrl {
     }
 }
 
-impl SiteSettings {
+impl TileSettings {
     pub fn is_wms(&self) -> bool {
-        self.origins.first().is_some_and(|url| url.template().is_none())
+        self.pool.origins.first().is_some_and(|url| url.template().is_none())
     }
 
     /// A template's own extension says what it serves.
     pub fn tile_format(&self) -> TileFormat {
         let served = || {
             TileFormat::of_extension(
-                &self.origins.first()?.0.path().trim_end_matches('/').rsplit_once('.')?.1.to_lowercase(),
+                &self.pool.origins.first()?.0.path().trim_end_matches('/').rsplit_once('.')?.1.to_lowercase(),
             )
         };
         self.format.or_else(|| served().filter(|_| !self.is_wms())).unwrap_or(TileFormat::Png)
@@ -80,8 +79,12 @@ impl SiteSettings {
     }
 }
 
-pub(super) fn check(keys: &Keys, site: &SiteSettings) -> Checked {
-    keys.require(!site.origins.is_empty(), "origins", "expected a WMS URL, or a template that holds {z}, {x} and {y}")?;
+pub(super) fn check(keys: &Keys, site: &TileSettings) -> Checked {
+    keys.require(
+        !site.pool.origins.is_empty(),
+        "origins",
+        "expected a WMS URL, or a template that holds {z}, {x} and {y}",
+    )?;
     let is_code = |part: &str| (1..=20).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
     let is_srs = site.srs.split_once(':').is_some_and(|(authority, code)| is_code(authority) && is_code(code));
     keys.expect(is_srs, "srs", "a code such as \"EPSG:3857\"", &site.srs)?;
@@ -99,13 +102,13 @@ pub(super) fn check(keys: &Keys, site: &SiteSettings) -> Checked {
     let why =
         if site.bbox.is_some() { "it lies outside the grid" } else { "is needed, since the srs has no built-in grid" };
     keys.require(site.grid().is_some(), "bbox", why)?;
-    let are_alike = site.origins.iter().all(|url| url.template().is_none() == site.is_wms());
+    let are_alike = site.pool.origins.iter().all(|url| url.template().is_none() == site.is_wms());
     keys.require(are_alike, "origins", "expected either WMS URLs or templates, not both")?;
     if site.is_wms() { check_wms(keys, site) } else { check_templates(keys, site) }
 }
 
-fn check_wms(keys: &Keys, site: &SiteSettings) -> Checked {
-    let are_named = site.wms_layers.is_some() || site.origins.iter().all(|url| url.parameter("layers").is_some());
+fn check_wms(keys: &Keys, site: &TileSettings) -> Checked {
+    let are_named = site.wms_layers.is_some() || site.pool.origins.iter().all(|url| url.parameter("layers").is_some());
     keys.require(are_named, "wms_layers", "expected the WMS's layer names; a template would hold {z}, {x} and {y}")?;
     keys.require(
         matches!(site.tile_format(), TileFormat::Png | TileFormat::Jpeg),
@@ -122,8 +125,8 @@ fn check_wms(keys: &Keys, site: &SiteSettings) -> Checked {
     )
 }
 
-fn check_templates(keys: &Keys, site: &SiteSettings) -> Checked {
-    for template in site.origins.iter().filter_map(BaseUrl::template) {
+fn check_templates(keys: &Keys, site: &TileSettings) -> Checked {
+    for template in site.pool.origins.iter().filter_map(BaseUrl::template) {
         let has = |field| template.contains(field);
         let rest =
             ["{z}", "{x}", "{y}", "{-y}"].into_iter().fold(template.clone(), |rest, field| rest.replace(field, ""));
@@ -134,7 +137,13 @@ fn check_templates(keys: &Keys, site: &SiteSettings) -> Checked {
             "a template must hold {z}, {x} and {y} or {-y}, and no other field; in place of {s}, list each host",
         )?;
     }
-    site.changed_keys()
-        .find(|key| WMS_KEYS.contains(&&**key))
-        .map_or(Ok(()), |key| Err(keys.problem(&key, "applies only to a WMS")))
+    let default = TileSettings::default();
+    let wms_keys = [
+        ("margin", site.margin == default.margin),
+        ("metatile", site.metatile == default.metatile),
+        ("northing_first", site.northing_first.is_none()),
+        ("wms_layers", site.wms_layers.is_none()),
+        ("wms_version", site.wms_version.is_none()),
+    ];
+    wms_keys.into_iter().try_for_each(|(key, is_unset)| keys.require(is_unset, key, "applies only to a WMS"))
 }

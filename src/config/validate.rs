@@ -3,8 +3,9 @@
 use std::{collections::HashMap, fmt::Debug};
 
 use super::{
-    Area, ClusterSettings, FamilySettings, HttpSettings, NodeSettings, Period, Problem, Selection, Settings, SiteKind,
-    SiteSettings, Size, StorageKind, ZoneSettings,
+    Area, ClusterSettings, CommonSettings, FamilySettings, HttpSettings, HttpSiteSettings, JoystreamSettings,
+    KindSettings, NodeSettings, Period, PoolSettings, Problem, Selection, Settings, SiteSettings, Size, StorageKind,
+    TileSettings, ZoneSettings,
 };
 use crate::object::ChunkSize;
 
@@ -73,6 +74,11 @@ impl Keys {
         periods.into_iter().try_for_each(|(key, period)| {
             self.expect(period.0.as_millis() > 0, key, "at least 1ms", period.to_string())
         })
+    }
+
+    fn path(&self, key: &str, path: &str) -> Checked {
+        let holds = path.starts_with('/') && path.parse::<http::uri::PathAndQuery>().is_ok();
+        self.expect(holds, key, "a path that begins with \"/\"", path)
     }
 
     /// Names become file names, header values and metric labels.
@@ -192,17 +198,19 @@ pub(super) fn check_site(name: &str, site: &SiteSettings) -> Checked {
     if let Some(key) = site.changed_keys().find(|key| !kind.has_key(key)) {
         return Err(keys.problem(&key, format!("a site of kind {:?} has no such key", kind.name())));
     }
-    match kind {
-        SiteKind::Http => keys.require(
-            !site.origins.is_empty(),
-            "origins",
-            "expected at least one URL, such as [\"http://127.0.0.1:8080\"]",
-        )?,
-        SiteKind::Joystream => check_joystream(&keys, site)?,
-        SiteKind::Tiles => super::tiles::check(&keys, site)?,
+    let (common, own) = site.split();
+    match &own {
+        KindSettings::Http(site) => check_http_site(&keys, &common, site)?,
+        KindSettings::Joystream(site) => check_joystream(&keys, site)?,
+        KindSettings::Tiles(site) => {
+            super::tiles::check(&keys, site)?;
+            check_pool(&keys, &site.pool)?;
+        }
     }
-    let are_bases = kind == SiteKind::Tiles || site.origins.iter().all(|url| url.0.query().is_none());
-    keys.require(are_bases, "origins", "expected URLs without a query")?;
+    check_common(&keys, name, &common)
+}
+
+fn check_common(keys: &Keys, name: &str, site: &CommonSettings) -> Checked {
     keys.name("cache_key", site.cache_key.as_deref().unwrap_or(name))?;
 
     for host in &site.hosts {
@@ -214,44 +222,10 @@ pub(super) fn check_site(name: &str, site: &SiteSettings) -> Checked {
             host,
         )?;
     }
-    for (key, path) in [("path_prefix", Some(&site.path_prefix)), ("probe_path", site.probe_path.as_ref())] {
-        let holds = path.is_none_or(|path| path.starts_with('/') && path.parse::<http::uri::PathAndQuery>().is_ok());
-        keys.expect(holds, key, "a path that begins with \"/\"", path.map_or("", String::as_str))?;
-    }
-
-    if !site.origin_weights.is_empty() {
-        let holds = site.origin_weights.len() == site.origins.len()
-            && site.origin_weights.iter().all(|weight| (1..=100).contains(weight));
-        keys.expect(holds, "origin_weights", "a number from 1 to 100 for each origin", &site.origin_weights)?;
-        keys.require(
-            site.selection != Selection::Fastest,
-            "origin_weights",
-            "needs selection = \"round-robin\" or \"hash\"",
-        )?;
-    }
-    if let Some(host) = &site.origin_host {
-        keys.expect(host.parse::<http::uri::Authority>().is_ok(), "origin_host", "a host name", host)?;
-        keys.require(!site.forward_host, "forward_host", "set origin_host or forward_host, not both")?;
-    }
-    // Otherwise any client could have its own Host's content stored for everyone.
-    let hosts_are_named = !site.hosts.is_empty() && site.hosts.iter().all(|host| !host.contains('*'));
-    keys.require(
-        !site.forward_host || hosts_are_named,
-        "forward_host",
-        "needs a list of hosts without wildcards, since the host is not part of the cache key",
-    )?;
-    keys.require(
-        site.follow_redirects || site.redirect_origins.is_empty(),
-        "redirect_origins",
-        "needs follow_redirects = true",
-    )?;
+    keys.path("path_prefix", &site.path_prefix)?;
     keys.count("origin_connections", site.origin_connections, 100_000)?;
     keys.count("max_downloads", site.max_downloads, 100_000)?;
-    keys.positive([
-        ("connect_timeout", site.connect_timeout),
-        ("origin_timeout", site.origin_timeout),
-        ("probe_interval", site.probe_interval()),
-    ])?;
+    keys.positive([("connect_timeout", site.connect_timeout), ("origin_timeout", site.origin_timeout)])?;
 
     site.rate_limit.iter().try_for_each(|&rate| keys.size("rate_limit", rate, 1 << 10))?;
     keys.size("min_write", site.min_write, 1)?;
@@ -276,7 +250,46 @@ pub(super) fn check_site(name: &str, site: &SiteSettings) -> Checked {
     Ok(())
 }
 
-fn check_joystream(keys: &Keys, site: &SiteSettings) -> Checked {
+fn check_pool(keys: &Keys, pool: &PoolSettings) -> Checked {
+    if !pool.origin_weights.is_empty() {
+        let holds = pool.origin_weights.len() == pool.origins.len()
+            && pool.origin_weights.iter().all(|weight| (1..=100).contains(weight));
+        keys.expect(holds, "origin_weights", "a number from 1 to 100 for each origin", &pool.origin_weights)?;
+        keys.require(
+            pool.selection != Selection::Fastest,
+            "origin_weights",
+            "needs selection = \"round-robin\" or \"hash\"",
+        )?;
+    }
+    Ok(())
+}
+
+fn check_http_site(keys: &Keys, common: &CommonSettings, site: &HttpSiteSettings) -> Checked {
+    let origins = &site.pool.origins;
+    keys.require(!origins.is_empty(), "origins", "expected at least one URL, such as [\"http://127.0.0.1:8080\"]")?;
+    keys.require(origins.iter().all(|url| url.0.query().is_none()), "origins", "expected URLs without a query")?;
+    check_pool(keys, &site.pool)?;
+    site.probe_path.iter().try_for_each(|path| keys.path("probe_path", path))?;
+    if let Some(host) = &site.origin_host {
+        keys.expect(host.parse::<http::uri::Authority>().is_ok(), "origin_host", "a host name", host)?;
+        keys.require(!site.forward_host, "forward_host", "set origin_host or forward_host, not both")?;
+    }
+    // Otherwise any client could have its own Host's content stored for everyone.
+    let hosts_are_named = !common.hosts.is_empty() && common.hosts.iter().all(|host| !host.contains('*'));
+    keys.require(
+        !site.forward_host || hosts_are_named,
+        "forward_host",
+        "needs a list of hosts without wildcards, since the host is not part of the cache key",
+    )?;
+    keys.require(
+        site.follow_redirects || site.redirect_origins.is_empty(),
+        "redirect_origins",
+        "needs follow_redirects = true",
+    )?;
+    keys.positive([("probe_interval", site.probe_interval())])
+}
+
+fn check_joystream(keys: &Keys, site: &JoystreamSettings) -> Checked {
     keys.require(site.squid.is_some(), "squid", "expected a URL such as \"http://127.0.0.1:4352/graphql\"")?;
     // Not echoed: the URL may hold a token.
     let is_socket = |text: &String| url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "ws" | "wss"));
@@ -288,7 +301,11 @@ fn check_joystream(keys: &Keys, site: &SiteSettings) -> Checked {
     keys.require(site.buckets.len() <= 1000, "buckets", "expected at most 1000")?;
     keys.count("verify_after", site.verify_after as usize, 1_000_000)?;
     keys.size("verify_rate", site.verify_rate, 64 << 10)?;
-    keys.positive([("lookup_timeout", site.lookup_timeout), ("cleanup_interval", site.cleanup_interval)])
+    keys.positive([
+        ("lookup_timeout", site.lookup_timeout),
+        ("cleanup_interval", site.cleanup_interval),
+        ("probe_interval", site.probe_interval()),
+    ])
 }
 
 fn check_family(family: &FamilySettings) -> Checked {
@@ -322,7 +339,8 @@ fn check_sites_agree(settings: &Settings) -> Checked {
             }
         }
         if let Some((other, twin)) = spaces.insert(&site.cache_key, (name, site)) {
-            let holds = (twin.kind, &twin.zone, twin.grid()) == (site.kind, &site.zone, site.grid());
+            let holds = (twin.kind, &twin.zone, TileSettings::from(twin).grid())
+                == (site.kind, &site.zone, TileSettings::from(site).grid());
             keys.require(
                 holds,
                 "cache_key",

@@ -4,32 +4,42 @@ use std::{
     fs, io,
     net::{TcpListener, ToSocketAddrs, UdpSocket},
     sync::Arc,
+    time::Instant,
 };
 
-use arc_swap::ArcSwap;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Node, StartError, drain};
+use super::{
+    Node, StartError,
+    core::{Core, Platform},
+};
 use crate::{
     budget::Budget,
-    cluster::{Cluster, Local, Network, PurgeLog, SiteLists},
+    cluster::{Network, PurgeLog},
     config::{ClusterSettings, Config, ConfigError, Secret, Settings},
-    download::Downloads,
+    fill::Mailbox,
     peer::{Credential, Endpoint, Link, Role},
-    read::Reader,
     server::{
-        self, cannot_listen, listen,
-        public::{Certificates, Front, Listeners},
+        self,
+        admin::AdminParts,
+        cannot_listen,
+        family::Family,
+        listen,
+        public::{Certificates, Front, FrontParts, Listeners},
     },
-    site::Sites,
-    store::{Damage, DataDir, Store, StoreError, Tombstones},
+    site::{Cleanup, Sites},
+    store::{DataDir, Store, StoreError, Tombstones},
     telemetry::{Metrics, Tracer, access_log},
 };
 
 /// Files in the data directory.
 pub(crate) const ADMIN_SECRET_FILE: &str = "admin-secret";
 const IDENTITY_FILE: &str = "identity.pem";
+const ASSIGNMENTS_FILE: &str = "duties";
+
+/// Dialled links that may wait to be served.
+const DIALLED_BACKLOG: usize = 256;
 
 /// The sockets and key files of a node, taken while it may still have privileges.
 pub(crate) struct Bound {
@@ -88,8 +98,7 @@ impl Bound {
     fn start_parts(self) -> Result<Node, StartError> {
         let Self { settings, certificates, http, admin, peer, own_credential } = self;
         let metrics = Arc::new(Metrics::default());
-        let sites = Sites::new(&settings.sites, &Sites::default(), &metrics)?;
-        let tracer = Tracer::start(&settings.trace, &settings.node.name)?;
+        let tracer = Tracer::start(&settings.trace, &settings.node.name)?.map(Arc::new);
         let access_log = access_log::open(&settings.log.access);
         let access_log =
             access_log.map_err(|error| ConfigError::at("log.access", format!("{}: {error}", settings.log.access)))?;
@@ -104,75 +113,136 @@ impl Bound {
             .as_ref()
             .zip(peer)
             .map(|(cluster, socket)| join(cluster, socket, own_credential, &private_key));
-        let (network, dialled) = joining.transpose()?.unzip();
+        let (network, peering) = joining.transpose()?.unzip();
+        let peer_address = network.as_ref().map(|network| network.listen);
 
         let tombstones = Arc::new(Tombstones::default());
-        let purges = open_purge_log(&data_dir, tombstones.clone(), &metrics)?;
+        let purge_log = open_purge_log(&data_dir, tombstones.clone(), &metrics)?;
         let budget = Budget::new(settings.node.memory.0);
-        let (store, damage) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), &metrics)?;
-
-        let key = network.as_ref().map_or(own_key, |network| network.credential.key);
-        let local = Local {
-            name: settings.node.name.clone(),
-            family: settings.family.clone(),
+        let (store, lost) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), &metrics)?;
+        let (store, key) = (Arc::new(store), peering.as_ref().map_or(own_key, |peering| peering.credential.key));
+        let platform = Platform {
             key,
-            data_dir,
-            sites: ArcSwap::from_pointee(sites),
-            site_lists: SiteLists::new(settings.sites.clone()).into(),
-            store,
-            purges,
-            budget,
-            metrics,
+            network,
+            credential: peering.as_ref().map(|peering| peering.credential.clone()),
+            origins: None,
+            directory: Some(settings.node.data_dir.clone()),
+            store: store.clone(),
+            lost,
+            purge_log,
+            budget: budget.clone(),
+            metrics: metrics.clone(),
+            tracer: tracer.clone(),
+        };
+        let (core, mailboxes) = Core::start(&settings, platform)?;
+        let Core { membership, replicator, purger, fills, reader, lookups, sites, seeder, peer_server } = core;
+        let actors = run_actors(mailboxes)?;
+        let endpoint = peering.map(|Peering { endpoint, dialled, .. }| {
+            tokio::spawn(peer_server.clone().serve_links(dialled));
+            tokio::spawn(peer_server.accept(endpoint.clone()));
+            endpoint
+        });
+        let cleanup = Cleanup {
+            sites: sites.clone(),
+            membership: membership.clone(),
+            metrics: metrics.clone(),
+            remembered: data_dir.file(ASSIGNMENTS_FILE),
+            forget_after: settings.cluster.clone().unwrap_or_default().forget_after.0,
+        };
+        tokio::spawn(cleanup.run());
+
+        let (family, started) =
+            (Family { membership: membership.clone(), settings: settings.family.clone() }, Instant::now());
+        let parts = FrontParts {
+            sites: sites.clone(),
+            reader: reader.clone(),
+            lookups,
+            fills: fills.clone(),
+            membership: membership.clone(),
+            replicator: replicator.clone(),
+            purger: purger.clone(),
+            family: family.clone(),
+            metrics: metrics.clone(),
+            tracer: tracer.clone(),
+            started,
+        };
+        let public =
+            Arc::new(Listeners::start(Front::new(parts, settings.http.clone(), access_log), http, &settings.node)?);
+        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+        let drain = super::Drain {
+            membership: membership.clone(),
+            replicator: replicator.clone(),
+            public: public.clone(),
+            endpoint,
+            store: store.clone(),
             tracer,
         };
-        let cluster = Cluster::start(
-            local,
-            settings.cluster.clone().unwrap_or_default(),
-            network,
-            settings.node.purge_retention.0,
-        );
-        let downloads = Downloads::start(cluster.clone(), settings.node.workers, settings.node.read_ahead.0)?;
-        let reader = Reader::new(cluster, downloads, settings.node.read_ahead.0);
-        tokio::spawn(repair(reader.clone(), damage));
-        if let Some(dialled) = dialled {
-            tokio::spawn(server::peer::serve(reader.clone(), dialled));
-        }
-
-        let front = Front::new(reader.clone(), settings.http.clone(), access_log);
-        let public = Arc::new(Listeners::start(front, http, &settings.node)?);
-        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
-        let draining = drain(reader.cluster.clone(), public.clone(), settings.node.drain_delay.0);
-        let (ordered, done) = (stopping.clone(), stopped.clone().drop_guard());
+        let (ordered, done, delay) = (stopping.clone(), stopped.clone().drop_guard(), settings.node.drain_delay.0);
         tokio::spawn(async move {
             let _done = done;
             ordered.cancelled().await;
-            draining.await;
+            drain.run(delay).await;
         });
 
-        let (http_addresses, admin_address) = (public.addresses(), admin.local_addr()?);
-        let admin_server = server::admin::serve(admin, reader.clone(), admin_secret, public.clone(), stopping.clone())?;
+        let (http_addresses, admin_address, catch_up) =
+            (public.addresses(), admin.local_addr()?, membership.catch_up());
+        let parts = AdminParts {
+            sites: sites.clone(),
+            store: store.clone(),
+            public: public.clone(),
+            reader,
+            fills,
+            seeder,
+            membership,
+            replicator,
+            purger,
+            family,
+            budget,
+            metrics,
+            started,
+        };
+        let admin_server = server::admin::serve(admin, parts, admin_secret, stopping.clone())?;
         let admin = admin_server.handle();
         tokio::spawn(admin_server);
         tracing::info!("node {} has peer key {key}", settings.node.name);
         Ok(Node {
             settings,
-            reader,
+            sites,
+            catch_up,
+            store,
+            data_dir,
             certificates,
             http_addresses,
             admin_address,
+            peer_address,
             public,
             admin,
             stopping,
             stopped,
+            actors: Some(actors),
             runtime: None,
         })
     }
 }
 
+/// Gives each actor a thread, which ends when the guard is dropped.
+fn run_actors(mailboxes: Vec<Mailbox>) -> io::Result<DropGuard> {
+    let stop = CancellationToken::new();
+    let guard = stop.clone().drop_guard();
+    for mailbox in mailboxes {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
+        let stopped = stop.clone();
+        std::thread::Builder::new()
+            .name("fill".into())
+            .spawn(move || runtime.block_on(stopped.run_until_cancelled(mailbox.run())))?;
+    }
+    Ok(guard)
+}
+
 /// Reads the files that a config names, as a start would, and changes nothing.
 pub(crate) fn check(Config(settings, _): &Config) -> Result<(), ConfigError> {
     key_files(settings)?;
-    Sites::new(&settings.sites, &Sites::default(), &Arc::default()).map(drop)
+    Sites::check(&settings.sites)
 }
 
 fn key_files(settings: &Settings) -> Result<(Certificates, Option<Credential>), ConfigError> {
@@ -185,12 +255,18 @@ fn key_files(settings: &Settings) -> Result<(Certificates, Option<Credential>), 
     Ok((Certificates::load(&settings.http.certificates)?, own_credential))
 }
 
+struct Peering {
+    endpoint: Arc<Endpoint>,
+    credential: Arc<Credential>,
+    dialled: mpsc::Receiver<Arc<Link>>,
+}
+
 fn join(
     settings: &ClusterSettings,
     socket: UdpSocket,
     own: Option<Credential>,
     private_key: &str,
-) -> Result<(Network, mpsc::Receiver<Arc<Link>>), StartError> {
+) -> Result<(Network, Peering), StartError> {
     let under =
         |secret: &Secret| Credential::from_bundle(&Credential::issue(secret.expose(), private_key, Role::Peer)?);
     let credentials =
@@ -207,8 +283,9 @@ fn join(
     let whitelist = settings.whitelist.iter().filter_map(|key| key.parse().ok()).collect();
     let endpoint = Endpoint::new(socket, &credential, Role::Peer, whitelist)
         .map_err(|error| ConfigError::at("cluster.cert_file", error))?;
-    let (dialled, links) = mpsc::channel(256);
-    Ok((Network { endpoint, credential, listen, advertise, dialled }, links))
+    let (dialled, links) = mpsc::channel(DIALLED_BACKLOG);
+    let peering = Peering { endpoint: Arc::new(endpoint), credential: Arc::new(credential), dialled: links };
+    Ok((Network { dialer: peering.endpoint.clone(), listen, advertise, dialled }, peering))
 }
 
 fn admin_secret(settings: &Settings, data_dir: &DataDir) -> Result<Secret, StoreError> {
@@ -224,7 +301,7 @@ pub(crate) fn open_purge_log(
     data_dir: &DataDir,
     tombstones: Arc<Tombstones>,
     metrics: &Metrics,
-) -> Result<PurgeLog, StoreError> {
+) -> Result<Arc<PurgeLog>, StoreError> {
     let (path, index) = (data_dir.file("purges.log"), data_dir.file("index"));
     let forget_content = || match index.exists() {
         true => {
@@ -238,16 +315,6 @@ pub(crate) fn open_purge_log(
     };
     PurgeLog::open(path.clone(), tombstones, metrics.purge_log_records.clone(), forget_content)
         .map_err(StoreError::at(&path))
-}
-
-/// Has each damaged chunk copied again from a replica.
-async fn repair(reader: Arc<Reader>, mut damage: mpsc::Receiver<Damage>) {
-    while let Some(Damage { meta, index }) = damage.recv().await {
-        if let Some(site) = reader.cluster.local.sites.load().in_space(meta.key.space()) {
-            reader.cluster.local.metrics.repairs.inc();
-            reader.copy(site.clone(), meta, index);
-        }
-    }
 }
 
 /// Where the system allows no more, the table of open chunks is sized to what there is.

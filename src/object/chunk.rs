@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use blake3::hazmat::HasherExt;
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Reservation;
 
@@ -19,6 +18,11 @@ impl ChunkSize {
     pub const MAX_OBJECT: u64 = Self::MIN << 31;
 
     pub fn new(bytes: u64) -> Option<Self> {
+        // The simulation's objects are small, and still have many chunks.
+        #[cfg(test)]
+        if crate::sim::process::is_simulated() {
+            return Some(Self(bytes));
+        }
         (bytes.is_power_of_two() && (Self::MIN..=Self::MAX).contains(&bytes)).then_some(Self(bytes))
     }
 
@@ -28,7 +32,7 @@ impl ChunkSize {
 
     /// The chunk that holds the byte at `offset`.
     pub fn index(self, offset: u64) -> u32 {
-        (offset.min(Self::MAX_OBJECT) / self.0) as u32
+        (offset.min(Self::MAX_OBJECT) / self.0).min(1 << 31) as u32
     }
 
     pub fn start(self, index: u32) -> u64 {
@@ -41,6 +45,11 @@ impl ChunkSize {
         if bytes.is_empty() { first..first } else { first..self.index(bytes.end - 1) + 1 }
     }
 
+    /// How many of `bytes` lie in one chunk.
+    pub fn overlap(self, index: u32, bytes: &Range<u64>) -> u64 {
+        bytes.end.min(self.start(index) + self.0).saturating_sub(bytes.start.max(self.start(index)))
+    }
+
     /// The length of one chunk of an object; a whole chunk's if the object's is unknown.
     pub fn len(self, index: u32, object_length: Option<u64>) -> u64 {
         object_length.map_or(self.0, |length| length.saturating_sub(self.start(index)).min(self.0))
@@ -50,7 +59,7 @@ impl ChunkSize {
 /// A chunk's BLAKE3 subtree value, or the plain hash if it is the object's only chunk.
 ///
 /// Subtree values merge into the object's hash without the bytes being read again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Checksum(pub [u8; 32]);
 
 impl Checksum {

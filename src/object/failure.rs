@@ -1,8 +1,6 @@
 //! Why bytes could not be had, in the terms that decide the caller's next move.
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
     /// No origin could be reached, or the connection broke.
     Unreachable,
@@ -20,7 +18,7 @@ pub enum FailureKind {
     NotCached,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{detail}")]
 pub struct Failure {
     pub kind: FailureKind,
@@ -35,6 +33,14 @@ impl Failure {
 
     pub fn out_of_memory() -> Self {
         Self::new(FailureKind::Overloaded, "the node's memory budget is used up")
+    }
+
+    pub fn stopping() -> Self {
+        Self::new(FailureKind::Overloaded, "the node is stopping")
+    }
+
+    pub fn unreadable() -> Self {
+        Self::new(FailureKind::Overloaded, "the chunk cannot be read at the moment")
     }
 
     pub fn changed() -> Self {

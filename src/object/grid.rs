@@ -90,7 +90,7 @@ impl Projection {
 }
 
 /// A rectangle of tiles at one level.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tiles {
     pub level: u8,
     pub rows: Range<u32>,

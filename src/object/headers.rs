@@ -1,7 +1,6 @@
 //! HTTP header fields in one allocation.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 /// Fields that describe one connection and never cross a cache (RFC 9110, section 7.6.1).
 const HOP_BY_HOP: [&[u8]; 10] = [
@@ -21,10 +20,19 @@ const HOP_BY_HOP: [&[u8]; 10] = [
 ///
 /// The index holds one of these for each object, and a header map would cost several times as
 /// much. Lines from a peer are not checked here but where they become HTTP again.
-#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Headers(Bytes);
 
 impl Headers {
+    /// The inverse of [`Self::as_bytes`].
+    pub fn from_lines(lines: Bytes) -> Self {
+        Self(lines)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
         self.lines().filter_map(|line| {
             let colon = memchr::memchr(b':', line)?;

@@ -2,8 +2,6 @@
 
 use std::{fmt, sync::Arc};
 
-use serde::{Deserialize, Serialize};
-
 use crate::text::decimal;
 
 const PATH: u8 = 0;
@@ -24,9 +22,11 @@ pub enum Name<'a> {
 }
 
 /// A key space (a site's `cache_key`) and a [`Name`], packed into the bytes that the ring hashes.
-#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "bytes::Bytes", into = "bytes::Bytes")]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ObjectKey(Arc<[u8]>);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct KeyDigest([u8; 16]);
 
 impl ObjectKey {
     /// `space` must hold no NUL, which the config guarantees.
@@ -62,6 +62,11 @@ impl ObjectKey {
         &self.0
     }
 
+    /// Stands for the key in a table that long URLs must not make large.
+    pub fn digest(&self) -> KeyDigest {
+        KeyDigest(blake3::hash(&self.0).as_bytes().as_chunks().0[0])
+    }
+
     fn parts(&self) -> (&str, Name<'_>) {
         unpack(&self.0).expect("keys are checked when they are made")
     }
@@ -81,18 +86,12 @@ fn unpack(packed: &[u8]) -> Option<(&str, Name<'_>)> {
     Some((str::from_utf8(space).ok()?, name))
 }
 
-impl TryFrom<bytes::Bytes> for ObjectKey {
+impl TryFrom<&[u8]> for ObjectKey {
     type Error = &'static str;
 
-    fn try_from(packed: bytes::Bytes) -> Result<Self, Self::Error> {
-        unpack(&packed).ok_or("malformed object key")?;
-        Ok(Self(Arc::from(&packed[..])))
-    }
-}
-
-impl From<ObjectKey> for bytes::Bytes {
-    fn from(key: ObjectKey) -> Self {
-        Self::from_owner(key.0)
+    fn try_from(packed: &[u8]) -> Result<Self, Self::Error> {
+        unpack(packed).ok_or("malformed object key")?;
+        Ok(Self(packed.into()))
     }
 }
 
@@ -113,7 +112,7 @@ impl fmt::Debug for ObjectKey {
 }
 
 /// How a site names its objects. Peers advertise it, so that a client can compute owners.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
     Path {
         keep_query: bool,
@@ -175,7 +174,7 @@ mod tests {
     #[test]
     fn malformed_keys_are_refused() {
         for packed in [&b"media"[..], b"media\0", b"media\0\x01short", b"media\0\x09", b"\xff\0\0/"] {
-            assert!(ObjectKey::try_from(bytes::Bytes::from_static(packed)).is_err());
+            assert!(ObjectKey::try_from(packed).is_err());
         }
     }
 

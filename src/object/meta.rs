@@ -1,10 +1,8 @@
 //! Everything about an object but its bytes.
 
-use serde::{Deserialize, Serialize};
-
 use super::{ChunkSize, Headers, ObjectKey, PurgeVector, Request, Verification};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ObjectMeta {
     pub key: ObjectKey,
     pub version: Version,
@@ -56,7 +54,7 @@ impl ObjectMeta {
 }
 
 /// Names one sequence of bytes. Chunks are stored under it, so no reply mixes two.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version {
     pub id: [u8; 16],
     /// Whether the origin can be asked for more of exactly these bytes.
@@ -86,12 +84,11 @@ fn short(digest: &blake3::Hasher) -> [u8; 16] {
 }
 
 /// How long a reply may be used (RFC 9111, section 4.2). Periods are in seconds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Freshness {
     /// When the origin was asked, in Unix milliseconds. Ages count from here.
     pub requested_ms: u64,
     /// How much later its reply was read. The origin had this version at some moment in between.
-    #[serde(skip)]
     pub latency_ms: u32,
     pub initial_age: u32,
     pub lifetime: u32,

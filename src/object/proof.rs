@@ -2,7 +2,6 @@
 
 use blake3::hazmat::{Mode, merge_subtrees_non_root, merge_subtrees_root};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::{Checksum, Failure, FailureKind, ObjectMeta};
 
@@ -10,7 +9,7 @@ const MARK_LEN: usize = 8;
 /// Says in a multihash that 32 bytes of BLAKE3 follow.
 const MULTIHASH_PREFIX: [u8; 2] = [0x1e, 0x20];
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verification {
     NotRequired,
     /// The hash that the object should have.
@@ -21,7 +20,7 @@ pub enum Verification {
 /// A mark for each chunk of a verified object, so that one fetched again can be checked by itself.
 ///
 /// It travels with every metadata. Marks can be a quarter of a checksum because no origin learns the key.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Proof {
     pub key: [u8; 32],
     pub marks: Bytes,

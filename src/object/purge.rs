@@ -2,21 +2,32 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use serde::{Deserialize, Serialize};
+use bytes::Bytes;
 
 use super::{ObjectKey, Tiles};
 
 /// One incarnation of one node's purge log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Issuer(pub [u8; 8]);
 
+impl Issuer {
+    pub fn random() -> Self {
+        Self(fastrand::u64(..).to_be_bytes())
+    }
+}
+
 /// The highest purge number seen from each issuer.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PurgeVector(Arc<BTreeMap<Issuer, u64>>);
 
 impl PurgeVector {
     pub fn get(&self, issuer: Issuer) -> u64 {
         self.0.get(&issuer).copied().unwrap_or(0)
+    }
+
+    /// In the order of the issuers.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Issuer, u64)> {
+        self.0.iter().map(|(&issuer, &number)| (issuer, number))
     }
 
     pub fn advance(&mut self, issuer: Issuer, number: u64) {
@@ -40,7 +51,7 @@ impl PurgeVector {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Purge {
     pub issuer: Issuer,
     pub number: u64,
@@ -49,7 +60,7 @@ pub struct Purge {
     pub target: Target,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     /// One object, in all its variants.
     Object(ObjectKey),
@@ -59,10 +70,12 @@ pub enum Target {
     Space(String),
     /// Every block of `block` tiles a side that touches one of the areas.
     Tiles { space: String, block: u32, areas: Arc<[TileArea]> },
+    /// A kind that only a later version knows. Here it covers the whole space, and it is passed on as it came.
+    Unknown { space: String, extensions: Arc<[(u32, Bytes)]> },
 }
 
 /// The ground that some tiles cover, at each level from the first of `levels` to the last.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TileArea {
     pub tiles: Tiles,
     pub levels: [u8; 2],
@@ -74,7 +87,7 @@ impl Target {
     pub fn space(&self) -> &str {
         match self {
             Self::Object(key) | Self::Prefix(key) => key.space(),
-            Self::Space(space) | Self::Tiles { space, .. } => space,
+            Self::Space(space) | Self::Tiles { space, .. } | Self::Unknown { space, .. } => space,
         }
     }
 
@@ -82,6 +95,9 @@ impl Target {
     pub fn weight(&self) -> usize {
         match self {
             Self::Tiles { areas, .. } => areas.len() + Self::KEY_WEIGHT,
+            Self::Unknown { extensions, .. } => {
+                extensions.iter().map(|(_, value)| Self::KEY_WEIGHT + value.len() / size_of::<TileArea>()).sum()
+            }
             _ => Self::KEY_WEIGHT,
         }
     }

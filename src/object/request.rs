@@ -2,12 +2,10 @@
 
 use std::{net::IpAddr, ops::Range};
 
-use serde::{Deserialize, Serialize};
-
 use super::{Headers, ObjectKey, ObjectMeta};
 
 /// The part of a client's request that may reach an origin.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub key: ObjectKey,
     /// End-to-end fields, without ranges and conditions: the cache answers those itself.
@@ -23,7 +21,7 @@ impl Request {
 }
 
 /// Which bytes are wanted of an object whose length may not be known yet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Want {
     Head,
     Whole,
@@ -73,7 +71,7 @@ pub struct Outcome {
     pub kept: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CacheResult {
     Hit,
     /// This request began the origin fetch.

@@ -7,13 +7,17 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use quinn::{
     ConnectionError,
-    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+    crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 use rustls::pki_types::CertificateDer;
 
-use super::{Credential, Link, PeerError, PeerKey, Role, streams::FIRST_STREAMS, trust::Trust};
+use super::{
+    Credential, Dialer, Link, PeerError, PeerKey, Protocol, Role, quic::QuicConnection, streams::FIRST_STREAMS,
+    trust::Trust,
+};
 
 /// The most that one stream can have waiting for a stalled reader.
 pub const STREAM_WINDOW: u32 = 1 << 20;
@@ -25,7 +29,7 @@ const SEND_WINDOW: u64 = 8 << 20;
 const SOCKET_BUFFER: usize = 8 << 20;
 
 /// A connection that neither side pings any more ends after this.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Further connections are refused.
 const MAX_CONNECTIONS: usize = 4096;
@@ -83,10 +87,6 @@ impl Endpoint {
         Ok(Self { quic, trust, key: credential.key })
     }
 
-    pub async fn dial(&self, address: SocketAddr) -> Result<Arc<Link>, PeerError> {
-        self.link(self.quic.connect(address, "ringside").map_err(PeerError::broken)?.await)
-    }
-
     /// The next attempt to connect; `None` once the endpoint is closed.
     pub async fn incoming(&self) -> Option<quinn::Incoming> {
         loop {
@@ -110,13 +110,23 @@ impl Endpoint {
         let (own, intermediates) =
             identity.as_ref().and_then(|chain| chain.split_first()).ok_or(PeerError::Unexpected)?;
         let key = PeerKey::of_certificate(own).map_err(PeerError::broken)?;
-        Ok(Link::new(connection, self.key, key, self.trust.role(own, intermediates)))
+        let handshake = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
+        let agreed = handshake.and_then(|handshake| handshake.protocol).ok_or(PeerError::Unexpected)?;
+        let protocol = Protocol::ALL.into_iter().find(|known| known.alpn() == agreed).ok_or(PeerError::Unexpected)?;
+        let role = self.trust.role(own, intermediates);
+        Ok(Link::new(Box::new(QuicConnection::new(connection)), protocol, self.key, key, role))
     }
 
     /// Tells every peer that the connection is over, and gives the packets a moment to leave.
     pub async fn close(&self) {
         self.quic.close(0u8.into(), b"stopped");
         let _ = tokio::time::timeout(Duration::from_millis(200), self.quic.wait_idle()).await;
+    }
+}
+
+impl Dialer for Endpoint {
+    fn dial(&self, address: SocketAddr) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
+        Box::pin(async move { self.link(self.quic.connect(address, "ringside").map_err(PeerError::broken)?.await) })
     }
 }
 

@@ -1,13 +1,12 @@
 //! A node's key and certificate, and the authority that a cluster secret stands for.
 
-use std::{fmt, io, num::NonZero, path::Path, str::FromStr};
+use std::{io, num::NonZero, path::Path};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer, pem::PemObject};
-use serde::{Deserialize, Serialize};
 use sha1::{Digest, Sha1};
 
-use super::Role;
+use super::{PeerKey, Role};
 
 /// Anyone who dials a node sees a signature by the authority, and can test guesses against it.
 const SECRET_ROUNDS: NonZero<u32> = NonZero::new(100_000).unwrap();
@@ -16,10 +15,6 @@ const SECRET_SALT: &[u8] = b"ringside cluster authority 1";
 /// PKCS #8 for an Ed25519 key, up to its 32-byte seed (RFC 8410).
 const ED25519_PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-/// The SHA-1 of a certificate's SubjectPublicKeyInfo. Fixes a node's place on the ring.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct PeerKey(pub [u8; 20]);
-
 impl PeerKey {
     pub fn of_public_key(spki: &[u8]) -> Self {
         Self(Sha1::digest(spki).into())
@@ -27,26 +22,6 @@ impl PeerKey {
 
     pub fn of_certificate(certificate: &CertificateDer<'_>) -> Result<Self, webpki::Error> {
         Ok(Self::of_public_key(&webpki::EndEntityCert::try_from(certificate)?.subject_public_key_info()))
-    }
-}
-
-impl fmt::Display for PeerKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&hex::encode(self.0))
-    }
-}
-
-impl fmt::Debug for PeerKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl FromStr for PeerKey {
-    type Err = hex::FromHexError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        hex::FromHex::from_hex(text).map(Self)
     }
 }
 

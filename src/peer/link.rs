@@ -1,6 +1,8 @@
 //! One connection, which either side may send requests on, and one exchange on it.
 
 use std::{
+    future::poll_fn,
+    io,
     net::SocketAddr,
     pin::pin,
     sync::{
@@ -19,11 +21,16 @@ use tokio::{
 };
 
 use super::{
-    FrameError, PeerError, PeerKey, Role,
-    frame::{self, HEADER_LEN, Header},
+    Connection, FrameError, PeerError, PeerKey, Protocol, Role, Stream,
+    offset::ClockOffset,
     replay::ReplayWindow,
-    streams::{MAX_STREAMS, OpenStream, StreamLimit},
-    wire::{Message, Pong, Put},
+    streams::MAX_STREAMS,
+    wire::{ClockReading, Message, Pong, Put, SentMeta},
+};
+use crate::{
+    clock,
+    format::frame::{self, HEADER_LEN, Header},
+    object::ObjectMeta,
 };
 
 /// Streams that object transfers leave free, so that a PING can always open one. quinn holds back
@@ -44,12 +51,13 @@ pub enum Priority {
 pub struct Link {
     pub peer: PeerKey,
     pub role: Role,
-    connection: quinn::Connection,
+    connection: Box<dyn Connection>,
+    protocol: Protocol,
     own_key: PeerKey,
     next_sequence: AtomicU64,
     replays: Mutex<ReplayWindow>,
     transfers: Arc<Semaphore>,
-    answering: Arc<StreamLimit>,
+    offset: Mutex<ClockOffset>,
     hearing: Mutex<Hearing>,
 }
 
@@ -61,12 +69,19 @@ struct Hearing {
 }
 
 impl Link {
-    pub(super) fn new(connection: quinn::Connection, own_key: PeerKey, peer: PeerKey, role: Role) -> Arc<Self> {
+    pub fn new(
+        connection: Box<dyn Connection>,
+        protocol: Protocol,
+        own_key: PeerKey,
+        peer: PeerKey,
+        role: Role,
+    ) -> Arc<Self> {
         Arc::new(Self {
             peer,
             role,
-            answering: StreamLimit::new(connection.clone()),
             connection,
+            protocol,
+            offset: Mutex::default(),
             own_key,
             next_sequence: AtomicU64::new(0),
             replays: Mutex::default(),
@@ -80,12 +95,25 @@ impl Link {
         SocketAddr::new(address.ip().to_canonical(), address.port())
     }
 
+    /// The version of the protocol that both ends agreed on.
+    pub fn version(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// Whether a round trip has bounded the peer's clock. Until then, the dates of a peer whose clock
+    /// is slow are taken as they are, and so look older than they should.
+    ///
+    /// PINGs measure it in version 2. In version 1 only an answer with metadata does.
+    pub fn is_clock_measured(&self) -> bool {
+        self.offset.lock().is_measured()
+    }
+
     pub fn is_open(&self) -> bool {
-        self.connection.close_reason().is_none()
+        self.connection.is_open()
     }
 
     pub fn close(&self) {
-        self.connection.close(0u8.into(), b"");
+        self.connection.close();
     }
 
     pub fn last_heard(&self) -> Instant {
@@ -103,7 +131,7 @@ impl Link {
     }
 
     pub fn round_trip(&self) -> Duration {
-        self.connection.rtt()
+        self.connection.round_trip()
     }
 
     /// Runs `wait` unless the peer sends nothing, on any stream, for `timeout`.
@@ -146,10 +174,10 @@ impl Link {
             Priority::Control => None,
             _ => Some(self.transfers.clone().try_acquire_owned().map_err(PeerError::broken)?),
         };
-        let (send, receive) = self.connection.open_bi().await?;
+        let stream = self.connection.open().await?;
         let sequence = self.next_sequence.fetch_add(1, Relaxed);
-        let mut exchange =
-            Exchange { link: self.clone(), send, receive, sequence, _transfer: transfer, _answered: None };
+        let asked_ms = Some(clock::unix_millis());
+        let mut exchange = Exchange { link: self.clone(), stream, sequence, asked_ms, _transfer: transfer };
         // A GET is small and a client waits for it; only its answer is bulk.
         exchange.set_priority(if priority == Priority::Client { Priority::Control } else { priority });
         exchange.send(request).await?;
@@ -163,15 +191,8 @@ impl Link {
 
     /// The next exchange that the peer opens; `None` once the connection is over.
     pub async fn accept(self: &Arc<Self>) -> Option<Exchange> {
-        let (send, receive) = self.connection.accept_bi().await.ok()?;
-        Some(Exchange {
-            link: self.clone(),
-            send,
-            receive,
-            sequence: 0,
-            _transfer: None,
-            _answered: Some(self.answering.count()),
-        })
+        let stream = self.connection.accept().await?;
+        Some(Exchange { link: self.clone(), stream, sequence: 0, asked_ms: None, _transfer: None })
     }
 
     fn heard(&self) {
@@ -184,22 +205,20 @@ impl Link {
 /// No method may be cancelled and then followed by another, except `close`.
 pub struct Exchange {
     pub link: Arc<Link>,
-    send: quinn::SendStream,
-    receive: quinn::RecvStream,
+    stream: Box<dyn Stream>,
     sequence: u64,
+    /// When this node sent the request, if it did.
+    asked_ms: Option<u64>,
     _transfer: Option<OwnedSemaphorePermit>,
-    _answered: Option<OpenStream>,
 }
 
 impl Exchange {
     pub fn set_priority(&self, priority: Priority) {
-        // Fails only on a closed stream, which the next write reports.
-        let _ = self.send.set_priority(priority as i32);
+        self.stream.set_priority(priority);
     }
 
     pub async fn send(&mut self, message: Message) -> Result<(), PeerError> {
-        let frame = frame::encode(self.link.own_key, self.sequence, &message);
-        self.send.write_chunk(frame.into()).await.map_err(PeerError::broken)
+        self.write(&mut [self.frame(message)]).await
     }
 
     pub async fn pong(&mut self, pong: Pong) -> Result<(), PeerError> {
@@ -207,8 +226,29 @@ impl Exchange {
     }
 
     pub async fn send_bytes(&mut self, bytes: Bytes) -> Result<(), PeerError> {
-        let frame = frame::encode(self.link.own_key, self.sequence, &Message::Put(Put::Bytes(bytes.len() as u32)));
-        self.send.write_all_chunks(&mut [frame.into(), bytes]).await.map_err(PeerError::broken)
+        self.write(&mut [self.frame(Message::Put(Put::Bytes(bytes.len() as u32))), bytes]).await
+    }
+
+    fn frame(&self, mut message: Message) -> Bytes {
+        let link = &self.link;
+        let mut reading = None;
+        match &mut message {
+            Message::Ping(_) | Message::Pong(Pong::Hello(_)) => {
+                let least_offset_ms = link.offset.lock().least_ms();
+                reading = Some(ClockReading { now_ms: clock::unix_millis(), least_offset_ms });
+            }
+            // The asker counts on this reading being later than its request.
+            Message::Put(Put::Meta { meta, .. }) => meta.sent_ms = clock::unix_millis(),
+            _ => {}
+        }
+        frame::encode(link.version(), link.own_key, self.sequence, &message, reading).into()
+    }
+
+    async fn write(&mut self, pieces: &mut [Bytes]) -> Result<(), PeerError> {
+        while let Some(first) = pieces.iter().position(|piece| !piece.is_empty()) {
+            poll_fn(|context| self.stream.poll_write(context, &mut pieces[first..])).await?;
+        }
+        Ok(())
     }
 
     /// Reads the request that opens an accepted exchange.
@@ -222,8 +262,8 @@ impl Exchange {
     /// a relay with a slow client does late; uncounted, such streams would leave none for a PING.
     /// So the wait ends only with the stream or the connection.
     pub async fn close(mut self) {
-        let _ = self.send.finish();
-        let _ = self.receive.read_chunk(1, true).await;
+        self.stream.finish();
+        let _ = self.stream.read(&mut [0]).await;
     }
 
     pub async fn receive(&mut self) -> Result<Message, PeerError> {
@@ -237,7 +277,7 @@ impl Exchange {
     /// Reads from one up to `most` of the raw bytes that a [`Put::Bytes`] announced.
     pub async fn receive_bytes(&mut self, most: usize) -> Result<Bytes, PeerError> {
         let mut buffer = BytesMut::with_capacity(most);
-        if self.receive.read_buf(&mut (&mut buffer).limit(most)).await.map_err(PeerError::broken)? == 0 {
+        if self.stream.read_buf(&mut (&mut buffer).limit(most)).await.map_err(read_error)? == 0 {
             return Err(PeerError::Broken("the stream ended early".into()));
         }
         self.link.heard();
@@ -246,10 +286,7 @@ impl Exchange {
 
     /// Fills `buffer` with raw bytes.
     pub async fn receive_exact(&mut self, buffer: &mut [u8]) -> Result<(), PeerError> {
-        self.receive.read_exact(buffer).await.map_err(|error| match error {
-            quinn::ReadExactError::ReadError(quinn::ReadError::ConnectionLost(cause)) => cause.into(),
-            error => PeerError::broken(error),
-        })?;
+        self.stream.read_exact(buffer).await.map_err(read_error)?;
         self.link.heard();
         Ok(())
     }
@@ -257,7 +294,7 @@ impl Exchange {
     async fn read_frame(&mut self, opens_exchange: bool) -> Result<(u64, Message), PeerError> {
         let mut header = [0; HEADER_LEN];
         self.receive_exact(&mut header).await?;
-        let header = Header::parse(&header)?;
+        let header = Header::parse(self.link.version(), &header)?;
         if opens_exchange {
             self.sequence = header.sequence;
         }
@@ -266,6 +303,35 @@ impl Exchange {
         }
         let mut payload = vec![0; header.payload_len];
         self.receive_exact(&mut payload).await?;
-        Ok((header.sequence, header.decode(&payload)?))
+        let (message, reading) = header.decode(&payload)?;
+        self.learn_clock(&message, reading);
+        Ok((header.sequence, message))
+    }
+
+    fn learn_clock(&self, message: &Message, reading: Option<ClockReading>) {
+        let (theirs_ms, least_offset_ms) = match (message, reading) {
+            (_, Some(reading)) => (reading.now_ms, reading.least_offset_ms),
+            (Message::Put(Put::Meta { meta, .. } | Put::Offer { meta, .. }), None) => (meta.sent_ms, None),
+            _ => return,
+        };
+        let most_ms = match self.asked_ms {
+            Some(asked_ms) => Some(i128::from(theirs_ms) - i128::from(asked_ms)),
+            // When both sides dial at once, one link carries only the peer's requests, so it does the measuring.
+            None => least_offset_ms.map(|least| -i128::from(least)),
+        };
+        self.link.offset.lock().learn(theirs_ms, clock::unix_millis(), most_ms);
+    }
+}
+
+fn read_error(error: io::Error) -> PeerError {
+    error.downcast().unwrap_or_else(PeerError::broken)
+}
+
+impl SentMeta {
+    /// The metadata by this node's clock; `None` if it is nonsense. `link` is the one that it came on.
+    pub fn receive(self, link: &Link) -> Option<Arc<ObjectMeta>> {
+        let mut meta = self.meta;
+        link.offset.lock().convert(&mut meta.freshness);
+        meta.is_sane().then(|| meta.into())
     }
 }

@@ -3,23 +3,26 @@
 //! `proto/peer.md` is the specification.
 
 mod endpoint;
-pub mod frame;
 mod identity;
 mod link;
 mod object_reply;
+mod offset;
+mod quic;
 mod replay;
 mod streams;
+mod transport;
 mod trust;
-pub mod wire;
 
+#[cfg(test)]
+pub use endpoint::IDLE_TIMEOUT;
 pub use endpoint::{Endpoint, STREAM_WINDOW};
-pub use frame::FrameError;
-
-pub use identity::{Credential, PeerKey, key_is_proven};
+pub use identity::{Credential, key_is_proven};
 pub use link::{Exchange, Link, Priority};
 pub use object_reply::{ObjectReply, PeerBody};
+pub use transport::{Connection, Dialer, Stream};
 pub use trust::Role;
 
+pub use crate::format::{PeerKey, Protocol, frame::FrameError, message as wire};
 use crate::object::Failure;
 
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +49,3 @@ impl PeerError {
         Self::Broken(crate::text::with_causes(&error))
     }
 }
-
-#[cfg(test)]
-mod golden;

@@ -40,7 +40,7 @@ impl ObjectReply {
         let answer = if first == Message::Pong(Pong::Working) { body.next_message().await? } else { first };
         match answer {
             Message::Put(Put::Meta { meta, result }) => {
-                let meta = meta.receive().filter(|meta| meta.key == request.key).ok_or(PeerError::Unexpected)?;
+                let meta = meta.receive(link).filter(|meta| meta.key == request.key).ok_or(PeerError::Unexpected)?;
                 if matches!(rule, VersionRule::Exactly(version) if version != meta.version) {
                     return Err(PeerError::Unexpected);
                 }
@@ -103,11 +103,7 @@ impl PeerBody {
 
 impl Link {
     /// A request that has one answer, which the peer may say for a long time that it is working on.
-    pub async fn ask_patiently(
-        self: &Arc<Self>,
-        request: Message,
-        hedge_after: Duration,
-    ) -> Result<Message, PeerError> {
+    pub async fn ask_slowly(self: &Arc<Self>, request: Message, hedge_after: Duration) -> Result<Message, PeerError> {
         let timeout = self.timeout(hedge_after.max(LATER_TIMEOUT));
         after_working(&mut self.unless_silent(timeout, self.call(request, Priority::Client)).await?, timeout).await
     }

@@ -13,10 +13,8 @@ use rustls::{
 };
 use webpki::KeyUsage;
 
-use super::{Credential, PeerKey};
+use super::{Credential, PeerKey, Protocol};
 use crate::tls;
-
-const ALPN: &[u8] = b"ringside";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -58,7 +56,7 @@ impl Trust {
             .dangerous()
             .with_custom_certificate_verifier(self.clone())
             .with_client_auth_cert(credential.chain.clone(), credential.private_key.clone_key())?;
-        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.alpn_protocols = Protocol::ALL.map(|protocol| protocol.alpn().to_vec()).into();
         // Every peer goes by one server name, so sessions could not be told apart.
         config.resumption = rustls::client::Resumption::disabled();
         Ok(config)
@@ -69,7 +67,7 @@ impl Trust {
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(self.clone())
             .with_single_cert(credential.chain.clone(), credential.private_key.clone_key())?;
-        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.alpn_protocols = Protocol::ALL.map(|protocol| protocol.alpn().to_vec()).into();
         config.send_tls13_tickets = 0;
         Ok(config)
     }

@@ -1,31 +1,19 @@
 //! One reader's position in one version of an object.
 
-mod choose;
+use std::{ops::Range, sync::Arc};
 
-use std::{
-    ops::Range,
-    sync::Arc,
-    time::{Duration, Instant},
-};
-
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 
-use super::{Asker, Query, Reader, relay::Relay, window::Window};
 use crate::{
-    download::{GrowingChunk, Read, Share},
-    object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier, Want},
-    peer::PeerKey,
-    site::{Body, Reply, http::exactly},
-    store::{ChunkFile, Content, Pins, Zone},
+    clock,
+    fill::{Direct, Follower, GrowingChunk, Permission, Read, Supply},
+    object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier},
+    store::{Chunk, ChunkFile, Content, Zone},
 };
 
 /// Sources that may come to nothing in a row before the read fails.
 const MAX_FALSE_STARTS: u32 = 12;
-
-/// Once the metadata is out, a reply waits this long for an overloaded node rather than break off.
-const OVERLOAD_TIMEOUT: Duration = Duration::from_secs(30);
-const OVERLOAD_PAUSE: Duration = Duration::from_millis(100);
 
 /// Makes a piece that stands for a range of a file without reading it, if it can.
 type FileView = fn(&ChunkFile, Range<u64>) -> Option<Bytes>;
@@ -51,18 +39,16 @@ enum Feed {
         end: u64,
         _held: Option<Arc<GrowingChunk>>,
     },
-    Growing(Arc<GrowingChunk>),
-    Relay(Box<Relay>),
-    /// A reply that is this request's alone, and so can be read only once and forwards.
-    Uncacheable {
-        body: Body,
-        span: Range<u64>,
+    Growing {
+        chunk: Arc<GrowingChunk>,
+        began: bool,
     },
+    /// A reply that only this reader has. It can be read once and forwards; its span is what is left of it.
+    Direct(Box<Direct>),
 }
 
 pub struct Cursor {
-    reader: Arc<Reader>,
-    query: Query,
+    follower: Follower,
     meta: Arc<ObjectMeta>,
     /// How the metadata was found.
     opened: (Tier, CacheResult),
@@ -71,69 +57,29 @@ pub struct Cursor {
     bytes_read: u64,
     feed: Feed,
     feed_outcome: Outcome,
-    window: Window,
-    pins: Option<Pins>,
-    passed_over: Vec<PeerKey>,
-    /// The last chunk that a relay was counted for.
-    counted: Option<u32>,
     /// The hash of what has been read, while that is all of an unverified object.
     audit: Option<Box<blake3::Hasher>>,
 }
 
 impl Cursor {
-    pub(super) fn new(
-        reader: &Arc<Reader>,
-        query: &Query,
-        meta: Arc<ObjectMeta>,
-        opened: (Tier, CacheResult),
-        pins: Option<Pins>,
-    ) -> Self {
+    pub(super) fn new(follower: Follower, meta: Arc<ObjectMeta>, opened: (Tier, CacheResult)) -> Self {
+        let feed_outcome = Outcome { tier: opened.0, result: opened.1, kept: true };
         Self {
-            reader: reader.clone(),
-            query: query.clone(),
+            follower,
             meta,
             opened,
             remaining: 0..0,
             bytes_read: 0,
             feed: Feed::Undecided,
-            feed_outcome: Outcome { tier: opened.0, result: opened.1, kept: opened.1 != CacheResult::Pass },
-            window: Window::new(Want::From(0)),
-            pins,
-            passed_over: Vec::new(),
-            counted: None,
+            feed_outcome,
             audit: None,
         }
     }
 
-    pub(super) fn sharing(reader: &Arc<Reader>, query: &Query, mut share: Share, want: Want) -> Self {
-        let mut cursor = Self::new(reader, query, share.meta.clone(), share.source, share.pins.take());
-        cursor.window = Window::new(want);
-        cursor.window.extend(share);
-        cursor
-    }
-
-    pub(super) fn exclusive(reader: &Arc<Reader>, query: &Query, reply: Reply) -> Self {
-        let feed = Feed::Uncacheable { body: reply.body, span: reply.span };
-        Self { feed, ..Self::new(reader, query, reply.meta, (Tier::Origin, CacheResult::Pass), None) }
-    }
-
-    pub(super) fn relaying(
-        reader: &Arc<Reader>,
-        query: &Query,
-        meta: Arc<ObjectMeta>,
-        result: CacheResult,
-        relay: Box<Relay>,
-        passed_over: Vec<PeerKey>,
-    ) -> Self {
-        let pins = (!meta.version.resumable).then(|| reader.cluster.local.zone(&query.site).pin_all(&meta)).flatten();
-        let mut cursor =
-            Self { passed_over, ..Self::new(reader, query, meta, (tier_of_relayed(result), result), pins) };
-        cursor.begin_relay(relay, result);
-        cursor
-    }
-
-    pub(super) fn passing_over(self, passed_over: Vec<PeerKey>) -> Self {
-        Self { passed_over, ..self }
+    pub(super) fn direct(follower: Follower, direct: Direct) -> Self {
+        let (meta, feed_outcome) = (direct.reply.meta.clone(), direct.outcome());
+        let opened = (feed_outcome.tier, feed_outcome.result);
+        Self { feed: Feed::Direct(Box::new(direct)), feed_outcome, ..Self::new(follower, meta, opened) }
     }
 
     pub fn meta(&self) -> &Arc<ObjectMeta> {
@@ -147,10 +93,6 @@ impl Cursor {
     /// Whether [`next`](Self::next) would answer without waiting for the network.
     pub fn is_local(&self) -> bool {
         matches!(self.feed, Feed::Stored { .. })
-    }
-
-    pub(super) fn is_relayed(&self) -> bool {
-        matches!(self.feed, Feed::Relay(_))
     }
 
     pub fn is_finished(&self) -> bool {
@@ -172,34 +114,29 @@ impl Cursor {
         }
     }
 
-    /// Whether `range` can be read. An exclusive reply has only what the origin sent.
+    /// Whether `range` can be read. An uncacheable reply has only what the origin sent.
     pub fn can_seek(&self, range: &Range<u64>) -> bool {
         match &self.feed {
             _ if range.is_empty() || !self.is_uncacheable() => true,
-            Feed::Uncacheable { span, .. } => span.start <= range.start && range.end <= span.end,
-            Feed::Relay(relay) => relay.body.span().start == range.start && range.end <= relay.body.span().end,
+            Feed::Direct(direct) => direct.reply.span.start <= range.start && range.end <= direct.reply.span.end,
             _ => false,
         }
     }
 
     /// Moves to `range` and finds a source for it, so that a failure can still become a status.
     pub async fn seek(&mut self, range: Range<u64>) -> Result<(), Failure> {
-        self.feed = match std::mem::replace(&mut self.feed, Feed::Undecided) {
-            Feed::Relay(relay) if relay.body.span().start == range.start && !relay.body.span().is_empty() => {
-                Feed::Relay(relay)
-            }
-            Feed::Uncacheable { body, span } if span == range || range.is_empty() => Feed::Uncacheable { body, span },
-            Feed::Uncacheable { body, span } => Feed::Uncacheable {
-                body: exactly(body, range.start.saturating_sub(span.start), range.end - range.start),
-                span: range.clone(),
-            },
-            _ => Feed::Undecided,
-        };
+        // A relay is asked for anew rather than read through more than a chunk that is not wanted.
+        let reach = if self.is_uncacheable() { u64::MAX } else { self.zone().chunk_size().bytes() };
+        let is_near = |span: &Range<u64>| span.contains(&range.start) && range.start - span.start < reach;
+        if !matches!(&self.feed, Feed::Direct(direct) if is_near(&direct.reply.span) || range.is_empty() && self.is_uncacheable())
+        {
+            self.feed = Feed::Undecided;
+        }
         if self.bytes_read > 0 {
-            self.window.rewind();
+            self.follower.rewind();
         }
         let is_whole = self.meta.length.is_some_and(|length| range == (0..length));
-        let needs_audit = is_whole && self.meta.awaited_hash().is_some() && self.query.asker != Asker::CachedOnly;
+        let needs_audit = is_whole && self.meta.awaited_hash().is_some() && self.is_viewer();
         self.audit = needs_audit.then(Box::default);
         self.remaining = range;
         self.find_feed().await.inspect_err(|failure| self.note_failure(failure))
@@ -224,18 +161,13 @@ impl Cursor {
                     return Ok(Some(bytes));
                 }
                 Ok(None) if false_starts < MAX_FALSE_STARTS => false_starts += 1,
-                Ok(None) => return Err(unreadable()),
-                Err(failure)
-                    if failure.kind == FailureKind::Overloaded
-                        && !self.is_uncacheable()
-                        && overloaded_since.get_or_insert_with(Instant::now).elapsed() < OVERLOAD_TIMEOUT =>
-                {
-                    self.passed_over.clear();
-                    Box::pin(tokio::time::sleep(OVERLOAD_PAUSE)).await;
-                }
+                Ok(None) => return Err(Failure::unreadable()),
                 Err(failure) => {
-                    self.note_failure(&failure);
-                    return Err(failure);
+                    let may_pass = failure.kind == FailureKind::Overloaded && !self.is_uncacheable();
+                    if !may_pass || !Box::pin(self.follower.outlast_overload(&mut overloaded_since)).await {
+                        self.note_failure(&failure);
+                        return Err(failure);
+                    }
                 }
             }
             self.feed = Feed::Undecided;
@@ -247,25 +179,78 @@ impl Cursor {
     /// since a chunk may have been fetched twice, from origins that differ.
     async fn conclude_audit(&mut self) -> Result<(), Failure> {
         // The fill's own verdict comes first, so that the client's next request finds it.
-        if let Feed::Growing(growing) = &self.feed {
-            growing.checksum().await?;
+        if let Feed::Growing { chunk, .. } = &self.feed {
+            chunk.checksum().await?;
         }
-        let found = self.audit.take().map(|audit| *audit.finalize().as_bytes());
-        let Some((expected, found)) =
-            self.meta.awaited_hash().zip(found).filter(|(expected, found)| *expected != found)
-        else {
-            return Ok(());
-        };
-        let cluster = &self.reader.cluster;
-        let is_verified =
-            self.zone().meta(&self.meta.key, self.meta.version).is_some_and(|meta| meta.proof().is_some());
-        if is_verified {
-            return Err(Failure::new(FailureKind::BadReply, Failure::mismatch(expected, &found).detail));
+        let (backend, found) =
+            (&self.follower.query().backend, self.audit.take().map(|audit| *audit.finalize().as_bytes()));
+        match (self.meta.awaited_hash().zip(found), &backend.integrity) {
+            (Some((expected, found)), Some(integrity)) if *expected != found => {
+                Err(integrity.refute(backend, &self.meta, Failure::mismatch(expected, &found)).await)
+            }
+            _ => Ok(()),
         }
-        if !cluster.local.store.tombstones().is_dead(&self.meta) {
-            cluster.retract(&self.meta).await;
+    }
+
+    /// Takes the chunk at the cursor from the store, or else whatever `fill` supplies.
+    async fn find_feed(&mut self) -> Result<(), Failure> {
+        for _ in 0..MAX_FALSE_STARTS {
+            if !matches!(self.feed, Feed::Undecided) || self.remaining.is_empty() {
+                return Ok(());
+            }
+            if self.is_uncacheable() {
+                return Err(Failure::new(FailureKind::Unreachable, "the reply broke off"));
+            }
+            if let Some(chunk) = self.stored_chunk() {
+                self.load(&chunk).await;
+                if let Some(due) = self.follower.due(&self.meta, &self.remaining, self.bytes_read) {
+                    Box::pin(self.follower.read_ahead(&self.meta, due, self.remaining.end)).await;
+                }
+            } else if !self.remaining.is_empty() {
+                // Boxed to keep the future of a hit small.
+                match Box::pin(self.follower.supply(&self.meta, &self.remaining, self.bytes_read)).await? {
+                    Some(Supply::Growing { chunk, outcome, began }) => {
+                        (self.feed_outcome, self.feed) = (outcome, Feed::Growing { chunk, began });
+                    }
+                    Some(Supply::Direct(direct)) => {
+                        (self.feed_outcome, self.feed) = (direct.outcome(), Feed::Direct(direct))
+                    }
+                    None => {}
+                }
+            }
         }
-        Err(Failure::mismatch(expected, &found))
+        Err(Failure::unreadable())
+    }
+
+    fn stored_chunk(&mut self) -> Option<Arc<Chunk>> {
+        if self.meta.length.is_none()
+            && let Some(meta) = self.zone().meta(&self.meta.key, self.meta.version)
+        {
+            self.meta = meta;
+            self.remaining.end = self.remaining.end.min(self.meta.length.unwrap_or(u64::MAX));
+        }
+        let index = self.zone().chunk_size().index(self.remaining.start);
+        let chunk = self.follower.stored(&self.meta, index)?;
+        if !self.meta.may_have_chunk(index, &chunk.checksum) {
+            // The store has not heard the verdict; with it, it drops the chunk.
+            self.zone().update_meta(&self.meta);
+            return None;
+        }
+        Some(chunk)
+    }
+
+    async fn load(&mut self, chunk: &Arc<Chunk>) {
+        let Some((content, tier)) = self.zone().read(&self.meta, chunk).await else { return self.follower.unpin() };
+        if self.is_viewer() {
+            chunk.touch(clock::unix_micros());
+        }
+        let size = self.zone().chunk_size();
+        let start = size.start(chunk.index);
+        if chunk.size() < size.bytes() {
+            self.remaining.end = self.remaining.end.min(start + chunk.size());
+        }
+        self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: None };
+        self.feed_outcome = Outcome { tier, result: CacheResult::Hit, kept: true };
     }
 
     /// `None` if the feed has no more to give.
@@ -289,101 +274,77 @@ impl Cursor {
     }
 
     async fn read_from_network(&mut self) -> Result<Option<Bytes>, Failure> {
-        let (size, position) = (self.zone().chunk_size(), self.remaining.start);
         match &mut self.feed {
-            Feed::Growing(growing) => {
-                let growing = growing.clone();
-                let start = size.start(growing.index);
-                // Nothing goes out under verified metadata before it has been checked.
-                if self.meta.proof().is_some() {
-                    let checksum = growing.checksum().await.or_else(|failure| self.explain(failure))?;
-                    if !self.meta.may_have_chunk(growing.index, &checksum) {
+            Feed::Growing { chunk, began } => {
+                let (chunk, began) = (chunk.clone(), *began);
+                self.read_growing(chunk)
+                    .await
+                    .or_else(|failure| self.follower.recover(&self.meta, failure, began).map(|()| None))
+            }
+            Feed::Direct(direct) => loop {
+                let span = &mut direct.reply.span;
+                match direct.reply.body.try_next().await {
+                    Ok(Some(mut piece)) => {
+                        let early = self.remaining.start.saturating_sub(span.start).min(piece.len() as u64);
+                        span.start += piece.len() as u64;
+                        piece.advance(early as usize);
+                        if !piece.is_empty() {
+                            return Ok(Some(piece));
+                        }
+                    }
+                    Ok(None) => {
+                        if self.meta.length.is_none() {
+                            self.remaining.end = self.remaining.start;
+                        }
                         return Ok(None);
                     }
+                    Err(failure) => return self.follower.lose(direct.owner, failure).map(|()| None),
                 }
-                match growing.read(position - start).await.or_else(|failure| self.explain(failure))? {
-                    Read::Bytes(bytes) => return Ok(Some(bytes)),
-                    Read::End { is_last: true } => self.remaining.end = position,
-                    Read::End { is_last: false } => {}
-                    Read::Stored { chunk, is_last } => {
-                        if is_last {
-                            self.remaining.end = self.remaining.end.min(start + chunk.size());
-                        }
-                        let within = position - start..chunk.size();
-                        if !within.is_empty()
-                            && let Some((content, _)) = self.zone().read(&self.meta, &chunk).await
-                        {
-                            let piece = content.read(within).await.ok();
-                            self.feed =
-                                Feed::Stored { content, start, end: start + chunk.size(), _held: Some(growing) };
-                            return Ok(piece);
-                        }
-                    }
-                }
-                Ok(None)
-            }
-            Feed::Relay(relay) => {
-                let (link, is_owner) = (relay.link.clone(), relay.is_owner);
-                match relay.body.next().await {
-                    Ok(Some(bytes)) => {
-                        self.reader.cluster.local.metrics.peer_bytes_received.inc_by(bytes.len() as u64);
-                        self.consider_copies(position..position + bytes.len() as u64, is_owner);
-                        // Its memory goes back now, not when the client next reads.
-                        if matches!(&self.feed, Feed::Relay(relay) if relay.body.span().is_empty()) {
-                            self.feed = Feed::Undecided;
-                        }
-                        return Ok(Some(bytes));
-                    }
-                    Ok(None) if self.meta.length.is_none() => self.remaining.end = position,
-                    Ok(None) => {}
-                    Err(error) => {
-                        self.reader.excuse(&link, error)?;
-                        self.passed_over.push(link.peer);
-                    }
-                }
-                Ok(None)
-            }
-            Feed::Uncacheable { body, .. } => {
-                let piece = body.try_next().await?;
-                if piece.is_none() && self.meta.length.is_none() {
-                    self.remaining.end = position;
-                }
-                Ok(piece)
-            }
+            },
             Feed::Undecided | Feed::Stored { .. } => Ok(None),
         }
     }
 
-    /// A run that found the bytes nowhere was not allowed to go to the origin.
-    fn explain<T>(&self, failure: Failure) -> Result<T, Failure> {
-        Err(match failure.kind {
-            FailureKind::NotCached if self.query.asker == Asker::CachedOnly => failure,
-            FailureKind::NotCached if self.meta.version.resumable => unreadable(),
-            FailureKind::NotCached => Failure::changed(),
-            _ => failure,
-        })
+    async fn read_growing(&mut self, growing: Arc<GrowingChunk>) -> Result<Option<Bytes>, Failure> {
+        let (start, position) = (self.zone().chunk_size().start(growing.index), self.remaining.start);
+        // Nothing goes out under verified metadata before it has been checked.
+        if self.meta.proof().is_some() && !self.meta.may_have_chunk(growing.index, &growing.checksum().await?) {
+            return Ok(None);
+        }
+        match growing.read(position - start).await? {
+            Read::Bytes(bytes) => return Ok(Some(bytes)),
+            Read::End { is_last: true } => self.remaining.end = position,
+            Read::End { is_last: false } => {}
+            Read::Stored { chunk, is_last } => {
+                if is_last {
+                    self.remaining.end = self.remaining.end.min(start + chunk.size());
+                }
+                let within = position - start..chunk.size();
+                if !within.is_empty()
+                    && let Some((content, _)) = self.zone().read(&self.meta, &chunk).await
+                {
+                    let piece = content.read(within).await.ok();
+                    self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: Some(growing) };
+                    return Ok(piece);
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// An owner's notice of a new version may still be on its way when the next request comes.
     fn note_failure(&self, failure: &Failure) {
         if failure.kind == FailureKind::Changed && !self.is_uncacheable() {
-            self.reader.cluster.drop_version(&self.meta.key, self.meta.version);
+            self.zone().drop_version(&self.meta.key, self.meta.version);
         }
     }
 
+    /// A peer that fills itself from this node is none.
+    fn is_viewer(&self) -> bool {
+        self.follower.query().permission >= Permission::Fill
+    }
+
     fn zone(&self) -> &Arc<Zone> {
-        self.reader.cluster.local.zone(&self.query.site)
+        self.follower.zone()
     }
-}
-
-/// Where the bytes that a peer sends have come from.
-fn tier_of_relayed(result: CacheResult) -> Tier {
-    match result {
-        CacheResult::Miss | CacheResult::Pending | CacheResult::Pass => Tier::Origin,
-        CacheResult::Hit | CacheResult::Revalidated | CacheResult::Stale => Tier::Peer,
-    }
-}
-
-fn unreadable() -> Failure {
-    Failure::new(FailureKind::Overloaded, "the chunk cannot be read at the moment")
 }

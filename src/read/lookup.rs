@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
-use super::Reader;
 use crate::{
+    cluster::Membership,
+    fill::{Backend, Fills},
     object::{ObjectMeta, Request, Tier},
     peer::wire::{Get, Message, Pong, Put},
-    site::Site,
+    store::Tombstones,
 };
 
 pub enum Lookup {
@@ -18,41 +19,46 @@ pub enum Lookup {
     Nowhere,
 }
 
-impl Reader {
-    pub fn look_up_here(&self, site: &Site, request: &Request) -> Lookup {
-        let stored = || self.cluster.local.zone(site).find(request).map(|meta| Lookup::Stored(meta, Tier::Memory));
-        let fetching = || self.downloads.is_running(site, &request.key).then_some(Lookup::Fetching);
-        // A download may end between the first two looks.
+#[derive(Clone)]
+pub struct Lookups {
+    pub fills: Arc<Fills>,
+    pub membership: Arc<Membership>,
+    pub tombstones: Arc<Tombstones>,
+}
+
+impl Lookups {
+    pub fn here(&self, backend: &Backend, request: &Request) -> Lookup {
+        let stored = || backend.zone().find(request).map(|meta| Lookup::Stored(meta, Tier::Memory));
+        let fetching = || self.fills.is_running(backend, &request.key).then_some(Lookup::Fetching);
+        // A fetch may end between the first two looks.
         stored().or_else(fetching).or_else(stored).unwrap_or(Lookup::Nowhere)
     }
 
-    pub async fn look_up(&self, site: &Site, request: &Request) -> Lookup {
-        if !self.cluster.catch_up.is_current() {
-            Box::pin(self.cluster.catch_up.wait()).await;
+    pub async fn anywhere(&self, backend: &Backend, request: &Request) -> Lookup {
+        let catch_up = self.membership.catch_up();
+        if !catch_up.is_current() {
+            Box::pin(catch_up.wait()).await;
         }
-        match self.look_up_here(site, request) {
+        match self.here(backend, request) {
             stored @ Lookup::Stored(..) => stored,
-            here => Box::pin(self.look_up_on_peers(site, request, here)).await,
+            here => Box::pin(self.on_peers(backend, request, here)).await,
         }
     }
 
-    async fn look_up_on_peers(&self, site: &Site, request: &Request, mut best: Lookup) -> Lookup {
-        let (view, placement) = (self.cluster.view(), site.naming.placement(&request.key));
-        let links = view.holders(&placement).filter_map(|peer| peer.open_link());
+    async fn on_peers(&self, backend: &Backend, request: &Request, mut best: Lookup) -> Lookup {
+        let (view, placement) = (self.membership.view(), backend.placement(&request.key));
+        let links = view.holders(&placement).filter_map(|peer| peer.live_link());
         let mut answers: FuturesUnordered<_> = links
-            .filter(|link| link.silent_for().is_none())
             .map(|link| {
-                link.ask(
-                    Message::Get(Get::Meta(request.key.clone())),
-                    link.timeout(self.cluster.settings.hedge_after.0),
-                )
+                let timeout = link.timeout(self.membership.hedge_after());
+                async move { (link, link.ask(Message::Get(Get::Meta(request.key.clone())), timeout).await) }
             })
             .collect();
-        while let Some(answer) = answers.next().await {
+        while let Some((link, answer)) = answers.next().await {
             match answer {
                 Ok(Message::Put(Put::Meta { meta, .. })) => {
-                    let is_alive = |meta: &Arc<ObjectMeta>| !self.cluster.local.store.tombstones().is_dead(meta);
-                    if let Some(meta) = meta.receive().filter(|meta| meta.key == request.key).filter(is_alive) {
+                    let is_alive = |meta: &Arc<ObjectMeta>| !self.tombstones.is_dead(meta);
+                    if let Some(meta) = meta.receive(link).filter(|meta| meta.key == request.key).filter(is_alive) {
                         return Lookup::Stored(meta, Tier::Peer);
                     }
                 }

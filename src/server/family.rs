@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::{
-    cluster::{Cluster, State},
-    config::Area,
+    cluster::{Membership, State},
+    config::{Area, FamilySettings},
     object::Failure,
     peer::wire::Profile,
     site::{
@@ -49,16 +49,22 @@ struct MemberReport {
     extra: Option<String>,
 }
 
+#[derive(Clone)]
+pub struct Family {
+    pub membership: Arc<Membership>,
+    pub settings: Option<FamilySettings>,
+}
+
 /// Lists the live members that serve `site`, or all of them. It fails only if there is no
 /// `[family]` section and the site's squid has never answered.
-pub async fn report(cluster: &Arc<Cluster>, site: Option<&Site>) -> Result<Arc<Report>, Failure> {
-    let members = live_members(cluster, site);
-    let (published, own) = match site.map(|site| (site, &site.kind)) {
-        Some((site, Kind::Joystream(joystream))) => {
+pub async fn report(Family { membership, settings }: &Family, site: Option<&Site>) -> Result<Arc<Report>, Failure> {
+    let members = live_members(membership, site);
+    let (published, own) = match site.map(|site| &site.kind) {
+        Some(Kind::Joystream(joystream)) => {
             let own = joystream.assignment();
             let assignments = members.iter().map(|(_, assignment)| assignment).chain([&*own]);
-            match joystream.published(assignments, site.settings.lookup_ttl.0).await {
-                Err(failure) if cluster.local.family.is_none() => return Err(failure),
+            match joystream.published(assignments, joystream.settings.lookup_ttl.0).await {
+                Err(failure) if settings.is_none() => return Err(failure),
                 answer => (answer.unwrap_or_default(), Some(own)),
             }
         }
@@ -66,7 +72,7 @@ pub async fn report(cluster: &Arc<Cluster>, site: Option<&Site>) -> Result<Arc<R
     };
     let family = own.and_then(|own| published.family(&own));
     let metadata = family.and_then(|family| family.metadata.clone()).unwrap_or_default();
-    let configured = cluster.local.family.clone().unwrap_or_default();
+    let configured = settings.clone().unwrap_or_default();
     let describe = |(profile, assignment): &(Arc<Profile>, Assignment)| {
         describe_member(profile, published.operator(assignment).cloned().unwrap_or_default())
     };
@@ -81,8 +87,8 @@ pub async fn report(cluster: &Arc<Cluster>, site: Option<&Site>) -> Result<Arc<R
 }
 
 /// Sorted by name.
-fn live_members(cluster: &Cluster, site: Option<&Site>) -> Vec<(Arc<Profile>, Assignment)> {
-    let view = cluster.view();
+fn live_members(membership: &Membership, site: Option<&Site>) -> Vec<(Arc<Profile>, Assignment)> {
+    let view = membership.view();
     let present = view.peers.iter().map(|peer| &peer.member);
     let live =
         present.filter(|member| matches!(member.state, State::Alive | State::Suspect) && !member.profile.leaving);

@@ -1,18 +1,13 @@
-//! Merges requests for the same thing into one, and remembers answers for a while.
+//! Merges requests for the same thing into one.
 
-use std::{
-    collections::HashMap,
-    hash::Hash,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, hash::Hash, sync::Arc};
 
 use futures_util::{
     FutureExt,
     future::{BoxFuture, Shared},
 };
-use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::object::{Failure, FailureKind};
 
@@ -68,34 +63,6 @@ struct Landing<K: Eq + Hash, V>(Arc<Mutex<HashMap<K, Flight<V>>>>, K);
 impl<K: Eq + Hash, V> Drop for Landing<K, V> {
     fn drop(&mut self) {
         self.0.lock().remove(&self.1);
-    }
-}
-
-/// The values set last, up to a limit.
-pub struct Recent<K, V> {
-    entries: Mutex<LinkedHashMap<K, (V, Instant)>>,
-    limit: usize,
-}
-
-impl<K: Eq + Hash, V: Clone> Recent<K, V> {
-    pub fn new(limit: usize) -> Self {
-        Self { entries: Mutex::default(), limit }
-    }
-
-    pub fn get(&self, key: &K, max_age: Duration) -> Option<V> {
-        self.entries.lock().get(key).filter(|(_, set)| set.elapsed() < max_age).map(|(value, _)| value.clone())
-    }
-
-    pub fn set(&self, key: K, value: V) {
-        let mut entries = self.entries.lock();
-        entries.insert(key, (value, Instant::now()));
-        if entries.len() > self.limit {
-            entries.pop_front();
-        }
-    }
-
-    pub fn forget(&self, key: &K) {
-        self.entries.lock().remove(key);
     }
 }
 

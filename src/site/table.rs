@@ -2,20 +2,33 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Source, http::HttpSource, joystream::Joystream, tiles::Layer};
+use super::{
+    Source,
+    http::HttpSource,
+    joystream::{Joystream, Verifiers},
+    tiles::Layer,
+};
 use crate::{
-    clock::Pacer,
-    config::{ConfigError, QueryRule, SiteKind, SiteSettings, TileFormat},
+    cluster::Space,
+    config::{CommonSettings, ConfigError, KindSettings, QueryRule, SiteSettings, TileFormat},
+    fill::Backend,
     object::{Name, Naming, ObjectKey},
+    store::Store,
+    task,
     telemetry::Metrics,
+    upstream::transport::Transport,
 };
 
-/// Downloads that may wait for a slot, for each slot. Further misses are refused with 503.
-const QUEUE_PER_SLOT: usize = 4;
-const MIN_QUEUE: usize = 1024;
+/// What a site is built from, beside its settings.
+pub struct SiteParts {
+    pub store: Arc<Store>,
+    pub verifiers: Arc<Verifiers>,
+    pub metrics: Arc<Metrics>,
+    /// Takes the place of TCP for HTTP origins, in the simulation.
+    pub transport: Option<Arc<dyn Transport>>,
+}
 
 /// For the routes that only one kind of site has.
 pub enum Kind {
@@ -29,15 +42,45 @@ pub struct Site {
     /// The key space, which sites with the same `cache_key` share.
     pub space: String,
     pub naming: Naming,
-    pub settings: SiteSettings,
+    pub settings: CommonSettings,
+    pub kind_settings: KindSettings,
     pub source: Arc<dyn Source>,
     pub kind: Kind,
+    pub backend: Arc<Backend>,
     mounts: Vec<String>,
-    /// Each site has its own, so that one hanging origin delays no other site.
-    pub download_slots: Arc<Semaphore>,
-    pub download_queue: Arc<Semaphore>,
-    pub verify_pacer: Pacer,
     _maintenance: AbortOnDropHandle<()>,
+}
+
+impl Kind {
+    fn new(
+        name: &str,
+        settings: &SiteSettings,
+        previous: Option<&Site>,
+        metrics: Arc<Metrics>,
+        transport: Option<Arc<dyn Transport>>,
+    ) -> Result<Self, ConfigError> {
+        let known_origins = previous.map(|site| site.source.origins());
+        let (common, own) = settings.split();
+        Ok(match &own {
+            KindSettings::Http(settings) => Self::Http(Arc::new(match transport {
+                Some(transport) => HttpSource::over(transport, &common, settings, known_origins, metrics),
+                None => HttpSource::new(name, &common, settings, known_origins, metrics)?,
+            })),
+            KindSettings::Joystream(settings) => {
+                let source = Joystream::new(name, &common, settings, known_origins, metrics)?;
+                // What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
+                if let Some(Site { kind: Self::Joystream(old), .. }) = previous
+                    && (&old.settings.buckets, old.settings.worker_id) == (&settings.buckets, settings.worker_id)
+                {
+                    source.assign((*old.assignment()).clone());
+                }
+                Self::Joystream(Arc::new(source))
+            }
+            KindSettings::Tiles(settings) => {
+                Self::Tiles(Arc::new(Layer::new(name, &common, settings, known_origins, metrics)?))
+            }
+        })
+    }
 }
 
 impl Site {
@@ -45,42 +88,42 @@ impl Site {
         name: &str,
         settings: &SiteSettings,
         previous: Option<&Site>,
-        metrics: &Arc<Metrics>,
+        parts: &SiteParts,
     ) -> Result<Self, ConfigError> {
-        let known_origins = previous.map(|site| site.source.origins());
-        let (naming, source, kind): (_, Arc<dyn Source>, _) = match settings.kind {
-            Some(SiteKind::Http) | None => {
-                let source = Arc::new(HttpSource::new(name, settings, known_origins, metrics.clone())?);
-                (Naming::Path { keep_query: settings.query == QueryRule::Keep }, source.clone(), Kind::Http(source))
+        let kind = Kind::new(name, settings, previous, parts.metrics.clone(), parts.transport.clone())?;
+        let (naming, source, integrity): (_, Arc<dyn Source>, _) = match &kind {
+            Kind::Http(source) => {
+                (Naming::Path { keep_query: source.settings.query == QueryRule::Keep }, source.clone(), None)
             }
-            Some(SiteKind::Joystream) => {
-                let source = Arc::new(Joystream::new(name, settings, known_origins, metrics.clone())?);
-                // What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
-                if let Some(Site { kind: Kind::Joystream(old), settings: before, .. }) = previous
-                    && (&before.buckets, before.worker_id) == (&settings.buckets, settings.worker_id)
-                {
-                    source.assign((*old.assignment()).clone());
-                }
-                (Naming::Id, source.clone(), Kind::Joystream(source))
-            }
-            Some(SiteKind::Tiles) => {
-                let layer = Arc::new(Layer::new(name, settings, known_origins, metrics.clone())?);
-                (Naming::Tile { block: layer.grid.metatile }, layer.clone(), Kind::Tiles(layer))
-            }
+            Kind::Joystream(source) => (Naming::Id, source.clone(), Some(parts.verifiers.of(source))),
+            Kind::Tiles(layer) => (Naming::Tile { block: layer.grid.metatile }, layer.clone(), None),
         };
+        let (space, (common, own)) = (settings.cache_key.clone().unwrap_or_else(|| name.to_owned()), settings.split());
+        let stored =
+            Space { site: name.to_owned(), name: space.clone(), naming, zone: parts.store.zone(&common.zone).clone() };
         Ok(Self {
             name: name.to_owned(),
-            space: settings.cache_key.clone().unwrap_or_else(|| name.to_owned()),
+            backend: Backend::new(
+                Arc::new(stored),
+                source.clone(),
+                integrity,
+                common.max_downloads,
+                common.origin_timeout.0,
+            ),
+            space,
             naming,
             kind,
             mounts: settings.mounts(name),
-            settings: settings.clone(),
-            verify_pacer: Pacer::new(settings.verify_rate.0),
-            download_slots: Arc::new(Semaphore::new(settings.max_downloads)),
-            download_queue: Arc::new(Semaphore::new((settings.max_downloads * QUEUE_PER_SLOT).max(MIN_QUEUE))),
-            _maintenance: AbortOnDropHandle::new(tokio::spawn(source.clone().maintain())),
+            settings: common,
+            kind_settings: own,
+            _maintenance: AbortOnDropHandle::new(task::spawn(source.clone().maintain())),
             source,
         })
+    }
+
+    /// Which objects this node has to serve, in words that only this kind of site reads.
+    pub(super) fn assignment(&self) -> String {
+        if let Kind::Joystream(source) = &self.kind { source.assignment().to_string() } else { String::new() }
     }
 
     /// Whether a path, with or without its query, lies under the site's prefix.
@@ -150,14 +193,24 @@ impl Sites {
     pub fn new(
         settings: &BTreeMap<String, SiteSettings>,
         previous: &Sites,
-        metrics: &Arc<Metrics>,
+        parts: &SiteParts,
     ) -> Result<Self, ConfigError> {
         let sites = settings.iter().map(|(name, settings)| match previous.named(name) {
             // A CA file may have changed under the same name.
-            Some(site) if site.settings == *settings && settings.origin_ca_file.is_none() => Ok(site.clone()),
-            changed => Site::new(name, settings, changed.map(|site| &**site), metrics).map(Arc::new),
+            Some(site)
+                if settings.split() == (site.settings.clone(), site.kind_settings.clone())
+                    && settings.origin_ca_file.is_none() =>
+            {
+                Ok(site.clone())
+            }
+            changed => Site::new(name, settings, changed.map(|site| &**site), parts).map(Arc::new),
         });
         sites.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Reads the files that the sites name, as building them would.
+    pub fn check(settings: &BTreeMap<String, SiteSettings>) -> Result<(), ConfigError> {
+        settings.iter().try_for_each(|(name, settings)| Kind::new(name, settings, None, Arc::default(), None).map(drop))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Site>> {

@@ -89,6 +89,11 @@ impl Chunk {
         self.last_used.load(Relaxed)
     }
 
+    /// Whether it has reached the zone's storage. It may have been evicted since.
+    pub fn was_written(&self) -> bool {
+        self.written.load(Relaxed)
+    }
+
     pub fn set_copy(&self, is_copy: bool) {
         self.is_copy.store(is_copy, Relaxed);
     }
@@ -132,8 +137,10 @@ impl Pin {
 pub struct Pins(Arc<Mutex<BTreeMap<u32, Pin>>>);
 
 impl Pins {
-    pub fn add(&self, chunk: &Arc<Chunk>) {
-        self.0.lock().extend(chunk.pin().map(|pin| (chunk.index, pin)));
+    /// Fails if the chunk has left the index.
+    pub fn add(&self, chunk: &Arc<Chunk>) -> Option<()> {
+        self.0.lock().insert(chunk.index, chunk.pin()?);
+        Some(())
     }
 
     pub fn get(&self, index: u32) -> Option<Arc<Chunk>> {

@@ -9,7 +9,7 @@ use std::{
 
 use super::StoreError;
 
-pub const FORMAT: u64 = 1;
+pub const FORMAT: u64 = 2;
 
 /// Held for as long as the node runs.
 pub struct DataDir {
@@ -22,10 +22,14 @@ impl DataDir {
         fs::create_dir_all(path).map_err(StoreError::at(path))?;
         let dir = Self { path: path.to_owned(), lock: lock(path)? };
         let marker = dir.file("format");
+        let mark = || replace(&marker, |file| writeln!(file, "{FORMAT}"));
         match fs::read_to_string(&marker).ok().and_then(|text| text.trim().parse().ok()) {
             Some(FORMAT) => {}
             Some(found) if found > FORMAT => return Err(StoreError::NewerFormat { path: dir.path, found }),
-            _ => replace(&marker, |file| writeln!(file, "{FORMAT}")).map_err(StoreError::at(marker))?,
+            // Its records are valid in format 2 as they are, so the marker is all there is to migrate.
+            // A disk that is full or read-only still serves, and is marked at a later start.
+            Some(1) => mark().unwrap_or_else(|error| tracing::warn!("cannot write {}: {error}", marker.display())),
+            _ => mark().map_err(StoreError::at(&marker))?,
         }
         Ok(dir)
     }

@@ -63,6 +63,8 @@ pub struct Placed {
     /// The chunk now at the offered index: the offered one, or one that was there first.
     pub chunk: Option<Arc<Chunk>>,
     pub removed: Removed,
+    /// Those of them that went only because a purge which has yet to arrive may cover them.
+    pub doubted: Vec<u32>,
 }
 
 pub struct Index {
@@ -89,6 +91,13 @@ impl Index {
         variants.iter().find(|entry| entry.meta.version == version && entry.is_alive(&self.tombstones)).map(look)
     }
 
+    /// The living metadata of the same object and variant as `meta`, of whatever version.
+    pub fn variant_like(&self, meta: &ObjectMeta) -> Option<Arc<ObjectMeta>> {
+        let variants = self.entries.get(&meta.key)?;
+        let is_like = |entry: &&Entry| entry.meta.variant == meta.variant && entry.is_alive(&self.tombstones);
+        variants.iter().find(is_like).map(|entry| entry.meta.clone())
+    }
+
     pub fn contains(&self, key: &ObjectKey) -> bool {
         self.entries.get(key).is_some_and(|variants| variants.iter().any(|entry| entry.is_alive(&self.tombstones)))
     }
@@ -102,7 +111,10 @@ impl Index {
 
     /// A copy, so that a slow walk over the zone holds no lock.
     pub fn keys(&self) -> Vec<ObjectKey> {
-        self.entries.iter().map(|variants| variants.key().clone()).collect()
+        let mut keys: Vec<_> = self.entries.iter().map(|variants| variants.key().clone()).collect();
+        // In order, so that no sweep depends on the hasher's seed.
+        keys.sort_unstable_by(|a: &ObjectKey, b| a.as_bytes().cmp(b.as_bytes()));
+        keys
     }
 
     /// Brings the entry of `meta`'s variant up to date, and adds `chunk` to it.
@@ -128,14 +140,16 @@ impl Index {
         chunk: Option<Arc<Chunk>>,
         placed: &mut Placed,
     ) {
-        let received = |meta: &ObjectMeta| meta.freshness.requested_ms;
+        let requested = |meta: &ObjectMeta| meta.freshness.requested_ms;
         // A purge vector from the future may know of a purge that killed what is stored here.
         let foresees_purges = || !self.tombstones.seen().includes(&meta.purge_vector);
         take(variants, &mut placed.removed, |entry| {
             let replaced = if entry.meta.version == meta.version {
-                !entry.meta.purge_vector.includes(&meta.purge_vector) && foresees_purges()
+                let is_doubted = !entry.meta.purge_vector.includes(&meta.purge_vector) && foresees_purges();
+                placed.doubted.extend(entry.chunks.iter().filter(|_| is_doubted).map(|chunk| chunk.index));
+                is_doubted
             } else {
-                entry.meta.variant == meta.variant && received(&entry.meta) <= received(meta)
+                entry.meta.variant == meta.variant && requested(&entry.meta) <= requested(meta)
             };
             replaced || !entry.is_alive(&self.tombstones)
         });
@@ -145,7 +159,7 @@ impl Index {
             Some(at) => {
                 let entry = &mut variants[at];
                 let gained_length = entry.meta.length.is_none() && meta.length.is_some();
-                let rank = |meta: &ObjectMeta| (meta.proof().is_some(), received(meta));
+                let rank = |meta: &ObjectMeta| (meta.proof().is_some(), requested(meta));
                 if rank(meta) > rank(&entry.meta) && meta.length.is_some() || gained_length {
                     let (kept, wrong): (Chunks, Chunks) =
                         entry.chunks.drain(..).partition(|chunk| belongs(meta, chunk));

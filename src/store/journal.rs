@@ -9,40 +9,25 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use serde::{Deserialize, Serialize};
-
 use super::{
     Chunk, StoreError, Tombstones,
     index::{Chunks, Index},
     records::{self, Appender, Ending},
 };
+pub use crate::format::JournalRecord as Record;
 use crate::{
     config::Size,
-    object::{Checksum, ChunkSize, ObjectMeta, PurgeVector, Version},
+    format::{Decoded, Popularity},
+    object::{ChunkSize, ObjectMeta, PurgeVector, Version},
 };
 
 /// A journal is rewritten once it is this many records longer than twice what it describes.
 const SLACK: u64 = 4096;
 
-#[derive(Serialize, Deserialize)]
-pub enum Record {
-    Begin { chunk_size: u64 },
-    Meta(Arc<ObjectMeta>),
-    Chunk { version: Version, id: u64, index: u32, len: u32, checksum: Checksum },
-    Removed { id: u64 },
-}
-
 impl Record {
     pub fn chunk(version: Version, chunk: &Chunk) -> Self {
         Self::Chunk { version, id: chunk.id, index: chunk.index, len: chunk.len, checksum: chunk.checksum }
     }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Popularity {
-    id: u64,
-    hits: u32,
-    last_used: u64,
 }
 
 pub struct Journal {
@@ -63,9 +48,27 @@ struct Replay {
     removed: HashSet<u64>,
     last_vector: PurgeVector,
     records: u64,
+    /// Records that a later version wrote, and that this one may not use.
+    unsupported: u64,
 }
 
 impl Replay {
+    /// Forgets what a record is about. The zone is a cache, so that is always safe.
+    fn leave_out(&mut self, record: Record) {
+        self.unsupported += 1;
+        match record {
+            Record::Begin { .. } => self.chunk_size = None,
+            Record::Meta(meta) => {
+                if let Some(at) = self.positions.remove(&meta.version) {
+                    self.entries[at].1.clear();
+                }
+            }
+            Record::Chunk { id, .. } | Record::Removed { id } => {
+                self.removed.insert(id);
+            }
+        }
+    }
+
     fn apply(&mut self, record: Record) {
         self.records += 1;
         match record {
@@ -107,8 +110,15 @@ impl Journal {
         tombstones: Arc<Tombstones>,
     ) -> Result<(Self, Index), StoreError> {
         let mut replay = Replay::default();
-        let ending = records::read(&path, |record| replay.apply(record));
-        let Replay { chunk_size: stored, mut entries, removed, records, .. } = replay;
+        let ending = records::scan(&path, |record| match record {
+            Decoded::Understood(record) => replay.apply(record),
+            Decoded::Unsupported(record) => replay.leave_out(record),
+        });
+        let Replay { chunk_size: stored, mut entries, removed, records, unsupported, .. } = replay;
+        if unsupported > 0 {
+            let path = path.display();
+            tracing::warn!("{path} has {unsupported} records that need a newer Ringside; their objects are dropped");
+        }
         if ending == Ending::Damaged {
             tracing::warn!("{} is damaged after {records} records; later chunks will be fetched again", path.display());
         }
@@ -131,7 +141,8 @@ impl Journal {
         for (meta, chunks) in entries {
             index.restore(meta, chunks);
         }
-        let appender = (ending == Ending::Clean && same_size).then(|| Appender::open(&path).ok()).flatten();
+        let is_current = ending == Ending::Clean && same_size && unsupported == 0;
+        let appender = is_current.then(|| Appender::open(&path).ok()).flatten();
         Ok((Self { path, chunk_size, appender, records, records_at_rewrite: live }, index))
     }
 

@@ -13,8 +13,11 @@ mod journal;
 pub mod records;
 mod resident;
 mod scrub;
+#[cfg(test)]
+pub mod simulated;
 mod storage;
 mod tombstones;
+mod versions;
 mod writer;
 mod zone;
 
@@ -26,16 +29,16 @@ pub use data_dir::DataDir;
 pub use resident::{ChunkFile, Content};
 use tokio::sync::mpsc;
 pub use tombstones::Tombstones;
-pub use zone::Zone;
+pub use zone::{Usage, Zone};
 
 use crate::{
     budget::Budget,
     config::{Size, ZoneSettings},
-    object::ObjectMeta,
+    object::{ObjectKey, ObjectMeta, Version},
     telemetry::Metrics,
 };
 
-/// Damaged chunks that may wait for repair. Further ones are fetched when next asked for.
+/// Lost chunks that may wait for repair. Further ones are fetched when next asked for.
 const REPAIR_QUEUE: usize = 1024;
 
 #[derive(Debug, thiserror::Error)]
@@ -61,8 +64,8 @@ impl StoreError {
     }
 }
 
-/// A chunk that was dropped because it failed its checksum.
-pub struct Damage {
+/// A chunk that was dropped because it failed its checksum, or that could not be written.
+pub struct LostChunk {
     pub meta: Arc<ObjectMeta>,
     pub index: u32,
 }
@@ -70,9 +73,10 @@ pub struct Damage {
 /// What all the zones of a node share.
 struct Shared {
     tombstones: Arc<Tombstones>,
+    versions: versions::Versions,
     residents: resident::Residents,
     budget: Arc<Budget>,
-    damage: mpsc::Sender<Damage>,
+    losses: mpsc::Sender<LostChunk>,
 }
 
 pub struct Store {
@@ -88,17 +92,26 @@ impl Store {
         tombstones: Arc<Tombstones>,
         budget: Arc<Budget>,
         metrics: &Metrics,
-    ) -> Result<(Self, mpsc::Receiver<Damage>), StoreError> {
-        let (damage, damaged) = mpsc::channel(REPAIR_QUEUE);
-        let residents = resident::Residents::new(budget.clone());
-        let mut store =
-            Self { zones: BTreeMap::new(), shared: Arc::new(Shared { tombstones, residents, budget, damage }) };
+    ) -> Result<(Self, mpsc::Receiver<LostChunk>), StoreError> {
+        let (mut store, lost) = Self::without_zones(tombstones, budget);
         for (name, settings) in zones {
             let storage = storage::open(name, settings, data_dir)?;
             let zone = Zone::open(name, settings, storage, data_dir, store.shared.clone(), metrics.zone(name))?;
             store.zones.insert(name.clone(), zone);
         }
-        Ok((store, damaged))
+        Ok((store, lost))
+    }
+
+    fn without_zones(tombstones: Arc<Tombstones>, budget: Arc<Budget>) -> (Self, mpsc::Receiver<LostChunk>) {
+        let (losses, lost) = mpsc::channel(REPAIR_QUEUE);
+        let residents = resident::Residents::new(budget.clone());
+        let shared = Shared { tombstones, versions: Default::default(), residents, budget, losses };
+        (Self { zones: BTreeMap::new(), shared: Arc::new(shared) }, lost)
+    }
+
+    /// Drops a version from every zone, since a reload may have moved its site.
+    pub fn drop_version(&self, key: &ObjectKey, version: Version) {
+        self.zones().for_each(|zone| zone.drop_version(key, version));
     }
 
     /// The zone that a site names. The config guarantees that it exists.

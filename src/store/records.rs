@@ -9,10 +9,8 @@ use std::{
     path::Path,
 };
 
-use serde::{Serialize, de::DeserializeOwned};
-
 use super::data_dir;
-use crate::codec;
+use crate::format::{self, Decoded, Layout};
 
 const HEADER: usize = 12;
 
@@ -27,7 +25,18 @@ pub enum Ending {
     Missing,
 }
 
-pub fn read<R: DeserializeOwned>(path: &Path, mut each: impl FnMut(R)) -> Ending {
+/// Reads a file in which no record may be left out, so one that is not understood counts as damage.
+pub fn read<R: Layout>(path: &Path, mut each: impl FnMut(R)) -> Ending {
+    let mut is_understood = true;
+    let ending = scan(path, |record| match record {
+        Decoded::Understood(record) if is_understood => each(record),
+        _ => is_understood = false,
+    });
+    if is_understood { ending } else { Ending::Damaged }
+}
+
+/// Reads every intact record, understood or not.
+pub fn scan<R: Layout>(path: &Path, mut each: impl FnMut(Decoded<R>)) -> Ending {
     let mut file = match File::open(path) {
         Ok(file) => BufReader::with_capacity(1 << 16, file),
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ending::Missing,
@@ -42,7 +51,7 @@ pub fn read<R: DeserializeOwned>(path: &Path, mut each: impl FnMut(R)) -> Ending
     }
 }
 
-fn read_one<R: DeserializeOwned>(file: &mut BufReader<File>, buffer: &mut Vec<u8>) -> Result<R, Ending> {
+fn read_one<R: Layout>(file: &mut BufReader<File>, buffer: &mut Vec<u8>) -> Result<Decoded<R>, Ending> {
     if io::BufRead::fill_buf(file).map_err(|_| Ending::Damaged)?.is_empty() {
         return Err(Ending::Clean);
     }
@@ -53,7 +62,7 @@ fn read_one<R: DeserializeOwned>(file: &mut BufReader<File>, buffer: &mut Vec<u8
     let mut header = [[0; 4]; 3];
     file.read_exact(header.as_flattened_mut()).map_err(failed)?;
     let [length, complement, crc] = header.map(u32::from_le_bytes);
-    if length != !complement || length as usize > codec::MAX_ENCODED {
+    if length != !complement || length as usize > format::MAX_ENCODED {
         return Err(Ending::Damaged);
     }
     buffer.resize(length as usize, 0);
@@ -61,7 +70,7 @@ fn read_one<R: DeserializeOwned>(file: &mut BufReader<File>, buffer: &mut Vec<u8
     if crc32fast::hash(buffer) != crc {
         return Err(Ending::Damaged);
     }
-    codec::decode(buffer).map_err(|_| Ending::Damaged)
+    format::decode_record(buffer).map_err(|_| Ending::Damaged)
 }
 
 pub struct Appender {
@@ -76,13 +85,13 @@ impl Appender {
     }
 
     /// Replaces the file with `records`, whole or not at all, and continues it.
-    pub fn rewrite<R: Serialize>(path: &Path, records: impl IntoIterator<Item = R>) -> io::Result<Self> {
+    pub fn rewrite<R: Layout>(path: &Path, records: impl IntoIterator<Item = R>) -> io::Result<Self> {
         let mut buffer = Vec::new();
         data_dir::replace(path, |file| records.into_iter().try_for_each(|record| write(file, &mut buffer, &record)))?;
         Self::open(path)
     }
 
-    pub fn append(&mut self, record: &impl Serialize) -> io::Result<()> {
+    pub fn append(&mut self, record: &impl Layout) -> io::Result<()> {
         write(&mut self.file, &mut self.buffer, record)
     }
 
@@ -98,12 +107,12 @@ impl Appender {
     }
 }
 
-fn write(file: &mut impl Write, buffer: &mut Vec<u8>, record: &impl Serialize) -> io::Result<()> {
+fn write(file: &mut impl Write, buffer: &mut Vec<u8>, record: &impl Layout) -> io::Result<()> {
     buffer.clear();
     buffer.resize(HEADER, 0);
-    codec::encode_into(record, buffer);
+    format::encode_record(record, buffer);
     let (header, payload) = buffer.split_at_mut(HEADER);
-    if payload.len() > codec::MAX_ENCODED {
+    if payload.len() > format::MAX_ENCODED {
         return Err(io::Error::other("record too large"));
     }
     let length = payload.len() as u32;

@@ -81,7 +81,13 @@ impl Rig {
         let (directory, storage, budget) =
             (tempfile::tempdir().unwrap(), Arc::<Faulty>::default(), Budget::new(64 * CHUNK));
         let residents = resident::Residents::new(budget.clone());
-        let shared = Arc::new(Shared { tombstones: Arc::default(), residents, budget, damage: mpsc::channel(1).0 });
+        let shared = Arc::new(Shared {
+            versions: Default::default(),
+            tombstones: Arc::default(),
+            residents,
+            budget,
+            losses: mpsc::channel(1).0,
+        });
         let (settings, data_dir) =
             (ZoneSettings { chunk_size: Size(CHUNK), ..settings }, DataDir::open(directory.path()).unwrap());
         let zone = Zone::open(

@@ -72,7 +72,7 @@ impl Purges {
             Target::Object(key) => return self.objects.entry(key.clone()).or_default().add(purge),
             Target::Tiles { .. } => return,
             Target::Prefix(key) => key.as_bytes().to_vec(),
-            Target::Space(space) => [space.as_bytes(), &[0]].concat(),
+            Target::Space(space) | Target::Unknown { space, .. } => [space.as_bytes(), &[0]].concat(),
         };
         self.prefix_lengths.insert(prefix.len());
         self.prefixes.entry(prefix.into()).or_default().add(purge);

@@ -10,13 +10,16 @@ use std::{
         atomic::Ordering::Relaxed,
         mpsc::{Receiver, RecvTimeoutError, Sender},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{
+    sync::{OwnedSemaphorePermit, oneshot},
+    time::Instant,
+};
 
 use super::{
-    Chunk, Content, Pin, Zone,
+    Chunk, Content, Pin, Usage, Zone,
     eviction::{self, Policy},
     index::Removed,
     journal::{Journal, Record},
@@ -25,7 +28,7 @@ use super::{
 use crate::object::{ChunkBytes, ObjectMeta, Version};
 
 /// The longest that a record waits in the journal's buffer while writes keep coming.
-const TICK: Duration = Duration::from_millis(250);
+pub(super) const TICK: Duration = Duration::from_millis(250);
 
 /// How often a failing disk or journal is tried again.
 const RETRY: Duration = Duration::from_secs(10);
@@ -41,6 +44,7 @@ pub enum Job {
     },
     /// Takes no room in the queue: there cannot be more of these than chunks.
     Delete(Removed),
+    Flush(oneshot::Sender<()>),
     Rewrite(Sender<io::Result<()>>),
     Stop,
 }
@@ -74,6 +78,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(zone: Arc<Zone>, journal: Option<Journal>, loaded: &[Arc<Chunk>]) -> Self {
+        zone.next_id.fetch_max(loaded.iter().map(|chunk| chunk.id + 1).max().unwrap_or(0), Relaxed);
         let writer = Self {
             journal,
             policy: eviction::policy(zone.settings.policy),
@@ -106,18 +111,29 @@ impl Writer {
                 jobs.recv_timeout(TICK)
             });
             match job {
-                Ok(Job::Write(write)) => self.write(write),
-                Ok(Job::Meta { meta, .. }) => self.record(&Record::Meta(meta)),
-                Ok(Job::Delete(chunks)) => self.delete(chunks),
-                Ok(Job::Rewrite(done)) => drop(done.send(self.rewrite_journal())),
                 Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.save_popularity(),
+                Ok(job) => self.handle(job),
                 Err(RecvTimeoutError::Timeout) => {}
             }
         }
     }
 
+    pub(super) fn handle(&mut self, job: Job) {
+        match job {
+            Job::Write(write) => self.write(write),
+            Job::Meta { meta, .. } => self.record(&Record::Meta(meta)),
+            Job::Delete(chunks) => self.delete(chunks),
+            Job::Flush(done) => {
+                self.journal.iter_mut().for_each(Journal::flush);
+                let _ = done.send(());
+            }
+            Job::Rewrite(done) => drop(done.send(self.rewrite_journal())),
+            Job::Stop => {}
+        }
+    }
+
     /// Makes files and index agree, and fits them to a size that may have shrunk.
-    fn recover(&mut self, mut loaded: Vec<Arc<Chunk>>) {
+    pub(super) fn recover(&mut self, mut loaded: Vec<Arc<Chunk>>) {
         let mut on_disk = self.zone.storage.ids();
         on_disk.sort_unstable();
         let indexed: Vec<_> = loaded.iter().map(|chunk| chunk.id).collect();
@@ -137,13 +153,21 @@ impl Writer {
             return;
         }
         let footprint = self.zone.storage.footprint(chunk.size());
-        let written = self.make_room(footprint, 1)
+        let has_room = self.make_room(footprint, 1);
+        // An object that cannot be resumed is evicted whole, so making room may have taken this chunk too.
+        if chunk.is_removed() {
+            return;
+        }
+        let written = has_room
             && bytes.as_ref().is_none_or(|(bytes, _)| {
                 self.zone.storage.write(chunk.id, &bytes.pieces).inspect_err(|error| self.mark_failing(error)).is_ok()
             });
         if !written {
             self.zone.metrics.skipped_writes.inc();
-            return self.delete(self.zone.index.remove_chunk(&chunk));
+            let meta = self.zone.meta(&chunk.key, version);
+            self.delete(self.zone.index.remove_chunk(&chunk));
+            // What found no room would find none the next time either.
+            return meta.iter().filter(|_| has_room).for_each(|meta| self.zone.report_lost(meta, chunk.index));
         }
         self.used_bytes += footprint;
         self.used_chunks += 1;
@@ -250,13 +274,13 @@ impl Writer {
     }
 
     /// Runs whenever the queue is empty.
-    fn rest(&mut self) {
+    pub(super) fn rest(&mut self) {
         self.journal.iter_mut().for_each(Journal::flush);
         self.zone.congested.store(false, Relaxed);
         self.publish_usage();
     }
 
-    fn tick(&mut self) {
+    pub(super) fn tick(&mut self) {
         self.journal.iter_mut().for_each(Journal::flush);
         self.release_lingering();
         if self.unpruned > self.used_chunks / 4 {
@@ -294,6 +318,7 @@ impl Writer {
     }
 
     fn publish_usage(&self) {
+        *self.zone.usage.lock() = Usage { bytes: self.used_bytes, chunks: self.used_chunks };
         self.zone.metrics.bytes.set(self.used_bytes as i64);
         self.zone.metrics.chunks.set(self.used_chunks as i64);
     }

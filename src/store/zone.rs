@@ -16,10 +16,10 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::io::Errno;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
-    Chunk, ChunkFile, Content, Damage, DataDir, Pin, Pins, Shared, StoreError,
+    Chunk, ChunkFile, Content, DataDir, LostChunk, Pin, Pins, Shared, StoreError,
     index::{Index, Placed, Removed},
     journal::Journal,
     resident::SMALL,
@@ -43,6 +43,13 @@ const JOB_KIB: u32 = 4;
 /// A copy is worth a place in a full zone if it is used this many times as often as what gives way to it.
 const COPY_FACTOR: u64 = 128;
 
+/// What the writer has charged to the zone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub bytes: u64,
+    pub chunks: u64,
+}
+
 pub struct Zone {
     pub name: String,
     pub settings: ZoneSettings,
@@ -56,11 +63,12 @@ pub struct Zone {
     pub(super) failing: AtomicBool,
     /// When the last owned chunk that was evicted had last been used, in Unix microseconds.
     pub(super) evicted_up_to: AtomicU64,
+    pub(super) usage: Mutex<Usage>,
     chunk_size: ChunkSize,
     pub(super) next_id: AtomicU64,
     /// Makes sure that metadata reaches the journal before any chunk that refers to it.
     placing: Mutex<()>,
-    jobs: mpsc::Sender<Job>,
+    submit: Box<dyn Fn(Job) + Send + Sync>,
     queue_kib: Arc<Semaphore>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
@@ -87,23 +95,8 @@ impl Zone {
         journal.iter().for_each(|journal| journal.restore_popularity(&chunks));
 
         let (jobs, queue) = mpsc::channel();
-        let zone = Arc::new(Self {
-            name: name.to_owned(),
-            settings: settings.clone(),
-            next_id: AtomicU64::new(chunks.last().map_or(0, |chunk| chunk.id + 1).max(clock::unix_micros())),
-            queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
-            congested: AtomicBool::new(false),
-            failing: AtomicBool::new(false),
-            evicted_up_to: AtomicU64::new(clock::unix_micros()),
-            placing: Mutex::new(()),
-            writer: Mutex::new(None),
-            index,
-            storage,
-            shared,
-            metrics,
-            chunk_size,
-            jobs,
-        });
+        // Sending fails only once the zone is closed.
+        let zone = Self::new(name, settings, storage, index, shared, metrics, move |job| drop(jobs.send(job)));
         let writer = Writer::new(zone.clone(), journal, &chunks);
         let scrubbed = zone.clone();
         let thread = thread::Builder::new().name("zone-writer".into()).spawn(move || {
@@ -117,6 +110,36 @@ impl Zone {
         Ok(zone)
     }
 
+    /// `submit` takes jobs to the zone's writer.
+    pub(super) fn new(
+        name: &str,
+        settings: &ZoneSettings,
+        storage: Box<dyn Storage>,
+        index: Index,
+        shared: Arc<Shared>,
+        metrics: ZoneMetrics,
+        submit: impl Fn(Job) + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            settings: settings.clone(),
+            next_id: AtomicU64::new(clock::unix_micros()),
+            queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
+            congested: AtomicBool::new(false),
+            failing: AtomicBool::new(false),
+            evicted_up_to: AtomicU64::new(clock::unix_micros()),
+            usage: Mutex::default(),
+            placing: Mutex::new(()),
+            writer: Mutex::new(None),
+            chunk_size: ChunkSize::new(settings.chunk_size.0).expect("the config is checked"),
+            submit: Box::new(submit),
+            index,
+            storage,
+            shared,
+            metrics,
+        })
+    }
+
     pub fn chunk_size(&self) -> ChunkSize {
         self.chunk_size
     }
@@ -125,9 +148,18 @@ impl Zone {
         self.failing.load(Relaxed)
     }
 
+    /// Whether the disk works, and keeps up.
+    pub fn takes_writes(&self) -> bool {
+        !self.is_failing() && !self.congested.load(Relaxed)
+    }
+
+    pub fn usage(&self) -> Usage {
+        *self.usage.lock()
+    }
+
     /// If the zone is full, the recent past in which a copy must be used to deserve its place.
     pub fn copy_window(&self) -> Option<Range<u64>> {
-        let (bytes, chunks) = (self.metrics.bytes.get() as u64, self.metrics.chunks.get() as u64);
+        let Usage { bytes, chunks } = self.usage();
         let is_full = bytes + self.storage.footprint(self.chunk_size.bytes()) > self.settings.size.0
             || self.settings.max_chunks.is_some_and(|most| chunks >= most);
         is_full.then(|| self.recent_past())
@@ -172,7 +204,7 @@ impl Zone {
     pub fn pin_all(&self, meta: &ObjectMeta) -> Option<Pins> {
         let pins = Pins::default();
         for index in self.chunk_size.covering(&(0..meta.length?)) {
-            pins.add(&self.chunk(meta, index)?);
+            pins.add(&self.chunk(meta, index)?)?;
         }
         Some(pins)
     }
@@ -259,11 +291,17 @@ impl Zone {
             tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, meta.key);
             self.metrics.damaged_chunks.inc();
             self.delete(removed);
-            let _ = self.shared.damage.try_send(Damage { meta: meta.clone(), index: chunk.index });
+            self.report_lost(meta, chunk.index);
         }
     }
 
-    /// Makes a chunk readable at once and queues its write. Returns whether the zone has it.
+    pub(super) fn report_lost(&self, meta: &Arc<ObjectMeta>, index: u32) {
+        if index != Chunk::META_ONLY {
+            let _ = self.shared.losses.try_send(LostChunk { meta: meta.clone(), index });
+        }
+    }
+
+    /// Makes a chunk readable at once and queues its write. Returns it, if the zone has taken it.
     ///
     /// `stored` is called once the bytes need no longer be held, and never if the write fails.
     pub async fn insert(
@@ -272,30 +310,26 @@ impl Zone {
         index: u32,
         bytes: Arc<ChunkBytes>,
         stored: impl FnOnce(Pin) + Send + 'static,
-    ) -> bool {
+    ) -> Option<Arc<Chunk>> {
         let len = bytes.size();
         if !self.admits_length(meta, meta.length.unwrap_or(self.chunk_size.start(index) + len)) {
-            return false;
+            return None;
         }
         let Some(room) = self.queue_room(len).await else {
             self.metrics.skipped_writes.inc();
-            return false;
+            self.report_lost(meta, index);
+            return None;
         };
         let chunk = self.new_chunk(meta, index, len as u32, bytes.checksum);
         *chunk.content.lock() = Some(Arc::new(Content::Unwritten(bytes.clone())));
-        match self.place(meta, Some(chunk.clone())) {
-            Some(placed) if Arc::ptr_eq(&placed, &chunk) => {
-                let write = Write { version: meta.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
-                self.send(Job::Write(write));
-            }
-            Some(earlier) => {
-                if let Some(pin) = earlier.pin() {
-                    stored(pin);
-                }
-            }
-            None => return false,
+        let placed = self.place(meta, Some(chunk.clone()))?;
+        if Arc::ptr_eq(&placed, &chunk) {
+            let write = Write { version: meta.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
+            self.send(Job::Write(write));
+        } else if let Some(pin) = placed.pin() {
+            stored(pin);
         }
-        true
+        Some(placed)
     }
 
     /// Stores metadata that has no bytes: an empty object's, or the answer to a HEAD.
@@ -317,8 +351,11 @@ impl Zone {
         self.place(meta, None);
     }
 
-    pub fn remove_version(&self, key: &ObjectKey, version: Version) {
-        self.delete(self.index.remove_version(key, version));
+    /// Returns once the writer has dealt with all that was inserted before, and has journalled it.
+    pub async fn flush(&self) {
+        let (done, flushed) = oneshot::channel();
+        self.send(Job::Flush(done));
+        let _ = flushed.await;
     }
 
     /// Frees the space of purged objects. Blocks while it walks the index.
@@ -348,9 +385,10 @@ impl Zone {
 
     fn place(&self, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
         let _in_order = self.placing.lock();
-        let Placed { meta, chunk, removed } = self.index.place(meta, chunk);
+        let Placed { meta: renewed, chunk, removed, doubted } = self.index.place(meta, chunk);
         self.delete(removed);
-        if let Some(meta) = meta {
+        doubted.into_iter().for_each(|index| self.report_lost(meta, index));
+        if let Some(meta) = renewed {
             let room = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB).ok();
             // A renewal that finds the queue full is lost at a restart, and costs a revalidation.
             if chunk.is_some() || room.is_some() {
@@ -369,15 +407,14 @@ impl Zone {
         room.inspect_err(|_| self.congested.store(true, Relaxed)).ok()?.ok()
     }
 
-    fn delete(&self, removed: Removed) {
+    pub(super) fn delete(&self, removed: Removed) {
         if !removed.is_empty() {
             self.send(Job::Delete(removed));
         }
     }
 
     fn send(&self, job: Job) {
-        // Fails only once the zone is closed.
-        let _ = self.jobs.send(job);
+        (self.submit)(job);
     }
 }
 

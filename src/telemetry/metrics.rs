@@ -129,7 +129,7 @@ impl Default for Metrics {
             hedges: counter("hedges_total", "Times a silent or broken owner was passed over."),
             refused_peers: counter("refused_peers_total", "Peers refused for their certificate or key."),
             refused_frames: counter("refused_frames_total", "Malformed, replayed or forbidden peer frames."),
-            replication_backlog: gauge("replication_backlog", "Filled chunks not yet offered to their other owners."),
+            replication_backlog: gauge("replication_backlog", "PUTs that other owners have yet to acknowledge."),
             reseed_pending: gauge("reseed_pending", "1 from a ring change until stored chunks are on their owners."),
             purge_log_records: gauge("purge_log_records", "Purges that the log holds."),
             repairs: counter("repairs_total", "Damaged chunks that replicas were asked for."),

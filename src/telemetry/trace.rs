@@ -3,7 +3,7 @@
 //! A trace travels as the `traceparent` field of a request's own headers, which already go from the
 //! client through the owner to the origin. Without a tracer nothing reads that field.
 
-use std::{collections::HashMap, fmt, time::Duration};
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 pub use opentelemetry::trace::SpanKind;
 use opentelemetry::{
@@ -25,7 +25,7 @@ use prost::Message;
 use super::{post::Poster, sink::Sink};
 use crate::{
     config::{ConfigError, TraceSettings},
-    object::Headers,
+    object::{Headers, Request},
 };
 
 const PARENT: &str = "traceparent";
@@ -74,14 +74,15 @@ impl Tracer {
         span.is_recording().then_some(Span(Box::new(span)))
     }
 
-    /// A step of a request that is being traced.
-    pub fn step(&self, name: &'static str, kind: SpanKind, headers: &Headers) -> Option<Span> {
-        let carrier = HashMap::from([(PARENT.to_owned(), headers.get(PARENT)?.to_owned())]);
+    /// Begins a step of a request that is being traced, and makes it the parent of what the request causes.
+    pub fn step(&self, name: &'static str, kind: SpanKind, request: &mut Arc<Request>) -> Option<Span> {
+        let carrier = HashMap::from([(PARENT.to_owned(), request.headers.get(PARENT)?.to_owned())]);
         let parent = TraceContextPropagator::new().extract_with_context(&Context::new(), &carrier);
         let is_sampled = opentelemetry::trace::TraceContextExt::span(&parent).span_context().is_sampled();
-        is_sampled.then(|| {
-            Span(Box::new(self.tracer.span_builder(name).with_kind(kind).start_with_context(&self.tracer, &parent)))
-        })
+        let start = || self.tracer.span_builder(name).with_kind(kind).start_with_context(&self.tracer, &parent);
+        let span = Span(Box::new(is_sampled.then(start)?));
+        *request = Arc::new(Request { headers: span.inject(&request.headers), ..Request::clone(request) });
+        Some(span)
     }
 
     /// Blocks, briefly.

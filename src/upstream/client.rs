@@ -1,47 +1,30 @@
-//! One HTTP request to one origin: connections, deadlines and health.
+//! One HTTP request to one origin: deadlines, dates and health.
 
-use std::{
-    io,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{io, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use http_body_util::{BodyExt, Either, Empty};
-use hyper::body::{Body as _, Incoming};
-use hyper_rustls::HttpsConnector;
-use hyper_util::{
-    client::legacy::{self, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{self, Instant},
 };
-use tokio::{sync::OwnedSemaphorePermit, time};
 
 use super::{
-    Upload,
-    guard::{self, Resolver},
+    Body, Tcp, Timing, Upload,
+    judge::ResponseHead,
     origins::{Event, Origin},
+    transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError},
 };
 use crate::{
-    config::SiteSettings,
+    clock,
+    config::{BaseUrl, CommonSettings},
     object::{Failure, FailureKind, Headers},
-    site::Body,
     telemetry::Metrics,
-    tls,
 };
 
-/// How long an unused connection is kept.
-const IDLE: Duration = Duration::from_secs(30);
-
-/// Bounds a reply's head, and what one connection buffers outside the memory budget.
-const READ_BUFFER: usize = 128 << 10;
-
-type Hyper = legacy::Client<HttpsConnector<HttpConnector<Resolver>>, Either<Empty<Bytes>, Upload>>;
-
 pub struct Client {
-    hyper: Hyper,
+    transport: Arc<dyn Transport>,
     timeout: Duration,
-    public_only: bool,
 }
 
 /// Why no reply came.
@@ -58,47 +41,42 @@ pub struct Response {
     pub headers: Headers,
     /// The length of this body, or for a HEAD the length that a GET would have.
     pub length: Option<u64>,
-    pub body: Incoming,
+    pub timing: Timing,
+    pub body: HttpBody,
 }
 
 impl Response {
+    pub fn head(&self) -> ResponseHead<'_> {
+        ResponseHead { status: self.status, headers: &self.headers, length: self.length, timing: self.timing }
+    }
+
     pub fn redirect(&self) -> Option<&str> {
         self.headers.get("location").filter(|_| matches!(self.status, 301 | 302 | 303 | 307 | 308))
     }
 }
 
+impl HttpBody {
+    /// All of it, if that is at most `limit` bytes. The caller bounds the wait.
+    pub async fn collect(mut self, limit: usize) -> io::Result<Bytes> {
+        let mut bytes = BytesMut::new();
+        while let Some(piece) = self.pieces.try_next().await? {
+            if bytes.len() + piece.len() > limit {
+                return Err(io::Error::other("the reply is too long"));
+            }
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes.freeze())
+    }
+}
+
 impl Client {
-    /// For the origins that `settings` names.
-    pub fn new(settings: &SiteSettings) -> io::Result<Self> {
-        let needs_tls = settings.origins.iter().chain(&settings.redirect_origins).any(|url| url.0.scheme() == "https");
-        Ok(Self::build(settings, tls::client_config(settings.origin_ca_file.as_deref(), needs_tls)?, false))
+    /// For one server that the operator has named.
+    pub fn new(settings: &CommonSettings, url: &BaseUrl) -> io::Result<Self> {
+        Ok(Self::over(Arc::new(Tcp::new(settings, [url])?), settings))
     }
 
-    /// For URLs that anyone may have published.
-    pub fn for_strangers(settings: &SiteSettings) -> io::Result<Self> {
-        let ca_file = settings.origin_ca_file.as_deref();
-        let tls = tls::client_config(ca_file, true).or_else(|_| tls::client_config(ca_file, false))?;
-        Ok(Self::build(settings, tls, !settings.allow_private_origins))
-    }
-
-    fn build(settings: &SiteSettings, tls: rustls::ClientConfig, public_only: bool) -> Self {
-        let mut tcp = HttpConnector::new_with_resolver(Resolver { public_only });
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(settings.connect_timeout.0));
-
-        let connector = hyper_rustls::HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(tcp);
-        let hyper = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE)
-            .pool_max_idle_per_host(settings.origin_connections)
-            .http1_max_buf_size(READ_BUFFER)
-            .build(connector);
-        Self { hyper, timeout: settings.origin_timeout.0, public_only }
+    pub fn over(transport: Arc<dyn Transport>, settings: &CommonSettings) -> Self {
+        Self { transport, timeout: settings.origin_timeout.0 }
     }
 
     /// Sends a request that changes nothing, and records against `origin` how that went.
@@ -143,20 +121,9 @@ impl Client {
         object: u64,
     ) -> Result<Response, NoReply> {
         let request =
-            headers.iter().fold(http::Request::builder().method(method).uri(url), |request, (name, value)| {
-                request.header(name, value)
-            });
-        let body = upload.clone().map_or(Either::Left(Empty::new()), Either::Right);
-        let request = request.body(body).map_err(|error| NoReply {
-            failure: Failure::new(FailureKind::Status(400), format!("the request cannot be forwarded: {error}")),
-            event: None,
-            sent: false,
-        })?;
-
-        if self.public_only && guard::names_private_address(request.uri()) {
-            return Err(unreachable(guard::REFUSAL, Some(Event::Unreachable), false));
-        }
-        let mut pending = self.hyper.request(request);
+            HttpRequest { method: method.into(), url: url.into(), headers: headers.clone(), upload: upload.clone() };
+        let requested_ms = clock::unix_millis();
+        let mut pending = self.transport.send(request);
         let failed = Some(Event::Failed { object });
         let answer = loop {
             match time::timeout(self.timeout, &mut pending).await {
@@ -165,42 +132,38 @@ impl Client {
                 Err(_) => return Err(NoReply { failure: stalled(), event: failed, sent: true }),
             }
         };
-        let (head, body) = answer.map(http::Response::into_parts).map_err(|error| {
-            let cause = crate::text::with_causes(&error);
-            tracing::debug!("origin request failed: {cause}");
-            match error.is_connect() {
-                true if cause.contains(guard::REFUSAL) => unreachable(guard::REFUSAL, Some(Event::Unreachable), false),
-                true if cause.contains("certificate") => {
-                    unreachable("the origin's certificate is not trusted", Some(Event::Unreachable), false)
-                }
-                true => unreachable("the origin cannot be reached", Some(Event::Unreachable), false),
-                // A client that breaks off its upload says nothing about the origin.
-                false => unreachable(
-                    "the origin closed the connection or sent no valid reply",
-                    failed.filter(|_| upload.is_none()),
-                    true,
-                ),
-            }
+        let HttpResponse { status, headers, body } = answer.map_err(|error| match error {
+            TransportError::Invalid(why) => NoReply {
+                failure: Failure::new(FailureKind::Status(400), format!("the request cannot be forwarded: {why}")),
+                event: None,
+                sent: false,
+            },
+            TransportError::NotConnected(why) => unreachable(why, Some(Event::Unreachable), false),
+            // A client that breaks off its upload says nothing about the origin.
+            TransportError::Broken => unreachable(
+                "the origin closed the connection or sent no valid reply",
+                failed.filter(|_| upload.is_none()),
+                true,
+            ),
         })?;
 
-        let headers: Headers = head.headers.iter().collect();
         let length = match method {
             "HEAD" => headers.get("content-length").and_then(|length| length.parse().ok()),
-            _ => body.size_hint().exact(),
+            _ => body.length,
         };
-        Ok(Response { status: head.status.as_u16(), headers, length, body })
+        Ok(Response { status, headers, length, timing: Timing::since(requested_ms), body })
     }
 
     /// Streams a body, and records against the origin how that ends.
     pub fn stream(
         &self,
-        body: Incoming,
+        body: HttpBody,
         origin: Arc<Origin>,
         object: u64,
         connection: Option<OwnedSemaphorePermit>,
         metrics: &Metrics,
     ) -> Body {
-        if body.is_end_stream() {
+        if body.length == Some(0) {
             origin.record(Event::Transferred);
             return stream::empty().boxed();
         }
@@ -209,18 +172,29 @@ impl Client {
     }
 
     /// Records only a failure, for a caller that must see the bytes to know whether they are any good.
-    pub fn stream_unjudged(&self, body: Incoming, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Body {
+    pub fn stream_unjudged(&self, body: HttpBody, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Body {
         self.reading(body, origin, object, metrics).into_stream()
     }
 
-    fn reading(&self, body: Incoming, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Reading {
+    fn reading(&self, body: HttpBody, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Reading {
         let received = metrics.origin_bytes.clone();
-        Reading { body, origin, object, timeout: self.timeout, received, is_judged: false, _connection: None }
+        Reading {
+            left: body.length,
+            body,
+            origin,
+            object,
+            timeout: self.timeout,
+            received,
+            is_judged: false,
+            _connection: None,
+        }
     }
 }
 
 struct Reading {
-    body: Incoming,
+    body: HttpBody,
+    /// What the framing still promises.
+    left: Option<u64>,
     origin: Arc<Origin>,
     object: u64,
     timeout: Duration,
@@ -238,24 +212,26 @@ impl Reading {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let began = Instant::now();
         let failure = loop {
-            match time::timeout(self.timeout.saturating_sub(began.elapsed()), self.body.frame()).await {
-                Ok(Some(Ok(frame))) => {
-                    let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) else { continue };
+            let piece = time::timeout(self.timeout.saturating_sub(began.elapsed()), self.body.pieces.next()).await;
+            match (piece, self.left) {
+                (Ok(Some(Ok(bytes))), _) if bytes.is_empty() => {}
+                (Ok(Some(Ok(bytes))), left) if left.is_none_or(|left| bytes.len() as u64 <= left) => {
                     self.received.inc_by(bytes.len() as u64);
+                    self.left = left.map(|left| left - bytes.len() as u64);
                     // A reader that knows the length does not ask again to see the end.
-                    if self.is_judged && self.body.is_end_stream() {
+                    if self.is_judged && self.left == Some(0) {
                         self.origin.record(Event::Transferred);
                     }
                     return Ok(Some(bytes));
                 }
-                Ok(None) => {
-                    if self.is_judged && self.body.size_hint().exact().is_none() {
+                (Ok(None), None | Some(0)) => {
+                    if self.is_judged && self.left.is_none() {
                         self.origin.record(Event::Transferred);
                     }
                     return Ok(None);
                 }
-                Ok(Some(Err(_))) => break Failure::new(FailureKind::Unreachable, "the origin broke off its reply"),
-                Err(_) => break stalled(),
+                (Ok(_), _) => break Failure::new(FailureKind::Unreachable, "the origin broke off its reply"),
+                (Err(_), _) => break stalled(),
             }
         };
         self.origin.record(Event::Failed { object: self.object });

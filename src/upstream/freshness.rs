@@ -1,8 +1,11 @@
 //! Whether a reply may be shared, and for how long (RFC 9111, sections 3 and 4.2).
 
-use super::directives::{Directives, delta_seconds};
+use super::{
+    Timing,
+    directives::{Directives, delta_seconds},
+};
 use crate::{
-    config::SiteSettings,
+    config::LifetimeSettings,
     object::{Freshness, Headers},
 };
 
@@ -10,7 +13,7 @@ use crate::{
 const HEURISTIC_DIVISOR: u64 = 10;
 const HEURISTIC_LIMIT: u64 = 86_400;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Uncacheable {
     /// Because of what the object is.
     Always,
@@ -18,17 +21,16 @@ pub enum Uncacheable {
     ThisTime,
 }
 
-/// One reply and what surrounds it. Times are Unix milliseconds.
+/// One reply and what surrounds it.
 pub struct Exchange<'a> {
     pub request: &'a Headers,
     pub status: u16,
     pub reply: &'a Headers,
-    pub sent_ms: u64,
-    pub received_ms: u64,
+    pub timing: Timing,
 }
 
 impl Exchange<'_> {
-    pub fn freshness(&self, site: &SiteSettings) -> Result<Freshness, Uncacheable> {
+    pub fn freshness(&self, site: &LifetimeSettings) -> Result<Freshness, Uncacheable> {
         let Self { request, status, reply, .. } = *self;
         let directives = Directives::of(reply);
         let public = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
@@ -60,14 +62,13 @@ impl Exchange<'_> {
         // What is checked on every use may be one user's own, so it never stands in unasked.
         let by_default = lifetime > 0 && directives.s_maxage.is_none();
         Ok(Freshness {
-            requested_ms: self.received_ms,
-            latency_ms: 0,
             initial_age: self.initial_age(),
             lifetime,
             while_revalidating,
             if_error,
             if_unreachable: if_error.max(grace(by_default.then(|| site.max_stale.whole_seconds()))),
             public,
+            ..self.timing.dated()
         })
     }
 
@@ -83,7 +84,7 @@ impl Exchange<'_> {
         }
     }
 
-    fn assumed_lifetime(&self, directives: &Directives, site: &SiteSettings) -> Option<u64> {
+    fn assumed_lifetime(&self, directives: &Directives, site: &LifetimeSettings) -> Option<u64> {
         let unchanged_for = date(self.reply, "last-modified").map_or(0, |changed| self.date().saturating_sub(changed));
         let heuristic = (unchanged_for / HEURISTIC_DIVISOR).min(HEURISTIC_LIMIT);
         match self.status {
@@ -95,15 +96,16 @@ impl Exchange<'_> {
     }
 
     fn date(&self) -> u64 {
-        date(self.reply, "date").unwrap_or(self.received_ms / 1000)
+        date(self.reply, "date").unwrap_or(self.timing.requested_ms / 1000)
     }
 
+    /// The age when the request was sent. Ages count from then, so the response delay of RFC 9111,
+    /// section 4.2.3, is part of the time since, and of neither term here.
     fn initial_age(&self) -> u32 {
         let stated = self.reply.list("age").next().and_then(|age| delta_seconds(str::from_utf8(age).ok()?));
-        let corrected = u64::from(stated.unwrap_or(0)) + self.received_ms.saturating_sub(self.sent_ms) / 1000;
         // `Date` is rounded down, so a second of apparent age may be no age at all.
-        let apparent = (self.received_ms / 1000).saturating_sub(self.date() + 1);
-        u32::try_from(corrected.max(apparent)).unwrap_or(u32::MAX)
+        let apparent = (self.timing.requested_ms / 1000).saturating_sub(self.date() + 1);
+        u32::try_from(apparent).unwrap_or(u32::MAX).max(stated.unwrap_or(0))
     }
 }
 
@@ -126,10 +128,9 @@ mod tests {
             request: &request,
             status,
             reply: &reply,
-            sent_ms: 1_700_000_000_000,
-            received_ms: 1_700_000_000_100,
+            timing: Timing { requested_ms: 1_700_000_000_000, answered_ms: 1_700_000_000_100 },
         }
-        .freshness(&SiteSettings::default())
+        .freshness(&LifetimeSettings::default())
     }
 
     #[test]
@@ -144,6 +145,24 @@ mod tests {
             (503, ("cache-control", "max-age=2"), 2),
         ] {
             assert_eq!(judge(&[], status, &[field]).unwrap().lifetime, seconds, "{field:?}");
+        }
+    }
+
+    #[test]
+    fn a_slow_reply_is_dated_by_its_request_and_its_delay_counts_once() {
+        let timing = Timing { requested_ms: 1_700_000_000_400, answered_ms: 1_700_000_030_900 };
+        for (field, age_on_arrival) in [
+            (("server", "any"), 30),
+            (("date", NOW), 30),
+            (("age", "100"), 130),
+            (("date", "Tue, 14 Nov 2023 22:13:50 GMT"), 30),
+            (("date", "Tue, 14 Nov 2023 22:12:20 GMT"), 89),
+        ] {
+            let reply = [("cache-control", "max-age=600"), field].into_iter().collect();
+            let exchange = Exchange { request: &Headers::default(), status: 200, reply: &reply, timing };
+            let freshness = exchange.freshness(&LifetimeSettings::default()).unwrap();
+            assert_eq!((freshness.requested_ms, freshness.latency_ms), (timing.requested_ms, 30_500));
+            assert_eq!(freshness.age(timing.answered_ms), age_on_arrival, "{field:?}");
         }
     }
 

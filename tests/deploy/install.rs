@@ -9,7 +9,12 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{CHECKOUT, run, support::*};
+use crate::{
+    CHECKOUT,
+    build::{cargo, copy_built_dependencies},
+    run,
+    support::*,
+};
 
 #[test]
 fn the_demo_runs_when_installed_from_git_and_from_the_package() {
@@ -18,9 +23,7 @@ fn the_demo_runs_when_installed_from_git_and_from_the_package() {
     let scratch = scratch.path();
     copy_built_dependencies(&scratch.join("target/debug"));
     let cargo = |arguments: &[&str]| {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(scratch).env("CARGO_INCREMENTAL", "0");
-        run(cargo.args(arguments).args(["--locked", "--target-dir", "target"]))
+        run(cargo().current_dir(scratch).args(arguments).args(["--locked", "--target-dir", "target"]))
     };
 
     cargo(&["install", "--debug", "--root", "from-git", "--git", &format!("file://{CHECKOUT}")]);
@@ -36,18 +39,6 @@ fn the_demo_runs_when_installed_from_git_and_from_the_package() {
     }
     demo_serves_its_urls(&scratch.join("from-git"));
     demo_serves_its_urls(&scratch.join("from-package"));
-}
-
-/// Leaves only this crate to compile. They are not linked, since Cargo rewrites some files in place.
-fn copy_built_dependencies(to: &Path) {
-    let built = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("debug");
-    for (directory, prefix) in [(".fingerprint", ""), ("build", ""), ("deps", "lib")] {
-        let names = fs::read_dir(built.join(directory)).unwrap().map(|entry| entry.unwrap().file_name());
-        let wanted = names
-            .filter(|name| name.to_str().is_some_and(|name| name.starts_with(prefix) && !name.contains("ringside")));
-        fs::create_dir_all(to.join(directory)).unwrap();
-        run(Command::new("cp").arg("-a").args(wanted).arg(to.join(directory)).current_dir(built.join(directory)));
-    }
 }
 
 fn demo_serves_its_urls(root: &Path) {

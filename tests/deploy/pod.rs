@@ -15,6 +15,7 @@ use tempfile::TempDir;
 use crate::{
     docker::{Network, docker, try_docker, unique_name},
     image::Image,
+    load::Backend,
     manifests::{Manifests, list, number, text},
     run,
     support::*,
@@ -207,5 +208,11 @@ impl Drop for Pod<'_> {
             eprintln!("--- pod {}\n{}", self.name, self.log());
         }
         try_docker(&["rm", "--force", &self.container]);
+    }
+}
+
+impl Backend for Pod<'_> {
+    fn ready_at(&self) -> Option<SocketAddr> {
+        self.is_ready().then(|| self.address("http"))
     }
 }

@@ -16,6 +16,7 @@ const GET: u8 = 3;
 const PUT: u8 = 4;
 const DELETE: u8 = 5;
 const MEMBERS: &[u8] = &[3];
+const ALL_PURGES: &[u8] = &[2, 0];
 
 /// `Purges` with an empty `after` and one purge: issuer, number 1, time 0, the space "media".
 const PURGE_ALL: &[u8] = b"\x00\x00\x01issuer12\x01\x00\x02\x05media";
@@ -28,22 +29,29 @@ const LISTED: u8 = 9;
 struct Caller {
     connection: quinn::Connection,
     key: [u8; 20],
+    version: u8,
 }
 
 impl Caller {
     async fn connect(node: &Node, authority: &Authority, identity: Issued) -> Self {
+        Self::offering(&["ringside"], node, authority, identity).await
+    }
+
+    async fn offering(protocols: &[&str], node: &Node, authority: &Authority, identity: Issued) -> Self {
         let mut tls = authority.client_config(Some(&identity));
-        tls.alpn_protocols = vec![b"ringside".into()];
+        tls.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
         let config =
             quinn::ClientConfig::new(Arc::new(quinn::crypto::rustls::QuicClientConfig::try_from(tls).unwrap()));
         let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
         let connection = endpoint.connect_with(config, node.peer, "ringside").unwrap().await.unwrap();
-        Self { connection, key: Sha1::digest(identity.key.subject_public_key_info()).into() }
+        let handshake = connection.handshake_data().unwrap().downcast::<quinn::crypto::rustls::HandshakeData>();
+        let version = if handshake.unwrap().protocol.unwrap() == b"ringside/2" { 2 } else { 1 };
+        Self { connection, version, key: Sha1::digest(identity.key.subject_public_key_info()).into() }
     }
 
     fn frame(&self, kind: u8, sequence: u64, payload: &[u8]) -> Vec<u8> {
         let (length, crc) = ((payload.len() as u32).to_be_bytes(), crc32fast::hash(payload).to_be_bytes());
-        [&[1][..], &self.key, &[kind], &sequence.to_be_bytes(), &length, &crc, payload].concat()
+        [&[self.version][..], &self.key, &[kind], &sequence.to_be_bytes(), &length, &crc, payload].concat()
     }
 
     /// The variant of the PONG that answers `frame`, if any does, and the rest of it as text.
@@ -52,6 +60,7 @@ impl Caller {
         send.write_all(frame).await.unwrap();
         let _ = send.finish();
         let answer = receive.read_to_end(1 << 20).await.unwrap();
+        assert!(answer.first().is_none_or(|&version| version == self.version));
         Some((*answer.get(38)?, String::from_utf8_lossy(&answer[39..]).into_owned()))
     }
 
@@ -96,6 +105,46 @@ async fn a_bad_frame_ends_its_own_stream_only() {
         peer.call(&peer.frame(random.u8(1..=5), sequence, &payload)).await;
     }
     assert_eq!(peer.call(&members(8)).await.unwrap().0, LISTED);
+}
+
+#[tokio::test]
+async fn the_highest_common_version_is_agreed_and_an_unknown_extension_is_handled_as_its_tag_says() {
+    let (origin, authority) = (Origin::start(), Authority::new());
+    let node = start(&origin, &authority);
+    let offered = ["ringside/3", "ringside", "ringside/2"];
+    let peer = Caller::offering(&offered, &node, &authority, authority.issue("peer")).await;
+    assert_eq!(peer.version, 2);
+    // The extension is of the payload, and holds two bytes.
+    let members = |tag| [MEMBERS, &[0, 0, tag, 2, 7, 7]].concat();
+    assert_eq!(peer.call(&peer.frame(GET, 1, &members(100))).await.unwrap().0, LISTED);
+    peer.is_refused(&peer.frame(GET, 2, &members(101)), "needs extension 101").await;
+    peer.is_refused(&peer.frame(GET, 3, &members(100)[..6]), "malformed").await;
+    peer.is_refused(&changed(peer.frame(GET, 4, MEMBERS), 0, 1), "protocol version 1 met version 2").await;
+    assert_eq!(peer.call(&peer.frame(GET, 5, MEMBERS)).await.unwrap().0, LISTED);
+
+    let old = Caller::connect(&node, &authority, authority.issue("old")).await;
+    assert_eq!((old.version, old.call(&old.frame(GET, 1, &members(101))).await.unwrap().0), (1, LISTED));
+}
+
+#[tokio::test]
+async fn an_unknown_kind_of_purge_empties_its_site_and_is_passed_on_after_a_restart() {
+    let (origin, authority) = (Origin::start(), Authority::new());
+    let clip = origin.file("/clip", 100);
+    let mut node = start(&origin, &authority);
+    node.get("/clip").has_body(&clip);
+    let peer = Caller::offering(&["ringside/2"], &node, &authority, authority.issue("peer")).await;
+    // Issued in 2106, since an old purge would be compacted into one of its whole site.
+    let whole_site = b"\x00\x00\x01issuer12\x01\xfc\xff\xff\xff\xff\x02\x05media";
+    let purge = [whole_site, &b"\x04\x00\x65\x04news"[..]].concat();
+    assert_eq!(peer.call(&peer.frame(DELETE, 1, &purge)).await.unwrap().0, SEEN);
+    assert_eq!(node.get("/clip").has_body(&clip).header("x-cache"), "miss");
+
+    node.kill().run();
+    for (protocol, expected) in [("ringside/2", &purge[..]), ("ringside", whole_site)] {
+        let peer = Caller::offering(&[protocol], &node, &authority, authority.issue("other")).await;
+        let (variant, rest) = peer.call(&peer.frame(GET, 1, ALL_PURGES)).await.unwrap();
+        assert_eq!([&[variant], rest.as_bytes()].concat(), expected);
+    }
 }
 
 #[tokio::test]

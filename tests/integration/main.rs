@@ -15,6 +15,7 @@ mod openapi;
 mod operator;
 mod origins;
 mod purges;
+mod races;
 mod ranges;
 mod readers;
 mod replication;

@@ -113,7 +113,7 @@ fn a_newer_format_or_a_changed_chunk_size_is_explained_and_nothing_is_touched() 
     );
     assert!(contents(&node) == before);
 
-    fs::write(node.path("data/format"), "2\n").unwrap();
+    fs::write(node.path("data/format"), "3\n").unwrap();
     let (before, (code, message)) = (contents(&node), refusal(&node));
     assert!(code == Some(1) && message.contains("written by a newer Ringside"), "{message}");
     assert!(contents(&node) == before);
@@ -272,24 +272,82 @@ fn the_node_raises_its_descriptor_limit_and_keeps_open_chunks_within_it() {
 }
 
 /// `tests/fixtures/format-1` was written by the first release, and must never be changed.
-#[test]
-fn a_data_directory_of_format_1_opens_whole() {
-    let origin = Origin::start();
-    let mut node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
+fn with_format_1(origin: &Origin) -> Node {
+    let node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
     for file in files_under(&fixture) {
         let copy = node.path("data").join(file.strip_prefix(&fixture).unwrap());
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
         fs::copy(file, copy).unwrap();
     }
-    node.run();
+    node
+}
+
+fn serves_all_of_format_1(node: &Node) {
     node.get("/two-chunks").has_body(&pattern(1, CHUNK + 100));
     node.get("/no-validator").has_body(b"one fill");
     node.get("/empty").has_body(b"");
     ["en", "fr"].iter().for_each(|language| {
         drop(node.request("GET", "/varies", &[("accept-language", language)]).has_body(language.as_bytes()))
     });
+}
+
+#[test]
+fn a_data_directory_of_format_1_opens_whole() {
+    let origin = Origin::start();
+    let mut node = with_format_1(&origin);
+    serves_all_of_format_1(node.run());
     assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
     assert_eq!(node.get("/purged/page").status, 404);
     assert_eq!(node.member("a")["key"], "9350c7dd8d1f4c506b601f6b77a97d05a01ce029");
+}
+
+/// The migration's one step is to rename a draft of the marker, so a kill leaves one of two states.
+#[test]
+fn a_kill_before_or_after_the_migration_loses_nothing() {
+    let origin = Origin::start();
+    let mut node = with_format_1(&origin);
+    fs::write(node.path("data/format.new"), "2").unwrap();
+    for _ in 0..2 {
+        serves_all_of_format_1(node.run());
+        assert_eq!(fs::read_to_string(node.path("data/format")).unwrap(), "2\n");
+        assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
+        node.kill();
+    }
+}
+
+/// Adds an empty extension of the payload to each record of a file that `is_meant` picks.
+fn extend_records(file: &Path, tag: u8, is_meant: impl Fn(&[u8]) -> bool) {
+    let (records, mut extended) = (fs::read(file).unwrap(), Vec::new());
+    let mut rest = &records[..];
+    while let Some(length) = rest.first_chunk() {
+        let payload;
+        (payload, rest) = rest[12..].split_at(u32::from_le_bytes(*length) as usize);
+        let payload = if is_meant(payload) { [payload, &[0, 0, tag, 0]].concat() } else { payload.to_vec() };
+        let length = payload.len() as u32;
+        extended.extend([length, !length, crc32fast::hash(&payload)].map(u32::to_le_bytes).as_flattened());
+        extended.extend(payload);
+    }
+    fs::write(file, extended).unwrap();
+}
+
+#[test]
+fn a_record_with_an_unknown_extension_is_used_or_dropped_as_its_tag_says() {
+    let origin = Origin::start();
+    let mut node = with_format_1(&origin);
+    let (journal, purges) = (node.path("data/index/default.journal"), node.path("data/purges.log"));
+    extend_records(&journal, 100, |_| true);
+    extend_records(&purges, 100, |_| true);
+    serves_all_of_format_1(node.run());
+    assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
+
+    node.stop();
+    extend_records(&journal, 101, |record| record.windows(11).any(|name| name == b"/two-chunks"));
+    assert_eq!(node.run().get("/two-chunks").status, 404);
+    node.get("/no-validator").has_body(b"one fill");
+
+    // The record that is not understood may have been a purge of anything.
+    node.stop();
+    extend_records(&purges, 101, |record| record[0] == 1);
+    assert_eq!(node.run().get("/no-validator").status, 404);
 }

@@ -2,6 +2,8 @@
 
 pub mod certificates;
 mod cluster;
+#[cfg(target_os = "linux")]
+mod disk;
 mod http;
 pub mod joystream;
 mod node;

@@ -26,6 +26,7 @@ pub struct Node {
     pub http: SocketAddr,
     pub admin: SocketAddr,
     pub peer: SocketAddr,
+    pub binary: String,
     /// A command that the node is run under.
     pub launcher: Vec<String>,
     settings: Table,
@@ -49,6 +50,7 @@ impl Node {
             http,
             admin,
             peer,
+            binary: BINARY.into(),
             launcher: Vec::new(),
             settings: Table::new(),
             process: None,
@@ -98,7 +100,7 @@ impl Node {
     pub fn spawn(&mut self) -> &mut Self {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let config = self.config();
-        let mut words = self.launcher.iter().map(String::as_str).chain([BINARY, "serve", "--config", &config]);
+        let mut words = self.launcher.iter().map(String::as_str).chain([&self.binary, "serve", "--config", &config]);
         let mut process = Command::new(words.next().unwrap()).args(words).stderr(log).spawn().unwrap();
         eventually("the node listens", || connect(self.admin).is_ok() || process.try_wait().unwrap().is_some());
         assert!(self.process.insert(process).try_wait().unwrap().is_none(), "the node did not start");

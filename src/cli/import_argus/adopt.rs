@@ -15,6 +15,7 @@ use crate::{
     object::{Checksum, ChunkBytes, Failure, ObjectKey, ObjectMeta, Verification, multihash},
     site::joystream::{Asset, SNIFF_LEN},
     store::{Room, Store, Tombstones, Zone},
+    upstream::Timing,
 };
 
 /// Left free on the disk, for the index and for an Argus that is still running.
@@ -95,7 +96,7 @@ impl<'a> Adopter<'a> {
         require(size == content.size, &format!("it has {size} bytes, but the squid says {}", content.size))?;
 
         let first_bytes = read(&file, 0, size.min(SNIFF_LEN as u64))?;
-        let meta = asset.meta(self.space, &first_bytes, 0, self.tombstones.seen())?;
+        let meta = asset.meta(self.space, &first_bytes, 0, self.tombstones.seen(), Timing::now())?;
         require(self.zone.admits(&meta), "it is above the zone's max_object_size (limits.maxCachedItemSize)")?;
         let (needed, freed) = (self.zone.room_for(size), self.zone.room_taken_by(&meta.key));
         let spare = (self.spare + freed).checked_sub(needed);
@@ -138,7 +139,7 @@ impl<'a> Adopter<'a> {
     async fn write(&self, meta: &Arc<ObjectMeta>, index: u32, chunk: Arc<ChunkBytes>) -> Result<(), Refusal> {
         for _ in 0..OFFERS {
             let (stored, outcome) = oneshot::channel();
-            if self.zone.insert(meta, index, chunk.clone(), move |_| stored.send(()).unwrap_or(())).await {
+            if self.zone.insert(meta, index, chunk.clone(), move |_| stored.send(()).unwrap_or(())).await.is_some() {
                 return outcome.await.map_err(|_| Refusal::Store);
             }
             tokio::time::sleep(std::time::Duration::from_millis(500)).await;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, Refusal, key_of};
 use crate::{
-    cluster::{Cluster, Peer, State},
+    cluster::{Membership, Peer, State, holdings},
     peer::wire::Holding,
     server::family,
     site::Kind,
@@ -68,12 +68,12 @@ pub struct SiteChoice {
 }
 
 pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
-    Json(report(&admin.reader.cluster))
+    Json(report(&admin.node.membership))
 }
 
-pub(super) fn report(cluster: &Cluster) -> ClusterReport {
-    let describe = |(peer @ Peer { key, member, link }, &share): (&Peer, &f64)| {
-        let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard().into_std());
+pub(super) fn report(membership: &Membership) -> ClusterReport {
+    let describe = |(peer @ Peer { key, member, link }, share): (&Peer, f64)| {
+        let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard());
         MemberReport {
             name: member.profile.name.clone(),
             key: key.to_string(),
@@ -82,25 +82,29 @@ pub(super) fn report(cluster: &Cluster) -> ClusterReport {
             state: member.state,
             share,
             round_trip_ms: peer.open_link().map(|link| link.round_trip().as_micros() as f64 / 1000.0),
-            silent_seconds: (*key != cluster.local.key).then(|| heard.elapsed().as_secs()),
+            silent_seconds: (*key != membership.key()).then(|| heard.elapsed().as_secs()),
         }
     };
-    let view = cluster.view();
+    let view = membership.view();
     let mut members: Vec<_> = view.peers.iter().zip(view.shares()).map(describe).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
-    ClusterReport { members, problems: cluster.problems() }
+    ClusterReport { members, problems: membership.problems() }
 }
 
 pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<Json<Location>, Refusal> {
-    let (site, cluster) = (admin.site(object.site.as_deref())?, &admin.reader.cluster);
-    let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&object.path))?, cluster.view());
+    let (site, membership) = (admin.site(object.site.as_deref())?, &admin.node.membership);
+    let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&object.path))?, membership.view());
     let placement = site.naming.placement(&key);
     let owners: Vec<_> = view.owners(&placement).collect();
     let mut location =
         Location { owners: owners.iter().map(|owner| owner.member.profile.name.clone()).collect(), holders: None };
     if object.chunks {
         let rank = |peer: &Peer| owners.iter().position(|owner| owner.key == peer.key).unwrap_or(usize::MAX);
-        let mut answers: Vec<_> = view.peers.iter().zip(cluster.holdings(&view, &key).await).collect();
+        let mut answers: Vec<_> = view
+            .peers
+            .iter()
+            .zip(holdings::everywhere(&view, membership.key(), site.backend.zone(), &key).await)
+            .collect();
         answers.retain(|(peer, answer)| rank(peer) < usize::MAX || matches!(answer, Ok(Some(_))));
         answers.sort_by_key(|(peer, _)| rank(peer));
         location.holders = Some(answers.into_iter().map(|(peer, answer)| holder(peer, answer)).collect());
@@ -124,11 +128,10 @@ pub(super) async fn family(
     admin: Data<Admin>,
     choice: Query<SiteChoice>,
 ) -> Result<Json<Arc<family::Report>>, Refusal> {
-    let cluster = &admin.reader.cluster;
     let site = match &choice.site {
         Some(name) => Some(admin.site(Some(name))?),
-        None => cluster.local.sites.load().iter().find(|site| matches!(site.kind, Kind::Joystream(_))).cloned(),
+        None => admin.node.sites.load().iter().find(|site| matches!(site.kind, Kind::Joystream(_))).cloned(),
     };
-    let report = family::report(cluster, site.as_deref()).await;
+    let report = family::report(&admin.node.family, site.as_deref()).await;
     report.map(Json).map_err(|failure| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, failure))
 }

@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::{Admin, Order, Refusal, key_of};
 use crate::{
     cluster::PurgeReport,
+    fill::{Permission, Query},
     object::{Failure, Request, Target, Want},
-    read::{Asker, Delivery, Query},
+    read::Delivery,
     site::Kind,
     text::as_browsers_spell,
 };
@@ -69,8 +70,7 @@ pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed
     let path = as_browsers_spell(&order.path);
     let site = match (&order.site, &order.host) {
         (None, Some(host)) => {
-            let routed =
-                admin.reader.cluster.local.sites.load().route(host, path.split('?').next().unwrap_or(&path)).cloned();
+            let routed = admin.node.sites.load().route(host, path.split('?').next().unwrap_or(&path)).cloned();
             routed.ok_or_else(|| {
                 Refusal::new(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"))
             })?
@@ -80,8 +80,12 @@ pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed
     let request = Arc::new(Request::internal(key_of(&site, &path)?));
 
     let failed = |failure: Failure| Refusal::new(StatusCode::BAD_GATEWAY, failure.detail);
-    let cursor =
-        admin.reader.open(&Query { site, request, asker: Asker::Client }, Want::Whole).await.map_err(failed)?;
+    let cursor = admin
+        .node
+        .reader
+        .open(&Query { backend: site.backend.clone(), request, permission: Permission::Client }, Want::Whole)
+        .await
+        .map_err(failed)?;
     let mut cursor = match cursor {
         Some(cursor) if cursor.meta().status != 200 => {
             return Err(Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.meta().status)));

@@ -16,6 +16,7 @@ use std::{
     io,
     net::TcpListener,
     sync::{Arc, atomic::AtomicBool},
+    time::Instant,
 };
 
 use actix_web::{App, HttpServer, dev::Server, http::StatusCode, web};
@@ -29,21 +30,41 @@ pub use tiles::{SeedOrder, Seeded};
 pub use token::{digest_of, sign};
 use tokio_util::sync::CancellationToken;
 
-use super::public::Listeners;
+use super::{family::Family, public::Listeners};
 use crate::{
-    cluster::PurgeReport,
+    budget::Budget,
+    cluster::{Membership, PurgeReport, Purger, Replicator},
     config::Secret,
+    fill::Fills,
     object::{ObjectKey, Target},
     read::Reader,
-    site::{Kind, Site},
+    site::{Kind, Registry, Site, tiles::Seeder},
+    store::Store,
+    telemetry::Metrics,
 };
 
 const MAX_CONNECTIONS: usize = 1024;
 
+/// What the operator's routes use of their node.
+pub struct AdminParts {
+    pub sites: Arc<Registry>,
+    pub store: Arc<Store>,
+    pub public: Arc<Listeners>,
+    pub reader: Reader,
+    pub fills: Arc<Fills>,
+    pub seeder: Arc<Seeder>,
+    pub membership: Arc<Membership>,
+    pub replicator: Arc<Replicator>,
+    pub purger: Arc<Purger>,
+    pub family: Family,
+    pub budget: Arc<Budget>,
+    pub metrics: Arc<Metrics>,
+    pub started: Instant,
+}
+
 struct Admin {
-    reader: Arc<Reader>,
+    node: AdminParts,
     secret: Secret,
-    public: Arc<Listeners>,
     stopping: CancellationToken,
     is_shutdown_ordered: AtomicBool,
     history: history::History,
@@ -53,12 +74,12 @@ impl Admin {
     async fn purge(&self, targets: Vec<Target>) -> Result<PurgeReport, Refusal> {
         let unrecorded =
             |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
-        self.reader.cluster.purge(targets).await.map_err(unrecorded)
+        self.node.purger.purge(targets).await.map_err(unrecorded)
     }
 
     /// The site of that name; or the only one, if none is named.
     fn site(&self, name: Option<&str>) -> Result<Arc<Site>, Refusal> {
-        let sites = self.reader.cluster.local.sites.load();
+        let sites = self.node.sites.load();
         let names = || sites.iter().map(|site| &*site.name).collect::<Vec<_>>().join(", ");
         let found = match name {
             Some(name) => sites.named(name).ok_or_else(|| {
@@ -84,20 +105,12 @@ fn key_of(site: &Site, path: &str) -> Result<ObjectKey, Refusal> {
 /// Cancelling `stopping` must begin the node's graceful stop.
 pub fn serve(
     listener: TcpListener,
-    reader: Arc<Reader>,
+    node: AdminParts,
     secret: Secret,
-    public: Arc<Listeners>,
     stopping: CancellationToken,
 ) -> io::Result<Server> {
-    let history = history::History::start(reader.cluster.local.metrics.clone());
-    let admin = web::Data::new(Admin {
-        history,
-        reader,
-        secret,
-        public,
-        stopping,
-        is_shutdown_ordered: AtomicBool::new(false),
-    });
+    let history = history::History::start(node.metrics.clone());
+    let admin = web::Data::new(Admin { history, node, secret, stopping, is_shutdown_ordered: AtomicBool::new(false) });
     let app = move || {
         let queries =
             web::QueryConfig::default().error_handler(|error, _| Refusal::bad_request(error).at(".query").into());

@@ -49,14 +49,14 @@ impl From<SwitchError> for Refusal {
 
 pub(super) async fn stop_api(admin: Data<Admin>, order: Order) -> Result<HttpResponse, Refusal> {
     order.confirm()?;
-    admin.public.close()?;
+    admin.node.public.close()?;
     tracing::info!("an operator has stopped the public API");
     Ok(HttpResponse::Ok().finish())
 }
 
 pub(super) async fn start_api(admin: Data<Admin>, order: Order) -> Result<HttpResponse, Refusal> {
     order.confirm()?;
-    admin.public.open()?;
+    admin.node.public.open()?;
     tracing::info!("an operator has started the public API");
     Ok(HttpResponse::Ok().finish())
 }
@@ -85,9 +85,8 @@ pub(super) async fn set_buckets(admin: Data<Admin>, order: Order) -> Result<Http
 }
 
 async fn reassign(admin: &Admin, change: impl Fn(&mut Assignment)) -> Result<HttpResponse, Refusal> {
-    let cluster = &admin.reader.cluster;
     let mut is_changed = false;
-    for site in cluster.local.sites.load().iter() {
+    for site in admin.node.sites.load().iter() {
         let Kind::Joystream(joystream) = &site.kind else { continue };
         let mut assignment = Assignment::clone(&joystream.assignment());
         change(&mut assignment);
@@ -100,6 +99,6 @@ async fn reassign(admin: &Admin, change: impl Fn(&mut Assignment)) -> Result<Htt
     if !is_changed {
         return Err(Refusal::new(StatusCode::NOT_FOUND, "this node has no joystream site"));
     }
-    cluster.announce().await;
+    admin.node.sites.publish().await;
     Ok(HttpResponse::Ok().finish())
 }

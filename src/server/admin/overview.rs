@@ -1,13 +1,12 @@
 //! Everything that the status page and `ringside status` show of one node.
 
-use std::time::Instant;
-
 use actix_web::{
     HttpResponse,
     http::header,
     web::{Data, Json},
 };
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::{
     Admin,
@@ -15,7 +14,7 @@ use super::{
     history::Traffic,
 };
 use crate::{
-    download::RunReport,
+    fill::FetchReport,
     site::{Site, Sites},
     store::Zone,
 };
@@ -37,7 +36,7 @@ pub struct Overview {
     pub origins: Vec<OriginReport>,
     /// Objects being downloaded, of which `downloads` describes some.
     pub downloading: usize,
-    pub downloads: Vec<RunReport>,
+    pub downloads: Vec<FetchReport>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,29 +92,29 @@ pub(super) async fn page() -> HttpResponse {
 }
 
 pub(super) async fn overview(admin: Data<Admin>) -> Json<Overview> {
-    let (cluster, local) = (&admin.reader.cluster, &admin.reader.cluster.local);
-    let sites = local.sites.load_full();
+    let node = &admin.node;
+    let sites = node.sites.load().clone();
     let site = |site: &std::sync::Arc<Site>| SiteReport {
         name: site.name.clone(),
-        kind: site.settings.kind.map_or("", |kind| kind.name()).into(),
+        kind: site.kind_settings.kind().name().into(),
         zone: site.settings.zone.clone(),
     };
-    let (downloading, downloads) = admin.reader.downloads.report().await;
+    let (downloading, downloads) = node.fills.report().await;
     Json(Overview {
         node: NodeReport {
-            name: local.name.clone(),
-            key: local.key.to_string(),
+            name: node.membership.name().to_owned(),
+            key: node.membership.key().to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
             readiness: admin.readiness().unwrap_or_else(|why| why).into(),
-            uptime_seconds: cluster.started.elapsed().as_secs(),
-            replicas: cluster.settings.replicas,
-            memory_used: local.budget.used(),
-            memory_limit: local.budget.limit(),
+            uptime_seconds: node.started.elapsed().as_secs(),
+            replicas: node.membership.replicas(),
+            memory_used: node.budget.used(),
+            memory_limit: node.budget.limit(),
         },
-        cluster: report(cluster),
-        traffic: admin.history.until_now(&local.metrics),
+        cluster: report(&node.membership),
+        traffic: admin.history.until_now(&node.metrics),
         sites: sites.iter().map(site).collect(),
-        zones: local.store.zones().map(|zone| describe_zone(zone)).collect(),
+        zones: node.store.zones().map(|zone| describe_zone(zone)).collect(),
         origins: origins(&sites),
         downloading,
         downloads,
@@ -125,9 +124,9 @@ pub(super) async fn overview(admin: Data<Admin>) -> Json<Overview> {
 fn describe_zone(zone: &Zone) -> ZoneReport {
     ZoneReport {
         name: zone.name.clone(),
-        used: zone.metrics.bytes.get() as u64,
+        used: zone.usage().bytes,
         size: zone.settings.size.0,
-        chunks: zone.metrics.chunks.get() as u64,
+        chunks: zone.usage().chunks,
         policy: zone.settings.policy,
         failing: zone.is_failing(),
         evictions: zone.metrics.evictions.get(),

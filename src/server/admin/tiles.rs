@@ -59,7 +59,7 @@ pub struct Expiry {
 impl Admin {
     /// The layer of that name; or the only one, if none is named.
     fn layer(&self, name: Option<&str>) -> Result<(Arc<Site>, Grid), Refusal> {
-        let sites = self.reader.cluster.local.sites.load();
+        let sites = self.node.sites.load();
         let layers: Vec<_> = sites.iter().filter(|site| matches!(site.kind, Kind::Tiles(_))).collect();
         let site = self.site(name.or((layers.len() == 1).then(|| &*layers[0].name)))?;
         match &site.kind {
@@ -78,7 +78,7 @@ pub(super) async fn seed(admin: Data<Admin>, order: Order) -> Result<Json<Seeded
     let (site, grid) = admin.layer(site.as_deref())?;
     let block = grid.block(level, row, column).ok_or_else(|| Refusal::bad_request("the layer has no such tile"))?;
     let keys = block.cells().map(|(row, column)| ObjectKey::new(&site.space, Name::Tile { level, row, column }));
-    let fetched = admin.reader.seed(&site, keys.collect()).await;
+    let fetched = admin.node.seeder.seed(&site.backend, keys.collect()).await;
     Ok(Json(Seeded { fetched: fetched.map_err(|failure| Refusal::new(StatusCode::BAD_GATEWAY, failure))? }))
 }
 

@@ -17,7 +17,7 @@ use super::{
     connection::{Connection, Working},
     handler::Incoming,
 };
-use crate::{clock::Pacer, config::SiteSettings, object::Failure, site, telemetry::Span};
+use crate::{clock::Pacer, config::CommonSettings, object::Failure, telemetry::Span, upstream};
 
 /// A capped connection is written to about this often each second.
 const WRITES_PER_SECOND: u64 = 20;
@@ -30,7 +30,7 @@ pub enum Body {
 }
 
 pub struct Streamed {
-    pieces: site::Body,
+    pieces: upstream::Body,
     length: Option<u64>,
     unsent: Bytes,
     /// Reported at the next poll, so that the reply's head is not lost in the server's buffer.
@@ -48,7 +48,7 @@ pub struct Streamed {
 }
 
 impl Body {
-    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: site::Body) -> Self {
+    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: upstream::Body) -> Self {
         let settings = &incoming.site.settings;
         Self::Streamed(Box::new(Streamed {
             pieces,
@@ -62,12 +62,12 @@ impl Body {
             connection: incoming.connection.clone(),
             working: None,
             is_close_delimited: length.is_none() && incoming.is_http10,
-            failures: incoming.front.reader.cluster.local.metrics.failed_requests.clone(),
+            failures: incoming.front.node.metrics.failed_requests.clone(),
         }))
     }
 
     /// The most that one write carries.
-    pub fn write_size(site: &SiteSettings) -> u64 {
+    pub fn write_size(site: &CommonSettings) -> u64 {
         site.rate_limit.map_or(u64::MAX, |rate| rate.0 / WRITES_PER_SECOND).clamp(site.min_write.0, site.max_write.0)
     }
 

@@ -15,8 +15,9 @@ use super::{
     socket,
 };
 use crate::{
+    fill::{Permission, Query},
     object::{Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
-    read::{Asker, Cursor, Delivery, Query},
+    read::{Cursor, Delivery},
     telemetry::Metrics,
 };
 
@@ -63,8 +64,9 @@ pub async fn respond(
         return Ok(Some(rules.refusal(StatusCode::RANGE_NOT_SATISFIABLE, &format!("more than {max_ranges} ranges"))));
     }
 
-    let reader = &incoming.front.reader;
-    let query = Query { site: incoming.site.clone(), request: Arc::new(request), asker: Asker::Client };
+    let reader = &incoming.front.node.reader;
+    let query =
+        Query { backend: incoming.site.backend.clone(), request: Arc::new(request), permission: Permission::Client };
     let mut want = if is_head { Want::Head } else { wants.first().copied().unwrap_or(Want::Whole) };
     let (mut reopenings, mut first_outcome) = (0, None);
     loop {
@@ -123,8 +125,7 @@ async fn answer(
     }
     cursor.seek(first.clone()).await?;
 
-    let (outcome, metrics) =
-        (first_outcome.unwrap_or_else(|| cursor.outcome()), &incoming.front.reader.cluster.local.metrics);
+    let (outcome, metrics) = (first_outcome.unwrap_or_else(|| cursor.outcome()), &incoming.front.node.metrics);
     let mut response = match plan {
         Plan::NotModified => reply::not_modified(&meta),
         Plan::PreconditionFailed => {
@@ -201,13 +202,7 @@ impl Parts {
         let max_len = Body::write_size(&incoming.site.settings);
         let can_send_file = is_sent_as_is && !incoming.connection.is_secure;
         let delivery = Delivery { max_len, without_copying: can_send_file.then_some(socket::without_copying) };
-        Self {
-            cursor,
-            delivery,
-            text: None,
-            later: VecDeque::new(),
-            metrics: incoming.front.reader.cluster.local.metrics.clone(),
-        }
+        Self { cursor, delivery, text: None, later: VecDeque::new(), metrics: incoming.front.node.metrics.clone() }
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -234,7 +229,7 @@ impl Parts {
         Ok(Body::streamed(incoming, length, self.into_stream()))
     }
 
-    fn into_stream(self) -> crate::site::Body {
+    fn into_stream(self) -> crate::upstream::Body {
         stream::try_unfold(Box::new(self), |mut parts| async { Ok(parts.next().await?.map(|piece| (piece, parts))) })
             .boxed()
     }

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::reply::{self, Response};
 use crate::{
     object::{Failure, FailureKind, Headers},
-    site::Body,
+    upstream::Body,
 };
 
 /// Decoded at one go. Gzip expands a thousandfold at most, which bounds each piece.

@@ -80,7 +80,7 @@ impl Incoming<'_> {
 
     pub fn note_failure(&self, failure: &Failure) {
         tracing::debug!("{} {:?} failed: {failure}", self.method, self.path_in_site().0);
-        self.front.reader.cluster.local.metrics.failed_requests.inc();
+        self.front.node.metrics.failed_requests.inc();
     }
 
     /// The request as it may go to an origin, without the fields named in `dropped`.
@@ -91,7 +91,7 @@ impl Incoming<'_> {
             let joined = headers.all("cookie").collect::<Vec<_>>().join(&b"; "[..]);
             headers = headers.updated_by(&[("cookie", joined)].into_iter().collect());
         }
-        if self.site.settings.forward_host {
+        if matches!(&self.site.kind, Kind::Http(source) if source.settings.forward_host) {
             headers = headers.updated_by(&[("host", self.host.to_ascii_lowercase())].into_iter().collect());
         }
         Some(Request {
@@ -108,17 +108,17 @@ pub async fn handle(front: &Front, mut request: actix_http::Request) -> Response
     };
     let _working = connection.work();
     let (began, payload) = (Instant::now(), request.take_payload());
-    let (head, local) = (request.head(), &front.reader.cluster.local);
+    let (head, node) = (request.head(), &front.node);
     let mut headers: Headers = head.headers.iter().collect();
     let client = client_address(front, &connection, &headers);
-    let span = local.tracer.as_ref().and_then(|tracer| record::begin_trace(tracer, head, &mut headers, client));
+    let span = node.tracer.as_ref().and_then(|tracer| record::begin_trace(tracer, head, &mut headers, client));
     let arrival = Arrival { began, client, is_traced: span.is_some() };
 
     let mut response = respond(front, &connection, head, &headers, arrival, payload).await;
-    if front.reader.cluster.is_leaving() {
+    if node.membership.is_leaving() {
         response.head_mut().set_connection_type(ConnectionType::Close);
     }
-    local.metrics.responses(response.status().as_u16()).inc();
+    node.metrics.responses(response.status().as_u16()).inc();
     if let Some(log) = &front.access_log {
         log.send(record::entry(head, &headers, arrival, connection.is_proxy, span.as_ref(), &mut response));
     }
@@ -156,9 +156,9 @@ async fn respond(
     let authority =
         head.uri.authority().map(|authority| authority.as_str()).or_else(|| headers.get("host")).unwrap_or("");
     let host = without_port(authority.rsplit('@').next().unwrap_or(authority));
-    let site = front.reader.cluster.local.sites.load().route(host, head.uri.path()).cloned();
+    let site = front.node.sites.load().route(host, head.uri.path()).cloned();
     // Without the section, the path is an http site's origin's like any other.
-    if front.reader.cluster.local.family.is_some() && head.method == Method::GET && target == "/api/v1/family" {
+    if front.node.family.settings.is_some() && head.method == Method::GET && target == "/api/v1/family" {
         return Box::pin(family(front, site.as_deref())).await;
     }
     let Some(site) = site else {
@@ -208,7 +208,7 @@ async fn proxy(
 
 /// Any page may ask which region this is.
 pub async fn family(front: &Front, site: Option<&Site>) -> Response {
-    let mut response = match crate::server::family::report(&front.reader.cluster, site).await {
+    let mut response = match crate::server::family::report(&front.node.family, site).await {
         Ok(report) => reply::json(StatusCode::OK, &*report),
         Err(failure) => reply::json_failure(&failure),
     };

@@ -18,7 +18,7 @@ mod tiles;
 mod tls;
 mod transport;
 
-use std::{convert::Infallible, io, rc::Rc, sync::Arc};
+use std::{convert::Infallible, io, rc::Rc, sync::Arc, time::Instant};
 
 use actix_http::{Extensions, HttpService, KeepAlive};
 use actix_server::Server;
@@ -30,10 +30,14 @@ pub use tls::Certificates;
 use tokio::net::TcpStream;
 use transport::Transport;
 
+use super::family::Family;
 use crate::{
+    cluster::{Membership, Purger, Replicator},
     config::{HttpSettings, NodeSettings},
-    read::Reader,
-    telemetry::access_log::AccessLog,
+    fill::Fills,
+    read::{Lookups, Reader},
+    site::Registry,
+    telemetry::{Metrics, Tracer, access_log::AccessLog},
 };
 
 /// Threads for each worker that wait for the disk on its behalf.
@@ -45,17 +49,32 @@ const _: () = assert!(WRITE_BUFFER as u64 <= socket::MIN_UNCOPIED);
 /// Connections beyond the limit that a worker takes on in order to refuse them in words.
 const REFUSALS_AT_ONCE: usize = 1024;
 
+/// What the public routes use of their node.
+pub struct FrontParts {
+    pub sites: Arc<Registry>,
+    pub reader: Reader,
+    pub lookups: Lookups,
+    pub fills: Arc<Fills>,
+    pub membership: Arc<Membership>,
+    pub replicator: Arc<Replicator>,
+    pub purger: Arc<Purger>,
+    pub family: Family,
+    pub metrics: Arc<Metrics>,
+    pub tracer: Option<Arc<Tracer>>,
+    pub started: Instant,
+}
+
 /// What every worker shares.
 pub struct Front {
-    reader: Arc<Reader>,
+    node: FrontParts,
     settings: HttpSettings,
     access_log: Option<AccessLog>,
     admission: Arc<Admission>,
 }
 
 impl Front {
-    pub fn new(reader: Arc<Reader>, settings: HttpSettings, access_log: Option<AccessLog>) -> Self {
-        Self { admission: Admission::new(&settings), reader, settings, access_log }
+    pub fn new(node: FrontParts, settings: HttpSettings, access_log: Option<AccessLog>) -> Self {
+        Self { admission: Admission::new(&settings), node, settings, access_log }
     }
 
     fn serve(self: &Arc<Self>, listeners: Vec<Listener>, node: &NodeSettings) -> io::Result<Server> {

@@ -21,7 +21,7 @@ use crate::{
 pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payload) -> Result<Response, Failure> {
     let request =
         incoming.request(&["host"]).ok_or_else(|| Failure::new(FailureKind::Status(404), "no such object"))?;
-    let (key, reader) = (request.key.clone(), &incoming.front.reader);
+    let (key, node) = (request.key.clone(), &incoming.front.node);
     let is_read = matches!(*incoming.method, Method::GET | Method::HEAD);
     let length = incoming.headers.get("content-length").and_then(|length| length.parse().ok());
     let has_body = !is_read && (!matches!(payload, Payload::None) || length == Some(0));
@@ -38,7 +38,7 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
     };
 
     if is_read && shareable {
-        reader.unshared.clear(&key);
+        node.fills.end_hit_for_pass(&key);
     }
     if !incoming.method.is_safe() && status < 400 {
         let named = ["location", "content-location"]
@@ -46,12 +46,12 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
             .filter_map(|name| headers.get(name))
             .filter(|path| !path.starts_with("//"));
         for key in named.filter_map(|path| incoming.site.naming.key(&incoming.site.space, path)).chain([key]) {
-            let is_held_here = reader.downloads.holds(incoming.site, &key);
-            reader.cluster.invalidate(key, is_held_here).await;
+            let is_held_here = node.fills.holds(&incoming.site.backend, &key);
+            node.purger.invalidate(key, is_held_here).await;
         }
     }
 
-    let metrics = &reader.cluster.local.metrics;
+    let metrics = &node.metrics;
     let sent = metrics.client_bytes(Tier::Origin).clone();
     let body = match status {
         204 | 304 => Body::Absent(None),

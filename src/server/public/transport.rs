@@ -40,7 +40,7 @@ impl Transport {
         let ticket = match front.admission.admit(address, is_proxy) {
             Ok(ticket) => ticket,
             Err((status, reason)) => {
-                front.reader.cluster.local.metrics.refused_connections.inc();
+                front.node.metrics.refused_connections.inc();
                 // Over TLS, words would cost the handshake that the limit is there to spare.
                 if tls.is_none() {
                     let _ = timeout(LINGER, refuse(stream, status, reason)).await;

@@ -7,7 +7,6 @@ use url::Url;
 
 use super::HttpSource;
 use crate::{
-    clock,
     object::{Failure, FailureKind, Headers, Request},
     upstream::{
         NoReply, Response, Upload,
@@ -43,12 +42,10 @@ pub struct Forwarder<'a> {
     avoid: Option<OriginId>,
 }
 
-/// A response, and where and when it was got.
+/// A response, and the share of its origin's connections that it holds.
 pub struct Received {
     pub response: Response,
-    pub origin: Arc<Origin>,
     pub connection: Option<OwnedSemaphorePermit>,
-    pub sent_ms: u64,
 }
 
 impl<'a> Forwarder<'a> {
@@ -58,8 +55,8 @@ impl<'a> Forwarder<'a> {
         target: &'a str,
         avoid: Option<OriginId>,
     ) -> Result<Self, Failure> {
-        let settings = &source.settings;
-        let confined = settings.path_prefix != "/" || settings.origins.iter().any(|url| url.0.path() != "/");
+        let confined =
+            source.common.path_prefix != "/" || source.settings.pool.origins.iter().any(|url| url.0.path() != "/");
         if !target.starts_with('/') || confined && climbs(target) {
             return Err(Failure::new(FailureKind::Status(400), "the path must begin with / and may not climb with .."));
         }
@@ -91,18 +88,17 @@ impl<'a> Forwarder<'a> {
         added: &Headers,
         upload: Option<Upload>,
     ) -> Result<Received, NoReply> {
-        let HttpSource { settings, metrics, client, .. } = self.source;
+        let HttpSource { common, metrics, client, .. } = self.source;
         let no_reply = |failure, sent| NoReply { failure, event: None, sent };
         let connection = match upload {
             // An upload moves at its client's pace, and must not use up the origin's share.
             Some(_) => None,
-            None => Some(origin.connection(settings.origin_timeout.0).await.map_err(|busy| no_reply(busy, false))?),
+            None => Some(origin.connection(common.origin_timeout.0).await.map_err(|busy| no_reply(busy, false))?),
         };
         let is_read = matches!(method, "GET" | "HEAD") && upload.is_none();
         let mut headers = self.forwarded_headers().updated_by(added);
         let (mut url, mut redirects) = (format!("{}{}", origin.url, self.target), 0);
         loop {
-            let sent_ms = clock::unix_millis();
             metrics.origin_requests.inc();
             let mut response = if is_read {
                 client
@@ -126,7 +122,7 @@ impl<'a> Forwarder<'a> {
                 }
                 None => {
                     localise_location(&mut response.headers, origin);
-                    return Ok(Received { response, origin: origin.clone(), connection, sent_ms });
+                    return Ok(Received { response, connection });
                 }
             }
         }
@@ -138,7 +134,7 @@ impl<'a> Forwarder<'a> {
             .request
             .headers
             .get("host")
-            .filter(|host| settings.forward_host && settings.hosts.iter().any(|named| named == host));
+            .filter(|host| settings.forward_host && self.source.common.hosts.iter().any(|named| named == host));
         let host = settings.origin_host.as_deref().or(asked).map(|host| ("host", host));
         let client = self.request.client.map(|address| address.to_string());
         let own = host
@@ -154,7 +150,7 @@ impl<'a> Forwarder<'a> {
         let settings = &self.source.settings;
         let location = response.redirect().filter(|_| settings.follow_redirects)?;
         let next = Url::parse(from).ok()?.join(location).ok()?;
-        let mut named = settings.origins.iter().chain(&settings.redirect_origins);
+        let mut named = settings.pool.origins.iter().chain(&settings.redirect_origins);
         named.any(|url| url.0.origin() == next.origin() && next.path().starts_with(url.0.path())).then_some(next)
     }
 }

@@ -2,31 +2,30 @@
 
 mod fetch;
 mod forward;
-mod interpret;
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-pub use fetch::exactly;
 use forward::{Forwarder, Received};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
-pub use interpret::content_range;
+use tokio::time::Instant;
 
-use super::{Answer, Fetch, Passed, PassedReply, Source};
+use super::{Passed, PassedReply, Source};
 use crate::{
-    clock,
-    config::{ConfigError, SiteSettings},
+    config::{CommonSettings, ConfigError, HttpSiteSettings},
     object::{Failure, FailureKind, Headers},
     telemetry::Metrics,
     upstream::{
-        Client, freshness,
+        Answer, Client, Tcp, Upstream, UpstreamRequest, freshness,
         origins::{Event, Origin, Origins},
+        transport::Transport,
     },
 };
 
 const PROBES_AT_ONCE: usize = 10;
 
 pub struct HttpSource {
-    settings: SiteSettings,
+    common: CommonSettings,
+    pub settings: HttpSiteSettings,
     origins: Origins,
     client: Client,
     metrics: Arc<Metrics>,
@@ -35,36 +34,53 @@ pub struct HttpSource {
 impl HttpSource {
     pub fn new(
         name: &str,
-        settings: &SiteSettings,
+        common: &CommonSettings,
+        settings: &HttpSiteSettings,
         previous: Option<&Origins>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
-        let client =
-            Client::new(settings).map_err(|error| ConfigError::at(&format!("sites.{name}.origin_ca_file"), error))?;
-        Ok(Self { settings: settings.clone(), origins: Origins::new(settings, previous), client, metrics })
+        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.redirect_origins))
+            .map_err(|error| ConfigError::at(&format!("sites.{name}.origin_ca_file"), error))?;
+        Ok(Self::over(Arc::new(tcp), common, settings, previous, metrics))
+    }
+
+    /// Reaches its origins through `transport` alone, so it opens no socket and reads no certificate.
+    pub fn over(
+        transport: Arc<dyn Transport>,
+        common: &CommonSettings,
+        settings: &HttpSiteSettings,
+        previous: Option<&Origins>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            common: common.clone(),
+            settings: settings.clone(),
+            origins: Origins::new(common, &settings.pool, settings.probe_path.is_some(), previous),
+            client: Client::over(transport, common),
+            metrics,
+        }
     }
 
     /// Forwards a request that the cache has no part in.
     pub async fn pass(&self, Passed { method, target, request, upload }: Passed) -> Result<PassedReply, Failure> {
-        let mut upstream = Forwarder::new(self, &request, &target, None)?;
+        let mut forwarder = Forwarder::new(self, &request, &target, None)?;
         let mut failure = Failure::new(FailureKind::Unreachable, "no origin is eligible");
-        while let Some(origin) = upstream.next_origin() {
-            match upstream.send(&origin, &method, &Headers::default(), upload.clone()).await {
-                Ok(Received { response, sent_ms, .. }) => {
+        while let Some(origin) = forwarder.next_origin() {
+            match forwarder.send(&origin, &method, &Headers::default(), upload.clone()).await {
+                Ok(Received { response, .. }) => {
                     let status = if response.status == 206 { 200 } else { response.status };
                     let exchange = freshness::Exchange {
                         request: &request.headers,
                         status,
                         reply: &response.headers,
-                        sent_ms,
-                        received_ms: clock::unix_millis(),
+                        timing: response.timing,
                     };
                     return Ok(PassedReply {
-                        shareable: exchange.freshness(&self.settings).is_ok(),
+                        shareable: exchange.freshness(&self.settings.lifetimes).is_ok(),
                         status: response.status,
                         headers: response.headers.end_to_end(&["content-length"]),
                         length: response.length,
-                        body: self.client.stream(response.body, origin, upstream.object(), None, &self.metrics),
+                        body: self.client.stream(response.body, origin, forwarder.object(), None, &self.metrics),
                     });
                 }
                 // Only a request that changes nothing may be seen by two origins.
@@ -87,11 +103,13 @@ impl HttpSource {
     }
 }
 
-impl Source for HttpSource {
-    fn fetch(self: Arc<Self>, request: Fetch) -> BoxFuture<'static, Result<Answer, Failure>> {
+impl Upstream for HttpSource {
+    fn fetch(self: Arc<Self>, request: UpstreamRequest) -> BoxFuture<'static, Result<Answer, Failure>> {
         fetch::fetch(self, request).boxed()
     }
+}
 
+impl Source for HttpSource {
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let probing = async {
@@ -110,3 +128,6 @@ impl Source for HttpSource {
         &self.origins
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,10 +1,10 @@
 //! One object as the squid describes it, and the metadata that it gets.
 
 use crate::{
-    clock,
     config::BaseUrl,
     object::{Failure, Freshness, Name, ObjectKey, ObjectMeta, PurgeVector, Verification, Version, multihash},
     text::decimal,
+    upstream::Timing,
 };
 
 /// The bytes that decide an object's type. Nothing is sent until they have arrived.
@@ -27,6 +27,7 @@ pub struct Asset {
     pub(super) endpoints: Vec<BaseUrl>,
     /// How far the squid had got when it said so.
     pub(super) height: u64,
+    pub(super) looked_up: Timing,
 }
 
 #[derive(Clone, Copy)]
@@ -46,6 +47,7 @@ impl Asset {
         first_bytes: &[u8],
         attempt: u32,
         purge_vector: PurgeVector,
+        timing: Timing,
     ) -> Result<ObjectMeta, Failure> {
         let Content { size, hash } = self.content.clone()?;
         let key = ObjectKey::new(space, Name::Id(self.id));
@@ -62,12 +64,7 @@ impl Asset {
             headers: headers.into_iter().collect(),
             length: Some(size),
             variant: None,
-            freshness: Freshness {
-                requested_ms: clock::unix_millis(),
-                lifetime: u32::MAX,
-                public: true,
-                ..Freshness::default()
-            },
+            freshness: Freshness { lifetime: u32::MAX, public: true, ..timing.dated() },
             purge_vector,
             verification: Verification::Pending(Box::new(hash)),
         })
@@ -85,7 +82,10 @@ impl Asset {
         }
         let fields = [(DISTRIBUTORS, &self.distributors), (HEIGHT, &self.height.to_string())];
         let mut meta = ObjectMeta { headers: meta.headers.updated_by(&fields.into_iter().collect()), ..meta.clone() };
-        meta.freshness.requested_ms = clock::unix_millis().max(meta.freshness.requested_ms + 1);
+        // A renewal must sort after what it renews, whichever node's clock dated that.
+        let requested_ms = self.looked_up.requested_ms.max(meta.freshness.requested_ms.saturating_add(1));
+        let latency_ms = Timing { requested_ms, ..self.looked_up }.dated().latency_ms;
+        meta.freshness = Freshness { requested_ms, latency_ms, ..meta.freshness };
         Some(meta)
     }
 

@@ -10,17 +10,20 @@ use tokio::{
 };
 use tokio_tungstenite::tungstenite::{Message, protocol::WebSocketConfig};
 
-use crate::{config::SiteSettings, tls::client_config};
+use crate::{
+    config::{CommonSettings, JoystreamSettings},
+    tls::client_config,
+};
 
 const MAX_MESSAGE: usize = 1 << 20;
 
 /// `None` if the site names no chain, or it does not answer.
-pub async fn head(settings: &SiteSettings, timeout: Duration) -> Option<u64> {
-    let answer = tokio::time::timeout(timeout, connect(settings.chain.as_ref()?, settings)).await.ok()?;
+pub async fn head(common: &CommonSettings, settings: &JoystreamSettings, timeout: Duration) -> Option<u64> {
+    let answer = tokio::time::timeout(timeout, connect(settings.chain.as_ref()?, common)).await.ok()?;
     answer.inspect_err(|error| tracing::debug!("cannot read the chain's head: {error}")).ok()
 }
 
-async fn connect(url: &str, settings: &SiteSettings) -> io::Result<u64> {
+async fn connect(url: &str, settings: &CommonSettings) -> io::Result<u64> {
     let url = url::Url::parse(url).map_err(io::Error::other)?;
     let host = url.host_str().unwrap_or("").trim_matches(['[', ']']);
     let stream = TcpStream::connect((host, url.port_or_known_default().unwrap_or(0))).await?;

@@ -3,14 +3,15 @@
 //! Nobody is blamed until an attempt matches. An uploader can publish a wrong hash, and must not be
 //! able to have honest storage nodes disqualified with it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::{
+    fill::Provenance,
     object::{Failure, FailureKind},
-    site::Provenance,
     upstream::origins::OriginId,
 };
 

@@ -1,29 +1,25 @@
 //! Fetches a span of an object from the first storage node that has it.
 
-use std::{
-    ops::Range,
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{ops::Range, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
 
-use super::{Asset, Joystream, SNIFF_LEN, holders::refusal};
+use super::{Asset, Joystream, SNIFF_LEN, holders::rejected};
 use crate::{
-    object::{Failure, FailureKind, Headers, Name, ObjectMeta},
-    site::{
-        Answer, Body, Fetch, Known, Reply,
-        http::{content_range, exactly},
+    object::{CacheResult, Failure, FailureKind, Headers, Name, ObjectMeta},
+    upstream::{
+        Answer, Body, Known, Reply, Timing, UpstreamRequest, exactly,
+        judge::{Form, judge_sized},
+        origins::Origin,
     },
-    upstream::origins::{Event, Origin},
 };
 
 /// What a node must send in one `origin_timeout`: if it is the only one, and if there are others.
 const LEAST_PROGRESS: [usize; 2] = [64 << 10, 1 << 20];
 
-pub async fn fetch(source: Arc<Joystream>, fetch: Fetch) -> Result<Answer, Failure> {
+pub async fn fetch(source: Arc<Joystream>, fetch: UpstreamRequest) -> Result<Answer, Failure> {
     let not_found = |why| Failure::new(FailureKind::Status(404), why);
     let Name::Id(id) = fetch.request.key.name() else { return Err(not_found(Asset::UNKNOWN)) };
     let asset = match (source.asset(id, |asset| asset.is_accepted).await, &fetch.known) {
@@ -65,9 +61,9 @@ struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
-    async fn begin(&self, fetch: &Fetch, attempt: u32) -> Result<Reply, Failure> {
-        let wanted = fetch.span.as_ref().map_or(0..0, |span| span.start.min(self.size)..span.end.min(self.size));
-        let (span, mut body) = self.get(wanted, true).await?;
+    async fn begin(&self, fetch: &UpstreamRequest, attempt: u32) -> Result<Reply, Failure> {
+        let wanted = fetch.span().map_or(0..0, |span| span.start.min(self.size)..span.end.min(self.size));
+        let (span, mut body, timing) = self.get(wanted, true).await?;
         let mut first_bytes = None;
         if span.contains(&0) {
             let first = self.first_bytes(&mut body).await?;
@@ -83,18 +79,27 @@ impl Transfer<'_> {
                 }
                 meta.clone()
             }
-            _ => Arc::new(self.new_meta(fetch, attempt, first_bytes).await?),
+            _ => Arc::new(self.new_meta(fetch, attempt, first_bytes.map(|bytes| (bytes, timing))).await?),
         };
         self.source.sources.set(self.asset.id, self.origin.id);
-        Ok(Reply { meta, span, body, origin: Some(self.origin.id) })
+        Ok(Reply { meta, span, body, origin: Some(self.origin.id), result: CacheResult::Miss })
     }
 
-    async fn new_meta(&self, fetch: &Fetch, attempt: u32, first_bytes: Option<Bytes>) -> Result<ObjectMeta, Failure> {
-        let first_bytes = match first_bytes {
-            Some(bytes) => bytes,
-            None => self.first_bytes(&mut self.get(0..self.size.min(SNIFF_LEN as u64), false).await?.1).await?,
+    async fn new_meta(
+        &self,
+        fetch: &UpstreamRequest,
+        attempt: u32,
+        first_bytes: Option<(Bytes, Timing)>,
+    ) -> Result<ObjectMeta, Failure> {
+        let (first_bytes, timing) = match first_bytes {
+            Some(first) => first,
+            None => {
+                let (_, mut body, timing) = self.get(0..self.size.min(SNIFF_LEN as u64), false).await?;
+                (self.first_bytes(&mut body).await?, timing)
+            }
         };
-        let meta = self.asset.meta(fetch.request.key.space(), &first_bytes, attempt, fetch.purge_vector.clone())?;
+        let meta =
+            self.asset.meta(fetch.request.key.space(), &first_bytes, attempt, fetch.purge_vector.clone(), timing)?;
         match (self.size, meta.awaited_hash()) {
             // No chunk will come to have it judged.
             (0, Some(expected)) => meta.judge(&[]).map_err(|found| Failure::mismatch(expected, &found)),
@@ -116,39 +121,29 @@ impl Transfer<'_> {
     /// The bytes of `span`, or of the whole object if the node knows no ranges.
     ///
     /// Only one request of a transfer `takes_connection`, or two full ones would wait for each other.
-    async fn get(&self, span: Range<u64>, takes_connection: bool) -> Result<(Range<u64>, Body), Failure> {
+    async fn get(&self, span: Range<u64>, takes_connection: bool) -> Result<(Range<u64>, Body, Timing), Failure> {
         if span.is_empty() {
-            return Ok((0..0, stream::empty().boxed()));
+            return Ok((0..0, stream::empty().boxed(), Timing::now()));
         }
         let Self { source, origin, .. } = self;
-        let (object, timeout) = (self.asset.id, source.settings.origin_timeout.0);
+        let (object, timeout) = (self.asset.id, source.common.origin_timeout.0);
         let connection = if takes_connection { Some(origin.connection(timeout).await?) } else { None };
         let range = format!("bytes={}-{}", span.start, span.end - 1);
         let headers =
             self.trace.updated_by(&[("range", &*range), ("accept-encoding", "identity")].into_iter().collect());
         let response = source.ask_for_file(origin, "GET", object, &headers).await?;
-        let sent = match response.status {
-            200 => Some(0..self.size),
-            206 => (response.headers.get("content-range").and_then(content_range))
-                .filter(|(sent, size)| sent.start == span.start && size.is_none_or(|size| size == self.size))
-                .map(|(sent, _)| sent),
-            status => return Err(refusal(origin, status, object)),
-        };
-        let is_as_long = |sent: &Range<u64>| response.length.is_none_or(|length| length == sent.end - sent.start);
-        let Some(sent) = sent.filter(is_as_long) else {
-            origin.record(Event::WrongBytes { object });
-            return Err(Failure::new(FailureKind::BadReply, "a storage node sent another size or range than was due"));
-        };
-        let span = if sent == (0..self.size) { sent } else { span.start..span.end.min(sent.end) };
+        let wrong_extent = "a storage node sent another size or range than was due";
+        let span = judge_sized(&Form::Span(span), self.size, response.head())
+            .map_err(|unfit| rejected(origin, object, unfit, wrong_extent))?;
         let body = source.client.stream(response.body, origin.clone(), object, connection, &source.metrics);
         let least = LEAST_PROGRESS[usize::from(self.asset.endpoints.len() > 1)];
-        let body = unless_dribbling(exactly(body, 0, span.end - span.start), least, timeout);
-        Ok((span, body))
+        let body = with_minimum_rate(exactly(body, 0, span.end - span.start), least, timeout);
+        Ok((span, body, response.timing))
     }
 }
 
 /// Counts only the time spent waiting for the node, since a slow reader is not its fault.
-fn unless_dribbling(body: Body, least: usize, timeout: Duration) -> Body {
+fn with_minimum_rate(body: Body, least: usize, timeout: Duration) -> Body {
     let pieces = stream::try_unfold((body, 0, Duration::ZERO), move |(mut body, bytes, waited)| async move {
         if waited > timeout {
             return Err(Failure::new(FailureKind::Timeout, "a storage node sends too slowly"));

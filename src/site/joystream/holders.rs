@@ -1,11 +1,9 @@
 //! Finds the storage nodes that hold an object, and keeps track of how fast they all answer.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{Stream, StreamExt, stream};
+use tokio::time::Instant;
 use url::Url;
 
 use super::{Asset, Joystream, dispute::Record};
@@ -13,6 +11,7 @@ use crate::{
     object::{Failure, FailureKind, Headers},
     upstream::{
         Response,
+        judge::{Conduct, Form, Unfit, judge_sized},
         origins::{Event, Origin, OriginId},
     },
 };
@@ -60,13 +59,10 @@ impl Joystream {
         if is_handicapped {
             tokio::time::sleep(HEAD_START).await;
         }
-        match self.ask_for_file(&origin, "HEAD", id, &Headers::default()).await? {
-            Response { status: 200, length, .. } if length.is_none_or(|length| length == size) => Ok(origin),
-            Response { status: 200, .. } => {
-                Err(Failure::new(FailureKind::BadReply, "a storage node's file is not of the object's size"))
-            }
-            Response { status, .. } => Err(refusal(&origin, status, id)),
-        }
+        let response = self.ask_for_file(&origin, "HEAD", id, &Headers::default()).await?;
+        let wrong_size = "a storage node's file is not of the object's size";
+        judge_sized(&Form::Head, size, response.head()).map_err(|unfit| rejected(&origin, id, unfit, wrong_size))?;
+        Ok(origin)
     }
 
     /// Follows redirects. The client checks the address of each.
@@ -109,9 +105,11 @@ impl Joystream {
     }
 }
 
-pub fn refusal(origin: &Origin, status: u16, object: u64) -> Failure {
-    if status >= 500 {
-        origin.record(Event::Failed { object });
+/// Records the judge's finding against `origin`, and puts it in words.
+pub fn rejected(origin: &Origin, object: u64, (unfit, conduct): (Unfit, Conduct), wrong_extent: &str) -> Failure {
+    conduct.event(object).into_iter().for_each(|event| origin.record(event));
+    match unfit {
+        Unfit::Status(status) => Failure::new(FailureKind::BadReply, format!("a storage node answered {status}")),
+        Unfit::Extent => Failure::new(FailureKind::BadReply, wrong_extent),
     }
-    Failure::new(FailureKind::BadReply, format!("a storage node answered {status}"))
 }

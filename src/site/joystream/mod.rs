@@ -1,4 +1,4 @@
-//! The `joystream` kind of site: objects that a storage-squid lists and strangers' storage nodes hold.
+//! The `joystream` kind of site: objects that a storage-squid lists and third parties' storage nodes hold.
 
 mod asset;
 mod assignment;
@@ -7,8 +7,10 @@ mod dispute;
 pub mod family;
 mod fetch;
 mod holders;
-mod review;
+mod partial_hash;
+pub mod review;
 mod squid;
+mod verifier;
 
 use std::{
     sync::{Arc, atomic::AtomicU64},
@@ -20,17 +22,20 @@ pub use asset::{Asset, SNIFF_LEN, distributors};
 pub use assignment::Assignment;
 use futures_util::{FutureExt, future::BoxFuture};
 pub use squid::Squid;
+pub use verifier::{VerifierParts, Verifiers};
 
 use super::{
-    Answer, Catalogue, Fetch, Provenance, Review, Source,
-    flights::{Census, Flights, Recent},
+    Source,
+    flights::{Census, Flights},
 };
 use crate::{
-    config::{ConfigError, SiteSettings},
+    config::{CommonSettings, ConfigError, JoystreamSettings},
+    fill::Provenance,
     object::{Failure, Name, ObjectMeta},
+    recent::Recent,
     telemetry::Metrics,
     upstream::{
-        Client,
+        Answer, Client, Tcp, Upstream, UpstreamRequest,
         origins::{Event, OriginId, Origins},
     },
 };
@@ -43,7 +48,8 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Joystream {
     pub squid: Squid,
     pub verified_objects: Census,
-    settings: SiteSettings,
+    pub settings: JoystreamSettings,
+    common: CommonSettings,
     assignment: ArcSwap<Assignment>,
     assets: Recent<u64, Arc<Asset>>,
     lookups: Flights<u64, Option<Arc<Asset>>>,
@@ -70,15 +76,18 @@ pub struct SyncState {
 impl Joystream {
     pub fn new(
         name: &str,
-        settings: &SiteSettings,
+        common: &CommonSettings,
+        settings: &JoystreamSettings,
         previous: Option<&Origins>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
         let unusable = |error| ConfigError::at(&format!("sites.{name}.origin_ca_file"), error);
+        let tcp = Tcp::for_untrusted(common, settings.allow_private_origins).map_err(unusable)?;
         Ok(Self {
-            squid: Squid::new(settings).map_err(unusable)?,
+            squid: Squid::new(common, settings).map_err(unusable)?,
             verified_objects: Census::default(),
             settings: settings.clone(),
+            common: common.clone(),
             assignment: ArcSwap::from_pointee(Assignment {
                 buckets: settings.buckets.clone(),
                 worker: settings.worker_id,
@@ -87,8 +96,8 @@ impl Joystream {
             lookups: Flights::default(),
             sync_checks: Flights::default(),
             height: AtomicU64::new(0),
-            origins: Origins::new(settings, previous),
-            client: Client::for_strangers(settings).map_err(unusable)?,
+            origins: Origins::listed(common, previous),
+            client: Client::over(Arc::new(tcp), common),
             sources: Recent::new(REMEMBERED),
             disputes: dispute::Disputes::default(),
             families: family::FamilyCache::default(),
@@ -130,7 +139,8 @@ impl Joystream {
         let source = self.clone();
         let check = async move {
             let squid = tokio::time::timeout(STATUS_TIMEOUT, source.squid.sync_state());
-            let (squid, chain_head) = tokio::join!(squid, chain::head(&source.settings, STATUS_TIMEOUT));
+            let (squid, chain_head) =
+                tokio::join!(squid, chain::head(&source.common, &source.settings, STATUS_TIMEOUT));
             let (height, version) = squid.ok().and_then(Result::ok).unwrap_or_default();
             Ok(SyncState { height, version, chain_head })
         };
@@ -138,11 +148,13 @@ impl Joystream {
     }
 }
 
-impl Source for Joystream {
-    fn fetch(self: Arc<Self>, request: Fetch) -> BoxFuture<'static, Result<Answer, Failure>> {
+impl Upstream for Joystream {
+    fn fetch(self: Arc<Self>, request: UpstreamRequest) -> BoxFuture<'static, Result<Answer, Failure>> {
         fetch::fetch(self, request).boxed()
     }
+}
 
+impl Source for Joystream {
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             loop {
@@ -155,18 +167,12 @@ impl Source for Joystream {
     fn origins(&self) -> &Origins {
         &self.origins
     }
-
-    fn catalogue(&self) -> Option<&dyn Catalogue> {
-        Some(self)
-    }
 }
 
-impl Catalogue for Joystream {
-    fn assignment(&self) -> String {
-        self.assignment().to_string()
-    }
-
+impl Joystream {
+    /// Hears that an attempt matched its hash, or else which hash it had.
     fn judged(&self, meta: &ObjectMeta, found: Option<[u8; 32]>, chunks: &[Provenance]) {
+        self.metrics.verifications(found.is_none()).inc();
         let Some(id) = id_of(meta) else { return };
         match meta.awaited_hash().zip(found) {
             Some((expected, found)) => {
@@ -177,24 +183,18 @@ impl Catalogue for Joystream {
         }
     }
 
+    /// Whether an attempt has failed, so that each chunk must come from one origin to show who lies.
     fn is_disputed(&self, meta: &ObjectMeta) -> bool {
         id_of(meta).is_some_and(|id| self.disputes.record(id).is_ok_and(|record| record.attempts > 0))
     }
 
+    /// Hears that `origin` alone sent a chunk that is not the verified object's.
     fn caught(&self, meta: &ObjectMeta, origin: OriginId) {
         let Some((object, origin)) = id_of(meta).zip(self.origins.find(origin)) else { return };
         tracing::warn!("storage node {} sent wrong bytes for object {object}", origin.url);
         self.sources.forget(&object);
         origin.record(Event::Lied { object });
         self.metrics.origin_lies.inc();
-    }
-
-    fn review<'a>(
-        &'a self,
-        stored: &'a [Arc<ObjectMeta>],
-        assignments: &'a [String],
-    ) -> BoxFuture<'a, Result<Review, Failure>> {
-        review::review(self, stored, assignments).boxed()
     }
 }
 

@@ -9,17 +9,23 @@ use std::{
 };
 
 use super::{Assignment, Joystream, asset, chain, id_of, squid::unavailable};
-use crate::{
-    object::{Failure, ObjectMeta},
-    site::Review,
-};
+use crate::object::{Failure, ObjectMeta};
 
 /// Ten minutes of blocks.
 const MAX_LAG: u64 = 100;
 
+#[derive(Default)]
+pub struct Review {
+    /// No member has to serve these any longer.
+    pub dropped: Vec<Arc<ObjectMeta>>,
+    /// Metadata that say something new.
+    pub renewed: Vec<Arc<ObjectMeta>>,
+}
+
+/// Fails, with nothing to be dropped, unless the squid is known to be current.
 pub async fn review(source: &Joystream, stored: &[Arc<ObjectMeta>], assignments: &[String]) -> Result<Review, Failure> {
     require_current(source, stored.iter().map(|meta| asset::height(meta)).max().unwrap_or(0)).await?;
-    let assignments: Vec<_> = assignments.iter().map(|duty| Assignment::from_text(duty)).collect();
+    let assignments: Vec<_> = assignments.iter().map(|text| Assignment::from_text(text)).collect();
     let mut review = Review::default();
     for page in stored.chunks(super::squid::PAGE) {
         let ids: Vec<_> = page.iter().filter_map(|meta| id_of(meta)).collect();
@@ -49,8 +55,10 @@ pub async fn review(source: &Joystream, stored: &[Arc<ObjectMeta>], assignments:
 
 /// `recorded` is the greatest height among the stored objects, which outlasts a restart.
 async fn require_current(source: &Joystream, recorded: u64) -> Result<(), Failure> {
-    let (state, chain_head) =
-        tokio::join!(source.squid.sync_state(), chain::head(&source.settings, source.settings.lookup_timeout.0));
+    let (state, chain_head) = tokio::join!(
+        source.squid.sync_state(),
+        chain::head(&source.common, &source.settings, source.settings.lookup_timeout.0)
+    );
     if source.settings.chain.is_some() && chain_head.is_none() {
         tracing::warn!("the chain does not answer, so only the storage-squid's own past can show that it is behind");
     }

@@ -2,17 +2,17 @@
 
 use std::{collections::HashSet, io, time::Duration};
 
-use http_body_util::{BodyExt, Limited};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use super::asset::{Asset, Content};
 use crate::{
-    config::{BaseUrl, SiteSettings},
+    clock,
+    config::{BaseUrl, CommonSettings, JoystreamSettings, Period},
     object::{ChunkSize, Failure, FailureKind, from_multihash},
     text::decimal,
-    upstream::{Client, Upload, origins::MAX_ORIGINS},
+    upstream::{Client, Timing, Upload, origins::MAX_ORIGINS},
 };
 
 /// Rows in one reply.
@@ -33,14 +33,13 @@ pub struct Squid {
 }
 
 impl Squid {
-    pub fn new(settings: &SiteSettings) -> io::Result<Self> {
+    pub fn new(common: &CommonSettings, settings: &JoystreamSettings) -> io::Result<Self> {
         let url = settings.squid.clone().ok_or_else(|| io::Error::other("the site names no squid"))?;
         let timeout = settings.lookup_timeout.0;
-        let client = Client::new(&SiteSettings {
-            origins: vec![url.clone()],
-            origin_timeout: crate::config::Period(timeout * PAGE_TIMEOUT_FACTOR),
-            ..settings.clone()
-        })?;
+        let client = Client::new(
+            &CommonSettings { origin_timeout: Period(timeout * PAGE_TIMEOUT_FACTOR), ..common.clone() },
+            &url,
+        )?;
         Ok(Self { url, client, timeout, turns: Semaphore::new(QUERIES_AT_ONCE) })
     }
 
@@ -74,17 +73,19 @@ impl Squid {
             response => response,
         };
         let response = response.map_err(|_| unavailable("cannot be reached"))?;
-        let body = Limited::new(response.body, MAX_REPLY).collect().await;
-        Ok((response.status, body.map_err(|_| unavailable("broke off its reply, or sent too much"))?.to_bytes()))
+        let body = response.body.collect(MAX_REPLY).await;
+        Ok((response.status, body.map_err(|_| unavailable("broke off its reply, or sent too much"))?))
     }
 
     /// Those of `ids` that exist.
     pub async fn assets(&self, ids: &[u64]) -> Result<Vec<Asset>, Failure> {
         let mut assets = Vec::new();
         for ids in ids.chunks(PAGE) {
+            let requested_ms = clock::unix_millis();
             let page: Assets = self.query(include_str!("queries/assets.graphql"), of_ids(ids)).await?;
+            let looked_up = Timing::since(requested_ms);
             let height = page.squid_status.and_then(|status| status.height).unwrap_or(0);
-            let rows = page.storage_data_objects.iter().filter_map(|row| asset(row, height.max(0) as u64));
+            let rows = page.storage_data_objects.iter().filter_map(|row| asset(row, height.max(0) as u64, looked_up));
             assets.extend(rows.filter(|asset| ids.contains(&asset.id)));
         }
         Ok(assets)
@@ -146,7 +147,7 @@ fn of_ids(ids: &[u64]) -> Value {
     json!({ "ids": ids.iter().map(u64::to_string).collect::<Vec<_>>(), "limit": ids.len() })
 }
 
-fn asset(row: &Value, height: u64) -> Option<Asset> {
+fn asset(row: &Value, height: u64, looked_up: Timing) -> Option<Asset> {
     let malformed =
         |what| Failure::new(FailureKind::BadReply, format!("the object's {what} in the catalogue is malformed"));
     let size = row["size"].as_str().and_then(decimal).filter(|&size| size <= ChunkSize::MAX_OBJECT);
@@ -171,6 +172,7 @@ fn asset(row: &Value, height: u64) -> Option<Asset> {
         subtitle_type: row["type"]["subtitle"]["mimeType"].as_str().map(|claimed| format!("{claimed:.100}")),
         endpoints,
         height,
+        looked_up,
     })
 }
 

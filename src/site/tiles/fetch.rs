@@ -15,9 +15,14 @@ use crate::{
     budget::{Need, Reservation},
     clock,
     config::TileFormat,
-    object::{Canvas, Failure, FailureKind, Freshness, Name, ObjectKey, ObjectMeta, Tiles, Verification, Version},
-    site::{Answer, Fetch, Known, Reply},
-    upstream::origins::{Event, MAX_ORIGINS_TRIED, Origin},
+    object::{
+        CacheResult, Canvas, Failure, FailureKind, Freshness, Name, ObjectKey, ObjectMeta, Tiles, Verification, Version,
+    },
+    upstream::{
+        Answer, Known, Reply, Timing, UpstreamRequest,
+        judge::{Holds, judge_whole},
+        origins::{Event, MAX_ORIGINS_TRIED, Origin},
+    },
 };
 
 const MAX_MESSAGE: usize = 330;
@@ -37,9 +42,19 @@ struct Tile {
     media_type: &'static str,
     is_gzipped: bool,
     bytes: Bytes,
+    timing: Timing,
 }
 
-pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
+/// A source's whole reply.
+struct Buffered {
+    status: u16,
+    holds: Holds,
+    bytes: Bytes,
+    timing: Timing,
+    memory: Reservation,
+}
+
+pub async fn fetch(layer: Arc<Layer>, fetch: UpstreamRequest) -> Result<Answer, Failure> {
     let block = match fetch.request.key.name() {
         Name::Tile { level, row, column } => layer.grid.block(level, row, column),
         _ => None,
@@ -78,11 +93,17 @@ pub async fn fetch(layer: Arc<Layer>, fetch: Fetch) -> Result<Answer, Failure> {
     }
 }
 
-fn answer(layer: &Layer, fetch: &Fetch, block: &Tiles, tiles: Vec<Tile>) -> Result<Answer, Failure> {
+fn answer(layer: &Layer, fetch: &UpstreamRequest, block: &Tiles, tiles: Vec<Tile>) -> Result<Answer, Failure> {
     let reply = |((row, column), tile): ((u32, u32), Tile)| {
         let key = ObjectKey::new(fetch.request.key.space(), Name::Tile { level: block.level, row, column });
         let meta = Arc::new(meta(layer, fetch, key, &tile));
-        Reply { meta, span: 0..tile.bytes.len() as u64, body: stream::iter([Ok(tile.bytes)]).boxed(), origin: None }
+        Reply {
+            meta,
+            span: 0..tile.bytes.len() as u64,
+            body: stream::iter([Ok(tile.bytes)]).boxed(),
+            origin: None,
+            result: CacheResult::Miss,
+        }
     };
     let mut replies = block.cells().zip(tiles).map(reply);
     match &fetch.known {
@@ -93,8 +114,8 @@ fn answer(layer: &Layer, fetch: &Fetch, block: &Tiles, tiles: Vec<Tile>) -> Resu
     }
 }
 
-fn meta(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> ObjectMeta {
-    let (settings, hash) = (&layer.settings, blake3::hash(&tile.bytes));
+fn meta(layer: &Layer, fetch: &UpstreamRequest, key: ObjectKey, tile: &Tile) -> ObjectMeta {
+    let (settings, hash) = (&layer.settings.lifetimes, blake3::hash(&tile.bytes));
     let mut headers = Vec::new();
     if tile.status == 200 {
         headers.extend([("content-type", tile.media_type.to_owned()), ("etag", format!("\"{:.32}\"", hash.to_hex()))]);
@@ -112,14 +133,7 @@ fn meta(layer: &Layer, fetch: &Fetch, key: ObjectKey, tile: &Tile) -> ObjectMeta
         headers: headers.into_iter().collect(),
         length: Some(tile.bytes.len() as u64),
         variant: None,
-        freshness: Freshness {
-            requested_ms: clock::unix_millis(),
-            lifetime,
-            if_error: grace,
-            if_unreachable: grace,
-            public: true,
-            ..Freshness::default()
-        },
+        freshness: Freshness { lifetime, if_error: grace, if_unreachable: grace, public: true, ..tile.timing.dated() },
         purge_vector: fetch.purge_vector.clone(),
         verification: Verification::NotRequired,
     }
@@ -130,7 +144,7 @@ struct Call<'a> {
     layer: &'a Arc<Layer>,
     origin: &'a Arc<Origin>,
     object: u64,
-    fetch: &'a Fetch,
+    fetch: &'a UpstreamRequest,
 }
 
 impl Call<'_> {
@@ -138,9 +152,9 @@ impl Call<'_> {
         let Layer { grid, settings, format, .. } = &**self.layer;
         let canvas @ Canvas { width, height, .. } = grid.canvas(block, settings.margin);
         let unpacked = u64::from(width) * u64::from(height) * 4;
-        let (status, picture, _held) =
+        let Buffered { status, holds, bytes: picture, timing, memory: _held } =
             self.get(&url::get_map(&self.origin.url, settings, &canvas), unpacked * 2 + (1 << 20)).await?;
-        if status != 200 {
+        if holds != Holds::Content {
             return Err(self.fault(inspect::complaint(status, &picture)));
         }
         inspect::picture(&picture, |across, down| (across, down) == (width, height))
@@ -159,25 +173,26 @@ impl Call<'_> {
         self.origin.record(Event::Transferred);
         Ok(tiles
             .into_iter()
-            .map(|bytes| Tile { status, media_type: format.media_type(), is_gzipped: false, bytes })
+            .map(|bytes| Tile { status, media_type: format.media_type(), is_gzipped: false, bytes, timing })
             .collect())
     }
 
     async fn get_tile(&self, url: &str) -> Result<Vec<Tile>, Failure> {
         let Layer { grid, format, .. } = &**self.layer;
-        let (status, bytes, _held) = self.get(url, MAX_TILE).await?;
-        let tile = Tile { status, media_type: format.media_type(), is_gzipped: false, bytes: bytes.clone() };
+        let Buffered { status, holds, bytes, timing, memory: _held } = self.get(url, MAX_TILE).await?;
+        let tile = Tile { status, media_type: format.media_type(), is_gzipped: false, bytes: bytes.clone(), timing };
         let fits = |width, height| width <= grid.tile_width * MAX_DENSITY && height <= grid.tile_height * MAX_DENSITY;
-        let tile = match (status, format) {
+        let tile = match (holds, format) {
             // A sparse tile set has nothing there.
-            (204 | 404, _) => Ok(Tile { bytes: Bytes::new(), ..tile }),
-            (200, TileFormat::Pbf) => {
+            (Holds::Nothing, _) => Ok(Tile { bytes: Bytes::new(), ..tile }),
+            (Holds::Missing, _) => Ok(Tile { status: 404, bytes: Bytes::new(), ..tile }),
+            (Holds::Content, TileFormat::Pbf) => {
                 let inspected = tokio::task::spawn_blocking(move || inspect::vector_tile(&bytes)).await;
                 inspected
                     .unwrap_or_else(|_| Err(bad("the tile cannot be read")))
                     .map(|is_gzipped| Tile { is_gzipped, ..tile })
             }
-            (200, _) => inspect::picture(&bytes, fits).map(|media_type| Tile { media_type, ..tile }),
+            (Holds::Content, _) => inspect::picture(&bytes, fits).map(|media_type| Tile { media_type, ..tile }),
             _ => Err(inspect::complaint(status, &bytes)),
         };
         let tile = tile.map_err(|failure| self.fault(failure))?;
@@ -186,9 +201,9 @@ impl Call<'_> {
     }
 
     /// The whole reply, since nothing may be sent before it is known to be a tile.
-    async fn get(&self, url: &str, limit: u64) -> Result<(u16, Bytes, Reservation), Failure> {
-        let Layer { client, settings, format, metrics, .. } = &**self.layer;
-        let _connection = self.origin.connection(settings.origin_timeout.0).await?;
+    async fn get(&self, url: &str, limit: u64) -> Result<Buffered, Failure> {
+        let Layer { client, common, format, metrics, .. } = &**self.layer;
+        let _connection = self.origin.connection(common.origin_timeout.0).await?;
         let encoding = ("accept-encoding", if *format == TileFormat::Pbf { "gzip" } else { "identity" });
         // Public tile servers refuse clients that do not name themselves.
         let headers =
@@ -196,17 +211,18 @@ impl Call<'_> {
         let headers = self.fetch.request.headers.only_trace().updated_by(&headers.into_iter().collect());
         metrics.origin_requests.inc();
         let response = client.read(self.origin, "GET", url, &headers, self.object).await?;
-        if response.status == 200
+        let holds = judge_whole(limit, response.head());
+        if holds == Holds::Content
             && response.length == Some(0)
             && response.headers.get("content-type").is_some_and(|kind| kind.starts_with("text/"))
         {
             return Err(self.fault(inspect::complaint(200, b"")));
         }
         let too_large = || self.fault(bad("the source's reply is far larger than what was asked for"));
-        let held = match response.length {
-            Some(length) if length > limit => return Err(too_large()),
-            length => self.reserve(length.unwrap_or(limit / 16)).await?,
-        };
+        if holds == Holds::TooMuch {
+            return Err(too_large());
+        }
+        let memory = self.reserve(response.length.unwrap_or(limit / 16)).await?;
         let (mut pieces, mut bytes) =
             (client.stream_unjudged(response.body, self.origin.clone(), self.object, metrics), BytesMut::new());
         while let Some(piece) = pieces.try_next().await? {
@@ -215,7 +231,7 @@ impl Call<'_> {
             }
             bytes.extend_from_slice(&piece);
         }
-        Ok((response.status, bytes.freeze(), held))
+        Ok(Buffered { status: response.status, holds, bytes: bytes.freeze(), timing: response.timing, memory })
     }
 
     /// A block that is large for the budget takes a quarter of it, or it could never be had.

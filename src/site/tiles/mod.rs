@@ -4,6 +4,7 @@ mod cut;
 pub mod expiry;
 mod fetch;
 mod inspect;
+mod seed;
 mod url;
 
 use std::sync::Arc;
@@ -11,18 +12,22 @@ use std::sync::Arc;
 use futures_util::{FutureExt, future::BoxFuture};
 pub use url::is_northing_first;
 
-use super::{Answer, Fetch, Source, flights::Recent};
+pub use seed::Seeder;
+
+use super::Source;
+use crate::recent::Recent;
 use crate::{
-    config::{ConfigError, SiteSettings, TileFormat},
+    config::{CommonSettings, ConfigError, TileFormat, TileSettings},
     object::{Failure, Grid},
     telemetry::Metrics,
-    upstream::{Client, origins::Origins},
+    upstream::{Answer, Client, Tcp, Upstream, UpstreamRequest, origins::Origins},
 };
 
 pub struct Layer {
     pub grid: Grid,
     pub format: TileFormat,
-    settings: SiteSettings,
+    pub settings: TileSettings,
+    common: CommonSettings,
     origins: Origins,
     client: Client,
     /// Blocks that have failed lately.
@@ -33,28 +38,34 @@ pub struct Layer {
 impl Layer {
     pub fn new(
         name: &str,
-        settings: &SiteSettings,
+        common: &CommonSettings,
+        settings: &TileSettings,
         previous: Option<&Origins>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
         let key = |key| format!("sites.{name}.{key}");
+        let tcp =
+            Tcp::new(common, &settings.pool.origins).map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?;
         Ok(Self {
             grid: settings.grid().ok_or_else(|| ConfigError::at(&key("bbox"), "gives no grid"))?,
             format: settings.tile_format(),
             settings: settings.clone(),
-            origins: Origins::new(settings, previous),
-            client: Client::new(settings).map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?,
+            common: common.clone(),
+            origins: Origins::new(common, &settings.pool, false, previous),
+            client: Client::over(Arc::new(tcp), common),
             failures: Recent::new(1024),
             metrics,
         })
     }
 }
 
-impl Source for Layer {
-    fn fetch(self: Arc<Self>, request: Fetch) -> BoxFuture<'static, Result<Answer, Failure>> {
+impl Upstream for Layer {
+    fn fetch(self: Arc<Self>, request: UpstreamRequest) -> BoxFuture<'static, Result<Answer, Failure>> {
         fetch::fetch(self, request).boxed()
     }
+}
 
+impl Source for Layer {
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
         async move { self.origins.keep_refreshed().await }.boxed()
     }

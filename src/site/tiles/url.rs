@@ -3,7 +3,7 @@
 use url::form_urlencoded;
 
 use crate::{
-    config::{BaseUrl, SiteSettings, TileFormat, WmsVersion},
+    config::{BaseUrl, TileFormat, TileSettings, WmsVersion},
     object::{Canvas, Grid, Tiles},
     text::decimal,
 };
@@ -24,7 +24,7 @@ pub fn from_template(template: &str, grid: &Grid, tile: &Tiles) -> String {
 }
 
 /// Keeps the parameters of `source` as they are spelt, unless a key of the config overrides one.
-pub fn get_map(source: &BaseUrl, site: &SiteSettings, canvas: &Canvas) -> String {
+pub fn get_map(source: &BaseUrl, site: &TileSettings, canvas: &Canvas) -> String {
     let is_new = match site.wms_version {
         Some(version) => version == WmsVersion::New,
         None => source.parameter("version").is_some_and(|version| version.starts_with("1.3")),
@@ -60,7 +60,7 @@ pub fn get_map(source: &BaseUrl, site: &SiteSettings, canvas: &Canvas) -> String
 }
 
 /// Whether the system's own axis order, which WMS 1.3.0 and WMTS follow, puts the northing first.
-pub fn is_northing_first(site: &SiteSettings) -> bool {
+pub fn is_northing_first(site: &TileSettings) -> bool {
     let code = site.srs.to_ascii_uppercase().strip_prefix("EPSG:").and_then(decimal::<u32>);
     site.northing_first.unwrap_or(match code {
         Some(4087 | 4088) => false,
@@ -73,7 +73,7 @@ pub fn is_northing_first(site: &SiteSettings) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::object::Bounds;
+    use crate::{config::PoolSettings, object::Bounds};
 
     #[test]
     fn a_get_map_keeps_the_urls_parameters_and_minds_the_axis_order() {
@@ -81,8 +81,9 @@ mod tests {
         let ask = |url: &str, wms_version| {
             let origins = vec![BaseUrl::with_query(url).unwrap()];
             let (srs, wms_layers) = ("EPSG:4326".into(), Some("a b,c&d".into()));
-            let site = SiteSettings { origins, srs, wms_layers, wms_version, ..SiteSettings::default() };
-            get_map(&site.origins[0], &site, &canvas)
+            let pool = PoolSettings { origins, ..PoolSettings::default() };
+            let site = TileSettings { pool, srs, wms_layers, wms_version, ..TileSettings::default() };
+            get_map(&site.pool.origins[0], &site, &canvas)
         };
         assert_eq!(
             ask("http://w/wms?map=/a%20b.map&request=GetCapabilities&Styles=x&exceptions=inimage&", None),

@@ -1,9 +1,8 @@
 //! What is known of one origin, as plain rules over events and the time.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, time::Duration};
+
+use tokio::time::Instant;
 
 /// Response times that make the mean.
 const SAMPLES: usize = 10;
@@ -17,7 +16,7 @@ const RECENTLY: Duration = Duration::from_secs(600);
 
 /// Distinct objects that must fail in a row, so that one bad URL condemns nobody.
 const FAILURES_TO_SUSPEND: usize = 3;
-const MUDDLES_TO_DISQUALIFY: usize = 5;
+const BAD_REPLIES_TO_DISQUALIFY: usize = 5;
 /// Distinct objects in all.
 const LIES_TO_DISQUALIFY: usize = 3;
 
@@ -26,7 +25,7 @@ const FIRST_SUSPENSION: Duration = Duration::from_secs(1);
 const LONGEST_SUSPENSION: Duration = Duration::from_secs(60);
 const DISQUALIFICATION: Duration = Duration::from_secs(600);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A reply's head arrived after this long.
     Answered(Duration),
@@ -44,7 +43,7 @@ pub enum Event {
     WrongBytes {
         object: u64,
     },
-    /// A hash has proved its bytes wrong. Unlike a muddled reply, no later transfer makes up for that.
+    /// A hash has proved its bytes wrong. Unlike a malformed reply, no later transfer makes up for that.
     Lied {
         object: u64,
     },
@@ -116,7 +115,7 @@ impl Health {
                 }
             }
             Event::WrongBytes { object } => {
-                if is_repeated(&mut self.wrong_objects, object, MUDDLES_TO_DISQUALIFY) {
+                if is_repeated(&mut self.wrong_objects, object, BAD_REPLIES_TO_DISQUALIFY) {
                     (self.transfers, self.disqualified_until) = (0, Some(now + DISQUALIFICATION));
                 }
             }

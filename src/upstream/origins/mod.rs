@@ -10,17 +10,20 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use arc_swap::ArcSwap;
 use health::Health;
 pub use health::{Event, Standing};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::Instant,
+};
 
 use crate::{
-    config::{BaseUrl, Selection, SiteSettings},
+    config::{BaseUrl, CommonSettings, PoolSettings, Selection},
     object::{Failure, FailureKind},
 };
 
@@ -140,28 +143,33 @@ pub struct Origins {
 }
 
 impl Origins {
-    pub fn new(settings: &SiteSettings, previous: Option<&Self>) -> Self {
+    /// The origins that the config names. Those that `previous` has too keep their health.
+    pub fn new(common: &CommonSettings, pool: &PoolSettings, probed: bool, previous: Option<&Self>) -> Self {
         let origins = Self {
             members: RwLock::default(),
-            connections: settings.origin_connections,
-            probed: settings.probe_path.is_some() || settings.squid.is_some(),
-            selection: settings.selection,
+            connections: common.origin_connections,
+            probed,
+            selection: pool.selection,
             snapshot: ArcSwap::default(),
             choices: AtomicU64::new(0),
         };
         let earlier = previous.map(Self::all).unwrap_or_default();
-        // A catalogue's origins are not in the settings, and stay until it lists others.
-        let published = earlier.iter().map(|origin| &origin.url).filter(|_| settings.squid.is_some());
         let member = |(n, url): (usize, &BaseUrl)| {
-            let mut origin = origins.make(url, settings.origin_weights.get(n).copied().unwrap_or(1));
+            let mut origin = origins.make(url, pool.origin_weights.get(n).copied().unwrap_or(1));
             if let Some(earlier) = earlier.iter().find(|origin| origin.url == *url) {
                 (origin.id, origin.health) = (earlier.id, earlier.health.clone());
             }
             Arc::new(origin)
         };
-        *origins.members.write() = settings.origins.iter().chain(published).enumerate().map(member).collect();
+        *origins.members.write() = pool.origins.iter().enumerate().map(member).collect();
         origins.refresh();
         origins
+    }
+
+    /// The origins that a catalogue lists. Those of `previous` stay until it lists others.
+    pub fn listed(common: &CommonSettings, previous: Option<&Self>) -> Self {
+        let origins = previous.iter().flat_map(|previous| previous.all()).map(|origin| origin.url.clone()).collect();
+        Self::new(common, &PoolSettings { origins, ..PoolSettings::default() }, true, previous)
     }
 
     fn make(&self, url: &BaseUrl, weight: u32) -> Origin {

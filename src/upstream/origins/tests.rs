@@ -1,13 +1,14 @@
 use super::*;
 
-fn settings(count: u16, selection: Selection, origin_weights: &[u32]) -> SiteSettings {
+fn settings(count: u16, selection: Selection, origin_weights: &[u32]) -> PoolSettings {
     let origins = (1..=count).map(|port| format!("http://127.0.0.1:{port}").parse().unwrap()).collect();
-    SiteSettings { origins, selection, origin_weights: origin_weights.to_vec(), ..SiteSettings::default() }
+    PoolSettings { origins, selection, origin_weights: origin_weights.to_vec() }
 }
 
 /// Origins with these response times in milliseconds, vetted unless the time is zero.
 fn origins(times: &[u64], selection: Selection, weights: &[u32]) -> Origins {
-    let origins = Origins::new(&settings(times.len() as u16, selection, weights), None);
+    let origins =
+        Origins::new(&CommonSettings::default(), &settings(times.len() as u16, selection, weights), false, None);
     for (origin, &ms) in origins.all().iter().zip(times).filter(|(_, ms)| **ms > 0) {
         for event in [Event::Answered(Duration::from_millis(ms)), Event::Transferred].repeat(10) {
             origin.record(event);
@@ -75,7 +76,7 @@ fn an_origin_with_no_connection_free_is_passed_over() {
 #[test]
 fn a_removal_acts_at_once_and_the_others_keep_their_health() {
     let before = origins(&[30, 10], Selection::Fastest, &[]);
-    let after = Origins::new(&settings(1, Selection::Fastest, &[]), Some(&before));
+    let after = Origins::new(&CommonSettings::default(), &settings(1, Selection::Fastest, &[]), false, Some(&before));
     before.retire(Some(&after));
     assert_eq!(shares(&before, 100), [100, 0]);
     assert_eq!(after.all()[0].standing(Instant::now()), Standing::Vetted);

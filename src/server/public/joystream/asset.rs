@@ -37,7 +37,7 @@ pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u6
 
 async fn answer(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64) -> Result<Response, Failure> {
     let request = incoming.bare_request(ObjectKey::new(&incoming.site.space, Name::Id(id)));
-    let lookup = incoming.front.reader.look_up(incoming.site, &request).await;
+    let lookup = incoming.front.node.lookups.anywhere(&incoming.site.backend, &request).await;
     let size = match &lookup {
         Lookup::Stored(meta, _) if joystream.assignment().covers(distributors(meta)) => meta.length,
         _ => Some(Box::pin(admit(incoming, joystream, id, &lookup)).await?),
@@ -64,10 +64,7 @@ async fn admit(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64, loo
         asset => asset?.ok_or_else(|| refusal(404, Asset::UNKNOWN))?,
     };
     if let Some(renewed) = stored.and_then(|meta| asset.renew(meta)) {
-        let cluster = &incoming.front.reader.cluster;
-        let (zone, renewed) = (cluster.local.zone(incoming.site), Arc::new(renewed));
-        zone.update_meta(&renewed);
-        cluster.spread_meta(zone, &renewed).await;
+        incoming.front.node.replicator.spread_meta(&incoming.site.backend.space, &Arc::new(renewed)).await;
     }
     match (assignment.covers(&asset.distributors), asset.is_accepted) {
         (false, _) => Err(refusal(421, NOT_ASSIGNED)),

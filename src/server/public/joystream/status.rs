@@ -18,23 +18,22 @@ pub fn buckets(joystream: &Joystream) -> Value {
 }
 
 pub async fn status(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Result<Value, Failure> {
-    let (site, reader) = (incoming.site, &incoming.front.reader);
-    let (cluster, zone) = (&reader.cluster, reader.cluster.local.zone(site));
+    let (site, node, zone) = (incoming.site, &incoming.front.node, incoming.site.backend.zone());
     let (walked, space) = (zone.clone(), site.space.clone());
     let count = move || walked.metas_in(&space).iter().filter(|meta| meta.proof().is_some()).count();
     let (sync, objects) = tokio::try_join!(joystream.sync_state(), joystream.verified_objects.get(count))?;
 
     let mut status = json!({
-        "id": site.settings.status_id.as_ref().unwrap_or(&cluster.local.name),
+        "id": joystream.settings.status_id.as_deref().unwrap_or(node.membership.name()),
         "version": env!("CARGO_PKG_VERSION"),
         "objectsInCache": objects,
-        "downloadsInProgress": reader.downloads.count_in(&site.space),
+        "downloadsInProgress": node.fills.count_in(&site.space),
         "storageLimit": zone.settings.size.0,
-        "storageUsed": zone.metrics.bytes.get(),
-        "uptime": cluster.started.elapsed().as_secs(),
+        "storageUsed": zone.usage().bytes,
+        "uptime": node.started.elapsed().as_secs(),
         "nodeEnv": std::env::var("NODE_ENV").unwrap_or_default(),
         "queryNodeStatus": {
-            "url": site.settings.squid,
+            "url": joystream.settings.squid,
             "packageVersion": sync.version.unwrap_or_default(),
             "blocksProcessed": sync.height.unwrap_or(0),
             "chainHead": sync.chain_head.unwrap_or(0),

@@ -33,9 +33,9 @@ pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
         document["bounds"] = json!(degrees);
     }
     if grid.projection != Projection::WebMercator {
-        (document["crs"], document["grid"]) = (json!(site.settings.srs), json!(grid));
+        (document["crs"], document["grid"]) = (json!(layer.settings.srs), json!(grid));
     }
-    if let Some(attribution) = &site.settings.attribution {
+    if let Some(attribution) = &layer.settings.attribution {
         document["attribution"] = json!(attribution);
     }
     document
@@ -44,8 +44,8 @@ pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
 pub fn preview(site: &Site, layer: &Layer) -> Response {
     let facts = json!({
         "name": site.name,
-        "srs": site.settings.srs,
-        "attribution": site.settings.attribution,
+        "srs": layer.settings.srs,
+        "attribution": layer.settings.attribution,
         "format": layer.format.extension(),
         "grid": layer.grid,
     });

@@ -71,7 +71,7 @@ impl ReplyRules for Tile {
 
 /// The layers that the same host and prefix reach, which the services list together.
 fn neighbours(incoming: &Incoming<'_>) -> Vec<(Arc<Site>, Arc<Layer>)> {
-    let (sites, prefix) = (incoming.front.reader.cluster.local.sites.load(), incoming.site.prefix());
+    let (sites, prefix) = (incoming.front.node.sites.load(), incoming.site.prefix());
     let reaches = |site: &Arc<Site>| {
         sites
             .route(incoming.host, &format!("{prefix}/tiles/{}", site.name))

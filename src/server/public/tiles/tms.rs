@@ -18,8 +18,8 @@ pub fn services(base: &str) -> String {
 
 pub fn tile_maps(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
     let base = escape(base);
-    let entry = |(site, _): &(Arc<Site>, _)| {
-        let (name, srs) = (&site.name, &site.settings.srs);
+    let entry = |(site, layer): &(Arc<Site>, Arc<Layer>)| {
+        let (name, srs) = (&site.name, &layer.settings.srs);
         format!(
             "\n    <TileMap title=\"{name}\" srs=\"{srs}\" profile=\"{PROFILE}\" href=\"{base}/tms/1.0.0/{name}\"/>"
         )
@@ -36,7 +36,7 @@ pub fn tile_maps(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
 }
 
 pub fn tile_map(base: &str, site: &Site, layer: &Layer) -> String {
-    let (base, name, srs, grid) = (escape(base), &site.name, &site.settings.srs, &layer.grid);
+    let (base, name, srs, grid) = (escape(base), &site.name, &layer.settings.srs, &layer.grid);
     let set = |level| {
         let resolution = grid.resolution(level);
         format!(

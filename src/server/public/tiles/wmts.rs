@@ -92,7 +92,7 @@ pub fn capabilities(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
 }
 
 fn entry(base: &str, site: &Site, layer: &Layer) -> String {
-    let (name, grid, crs) = (&site.name, &layer.grid, crs(site));
+    let (name, grid, crs) = (&site.name, &layer.grid, crs(layer));
     let corners =
         |lower, upper| format!("<ows:LowerCorner>{lower}</ows:LowerCorner><ows:UpperCorner>{upper}</ows:UpperCorner>");
     let degrees = grid.projection.degrees(grid.coverage).map_or_else(String::new, |degrees| {
@@ -103,7 +103,7 @@ fn entry(base: &str, site: &Site, layer: &Layer) -> String {
         )
     });
     let [west, south, east, north] = grid.coverage.0;
-    let native = corners(point(site, west, south), point(site, east, north));
+    let native = corners(point(layer, west, south), point(layer, east, north));
     let (media_type, extension) = (layer.format.media_type(), layer.format.extension());
     format!(
         r#"
@@ -122,7 +122,7 @@ fn entry(base: &str, site: &Site, layer: &Layer) -> String {
 
 fn matrix_set(site: &Site, layer: &Layer) -> String {
     let grid = &layer.grid;
-    let corner = point(site, grid.extent.0[0], grid.extent.0[3]);
+    let corner = point(layer, grid.extent.0[0], grid.extent.0[3]);
     // No projected grid is small enough to pass for degrees.
     let is_in_degrees =
         grid.projection != Projection::WebMercator && grid.coverage.0.iter().all(|edge| edge.abs() <= 360.0);
@@ -139,7 +139,7 @@ fn matrix_set(site: &Site, layer: &Layer) -> String {
       </TileMatrix>"#
         )
     };
-    let (name, crs, matrices) = (&site.name, crs(site), (0..=grid.max_level).map(matrix).collect::<String>());
+    let (name, crs, matrices) = (&site.name, crs(layer), (0..=grid.max_level).map(matrix).collect::<String>());
     format!(
         r#"
     <TileMatrixSet>
@@ -149,14 +149,14 @@ fn matrix_set(site: &Site, layer: &Layer) -> String {
     )
 }
 
-fn crs(site: &Site) -> String {
-    match &*site.settings.srs.to_ascii_uppercase() {
+fn crs(layer: &Layer) -> String {
+    match &*layer.settings.srs.to_ascii_uppercase() {
         "CRS:84" => "urn:ogc:def:crs:OGC:1.3:CRS84".into(),
         "EPSG:900913" => "urn:ogc:def:crs:EPSG::3857".into(),
         code => format!("urn:ogc:def:crs:{}", code.replace(':', "::")),
     }
 }
 
-fn point(site: &Site, easting: f64, northing: f64) -> String {
-    if is_northing_first(&site.settings) { format!("{northing} {easting}") } else { format!("{easting} {northing}") }
+fn point(layer: &Layer, easting: f64, northing: f64) -> String {
+    if is_northing_first(&layer.settings) { format!("{northing} {easting}") } else { format!("{easting} {northing}") }
 }

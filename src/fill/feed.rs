@@ -1,0 +1,201 @@
+//! Moves bytes from a source into one chunk, and from there to the store and the other owners.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::{Buf, Bytes};
+use futures_util::TryStreamExt;
+
+use super::{
+    Shared,
+    backend::{Backend, Provenance},
+    growing::GrowingChunk,
+    request::tier_behind_peer,
+    route::Source,
+};
+use crate::{
+    budget::{Budget, Need},
+    cluster::Filled,
+    object::{CacheResult, Checksum, ChunkBytes, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
+    store::{Pin, Pins},
+    upstream::{Body, Reply, origins::OriginId},
+};
+
+/// How long a stream that is under way waits for memory. Asking for it again would cost all that it has sent.
+const STREAM_MEMORY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// An open reply from a peer or an origin.
+pub struct Feed {
+    body: Body,
+    /// The offset in the object of the first byte of `unread`.
+    position: u64,
+    unread: Bytes,
+    result: CacheResult,
+    origin: Option<OriginId>,
+    gave_bytes: bool,
+}
+
+pub enum Setback {
+    /// Another source may continue.
+    Lost {
+        gave_bytes: bool,
+        failure: Failure,
+    },
+    Fatal(Failure),
+}
+
+pub struct ChunkFill {
+    pub(super) shared: Arc<Shared>,
+    pub backend: Arc<Backend>,
+    pub meta: Arc<ObjectMeta>,
+    pub chunk: Arc<GrowingChunk>,
+    pub source: Source,
+    pub is_stream: bool,
+    pub pins: Pins,
+}
+
+pub struct FilledChunk {
+    pub feed: Feed,
+    /// Has gained its length, if that was unknown and this was the last chunk.
+    pub meta: Arc<ObjectMeta>,
+    pub is_stored: bool,
+}
+
+impl Feed {
+    pub fn new(Reply { body, span, origin, result, .. }: Reply) -> Self {
+        Self { body, position: span.start, unread: Bytes::new(), result, origin, gave_bytes: false }
+    }
+
+    /// Whether there are bytes left, waiting for some if need be.
+    async fn has_more(&mut self) -> Result<bool, Setback> {
+        while self.unread.is_empty() {
+            match self.body.try_next().await {
+                Ok(Some(bytes)) => self.unread = bytes,
+                Ok(None) => return Ok(false),
+                Err(failure) => return Err(self.lost(failure)),
+            }
+        }
+        Ok(true)
+    }
+
+    fn take(&mut self, until: u64) -> Bytes {
+        let taken = self.unread.slice(..(until - self.position).min(self.unread.len() as u64) as usize);
+        self.unread.advance(taken.len());
+        self.position += taken.len() as u64;
+        taken
+    }
+
+    fn lost(&self, failure: Failure) -> Setback {
+        Setback::Lost { gave_bytes: self.gave_bytes, failure }
+    }
+
+    fn ended_early(&self) -> Setback {
+        self.lost(Failure::new(FailureKind::BadReply, "the origin's reply ended early"))
+    }
+}
+
+impl ChunkFill {
+    /// Continues from the byte that the chunk has reached.
+    pub async fn run(self, mut feed: Feed) -> Result<FilledChunk, Setback> {
+        let (chunk, size) = (&self.chunk, self.backend.zone().chunk_size());
+        let meta = self.receive(&mut feed).await.inspect_err(|_| {
+            if self.backend.integrity.as_ref().is_some_and(|integrity| !integrity.may_mix_origins(&self.meta)) {
+                chunk.restart();
+            }
+        })?;
+        let provenance = chunk.provenance(|pieces| Checksum::of(pieces, size, chunk.index, meta.length));
+        let provenance = provenance.ok_or_else(|| feed.ended_early())?;
+        let checksum = provenance.checksum;
+        let meta = self.check(meta, provenance).await?;
+        let bytes = chunk.complete(meta.length == Some(feed.position), checksum).ok_or_else(|| feed.ended_early())?;
+        let is_stored = self.store(&meta, bytes).await;
+        Ok(FilledChunk { feed, meta, is_stored })
+    }
+
+    /// Reads to the chunk's end, and returns the metadata, with its length if that has now shown.
+    async fn receive(&self, feed: &mut Feed) -> Result<Arc<ObjectMeta>, Setback> {
+        let (chunk, size) = (&self.chunk, self.backend.zone().chunk_size());
+        let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, self.meta.length));
+        if chunk.filled().is_none() {
+            let timeout = if self.is_stream && chunk.index > 0 { STREAM_MEMORY_TIMEOUT } else { Budget::TIMEOUT };
+            let reservation = self.shared.parts.budget.reserve(capacity, Need::Now, timeout).await;
+            let tier = if self.source == Source::Origin { Tier::Origin } else { tier_behind_peer(feed.result) };
+            chunk.begin(
+                capacity,
+                reservation.ok_or_else(|| Setback::Fatal(Failure::out_of_memory()))?,
+                (tier, feed.result),
+            );
+        }
+
+        let (resume_at, end) = (start + chunk.filled().unwrap_or(0), start + capacity);
+        if feed.position > resume_at {
+            return Err(feed.lost(Failure::new(FailureKind::BadReply, "the reply begins too late")));
+        }
+        while feed.position < end && feed.has_more().await? {
+            if feed.position < resume_at {
+                feed.take(resume_at);
+            } else {
+                chunk.append(&feed.take(end), feed.origin);
+                feed.gave_bytes = true;
+            }
+        }
+        match self.meta.length {
+            // The object ends before this chunk, and nothing here says where.
+            None if chunk.index > 0 && feed.position <= start => Err(Setback::Fatal(Failure::not_cached())),
+            None if feed.position < end || !feed.has_more().await? => {
+                Ok(Arc::new(ObjectMeta { length: Some(feed.position), ..ObjectMeta::clone(&self.meta) }))
+            }
+            _ if feed.position < end || end >= ChunkSize::MAX_OBJECT => Err(feed.ended_early()),
+            _ => Ok(self.meta.clone()),
+        }
+    }
+
+    /// Holds the chunk to the object's hash, and returns the metadata, proved if it now is.
+    async fn check(&self, mut meta: Arc<ObjectMeta>, provenance: Provenance) -> Result<Arc<ObjectMeta>, Setback> {
+        let (index, checksum) = (self.chunk.index, provenance.checksum);
+        if let Some(integrity) = &self.backend.integrity {
+            meta = integrity.check(&self.backend, meta, index, provenance).await.map_err(Setback::Fatal)?;
+        }
+        if meta.may_have_chunk(index, &checksum) {
+            return Ok(meta);
+        }
+        self.chunk.restart();
+        let failure = Failure::new(FailureKind::BadReply, "the origin's bytes are not those that were verified");
+        Err(Setback::Lost { gave_bytes: false, failure })
+    }
+
+    /// Hands the chunk to the store and to the other owners. Returns whether the store took it.
+    async fn store(&self, meta: &Arc<ObjectMeta>, bytes: Arc<ChunkBytes>) -> bool {
+        let (parts, zone, index) = (&self.shared.parts, self.backend.zone(), self.chunk.index);
+        let (view, placement) = (parts.membership.view(), self.backend.placement(&meta.key));
+        let is_copy = self.source != Source::Origin && !view.is_owner(parts.membership.key(), &placement);
+        let growing = Arc::downgrade(&self.chunk);
+        let release = move |pin: Pin| {
+            pin.chunk().set_copy(is_copy);
+            if let Some(chunk) = growing.upgrade() {
+                chunk.stored(pin);
+            }
+        };
+        let is_stored = if meta.length == Some(0) {
+            zone.insert_meta(meta);
+            true
+        } else {
+            let stored = zone.insert(meta, index, bytes.clone(), release).await;
+            // An endless reply must not pin the whole zone.
+            let is_bounded = meta.length.is_some() || zone.chunk_size().start(index) < parts.read_ahead;
+            stored.iter().filter(|_| !meta.version.resumable && is_bounded).for_each(|chunk| _ = self.pins.add(chunk));
+            stored.is_some()
+        };
+        if is_copy {
+            self.shared.hot.forget(meta.key.digest(), index);
+        }
+
+        // What came from an owner has its copies already. An unknown length waits for the end.
+        let is_new_to_owners = self.source.peer().is_none_or(|peer| !view.is_owner(peer, &placement));
+        if is_new_to_owners && meta.length.is_some() && zone.admits(meta) {
+            let bytes = ((!is_stored || zone.is_failing()) && parts.budget.has_spare()).then_some(bytes);
+            let index = self.meta.length.map(|_| index);
+            parts.replicator.replicate(Filled { space: self.backend.space.clone(), meta: meta.clone(), index, bytes });
+        }
+        is_stored
+    }
+}

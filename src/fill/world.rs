@@ -1,0 +1,144 @@
+//! All that a coordinator may know beyond its own state. Looking changes nothing.
+
+use std::{cell::OnceCell, ops::Range, sync::Arc, time::Duration};
+
+use super::{MARKED_FOR, Shared};
+use crate::{
+    budget::Need,
+    clock,
+    object::{ChunkSize, ObjectKey, ObjectMeta, PurgeVector, Request},
+    peer::PeerKey,
+    store::Zone,
+};
+
+/// A holder that has been silent for this long is not asked. One that has only just been passed over
+/// still is: if it was merely slow, skipping it would cost a fetch from the origin.
+const GIVEN_UP_AFTER: Duration = Duration::from_millis(350);
+
+pub trait World {
+    fn now_ms(&self) -> u64;
+
+    fn chunk_size(&self) -> ChunkSize;
+
+    fn read_ahead(&self) -> u64;
+
+    /// The members that fill the object before this node's own turn comes, in order, without the silent ones.
+    fn owners_ahead(&self) -> Vec<PeerKey>;
+
+    /// The other members that may have the object, nearest on the ring first.
+    fn holders(&self) -> Vec<PeerKey>;
+
+    /// The stored metadata that answers `request`, fresh or not.
+    fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>>;
+
+    fn first_missing(&self, meta: &ObjectMeta, chunks: Range<u32>) -> Option<u32>;
+
+    /// Whether the object is small enough for its zone.
+    fn admits(&self, meta: &ObjectMeta) -> bool;
+
+    fn is_disk_failing(&self) -> bool;
+
+    /// Whether a chunk that comes from an owner should be stored here, when `wanted` bytes of it are asked for:
+    /// this node owns it too or it is hot, and there is room.
+    fn is_worth_keeping(&self, key: &ObjectKey, index: u32, wanted: u64) -> bool;
+
+    /// The purges seen so far.
+    fn purge_vector(&self) -> PurgeVector;
+
+    fn is_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool;
+
+    /// Purged, or known to have been replaced.
+    fn is_dead(&self, meta: &ObjectMeta) -> bool;
+
+    /// Whether this node has seen another version, which may be the later one.
+    fn is_outdated(&self, meta: &ObjectMeta) -> bool;
+
+    /// Whether a revalidation in the background has just failed.
+    fn is_held_off(&self, key: &ObjectKey) -> bool;
+
+    /// Whether this node could store what an owner sends of it. An unproved object is left to the owner that proves it.
+    fn can_keep(&self, meta: &ObjectMeta) -> bool {
+        meta.length.is_some() && meta.awaited_hash().is_none() && self.admits(meta)
+    }
+}
+
+/// The running node, as one coordinator sees it.
+#[derive(Clone)]
+pub(super) struct NodeWorld {
+    pub shared: Arc<Shared>,
+    pub zone: Arc<Zone>,
+    pub placement: ObjectKey,
+    /// Each turn works on a clone, so this is found anew in each.
+    pub is_owner: OnceCell<bool>,
+}
+
+impl World for NodeWorld {
+    fn chunk_size(&self) -> ChunkSize {
+        self.zone.chunk_size()
+    }
+
+    fn read_ahead(&self) -> u64 {
+        self.shared.parts.read_ahead
+    }
+
+    fn now_ms(&self) -> u64 {
+        clock::unix_millis()
+    }
+
+    fn owners_ahead(&self) -> Vec<PeerKey> {
+        self.shared.parts.membership.owners_ahead(&self.placement).iter().map(|link| link.peer).collect()
+    }
+
+    fn holders(&self) -> Vec<PeerKey> {
+        let view = self.shared.parts.membership.view();
+        let links = view.holders(&self.placement).filter_map(|peer| peer.open_link());
+        links
+            .filter(|link| link.silent_for().is_none_or(|silence| silence < GIVEN_UP_AFTER))
+            .map(|link| link.peer)
+            .collect()
+    }
+
+    fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
+        self.zone.find(request)
+    }
+
+    fn first_missing(&self, meta: &ObjectMeta, chunks: Range<u32>) -> Option<u32> {
+        self.zone.first_missing(meta, chunks)
+    }
+
+    fn admits(&self, meta: &ObjectMeta) -> bool {
+        self.zone.admits(meta)
+    }
+
+    fn is_disk_failing(&self) -> bool {
+        self.zone.is_failing()
+    }
+
+    fn is_worth_keeping(&self, key: &ObjectKey, index: u32, wanted: u64) -> bool {
+        let Shared { parts, hot, .. } = &*self.shared;
+        let is_wanted = *self.is_owner.get_or_init(|| parts.membership.owns(&self.placement))
+            || hot.is_hot(key.digest(), index, wanted, self.zone.copy_window());
+        let has_room = !self.zone.is_failing() && parts.budget.has_room(self.zone.chunk_size().bytes(), Need::Luxury);
+        is_wanted && has_room && !parts.membership.is_leaving()
+    }
+
+    fn purge_vector(&self) -> PurgeVector {
+        self.shared.parts.tombstones.seen()
+    }
+
+    fn is_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool {
+        self.shared.parts.tombstones.is_purged(key, since)
+    }
+
+    fn is_dead(&self, meta: &ObjectMeta) -> bool {
+        self.shared.parts.tombstones.is_dead(meta)
+    }
+
+    fn is_outdated(&self, meta: &ObjectMeta) -> bool {
+        self.zone.is_outdated(meta)
+    }
+
+    fn is_held_off(&self, key: &ObjectKey) -> bool {
+        self.shared.held_off.get(&key.digest(), MARKED_FOR).is_some()
+    }
+}

@@ -1,0 +1,89 @@
+//! The invariants that can be checked only once the cluster is quiet.
+
+use super::{
+    client::key,
+    machine::{Machine, Node},
+    origin::{Origin, SERIAL},
+    scenario::{Fault, Scenario},
+    trace::Trace,
+};
+use crate::{cluster::State, object::ObjectMeta, store::simulated::Disk};
+
+/// What is still under way, held or missing.
+pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
+    nodes(machines).find_map(|(machine, node @ Node { name, core, backend, budget, .. })| {
+        let view = core.membership.view();
+        let is_well = |peer: &&crate::cluster::Peer| {
+            peer.member.state == State::Alive && peer.member.profile.sites.iter().all(|site| site.storing)
+        };
+        let busy = [
+            (view.peers.iter().filter(is_well).count() < machines.len(), "does not find every member well"),
+            (backend.zone().is_failing(), "takes its disk to be failing"),
+            (core.fills.count_in("sim") > 0, "is fetching"),
+            (budget.used() > 0, "has memory reserved"),
+            (backend.slots_taken() > 0, "holds a slot"),
+            (
+                machine.disk.bytes_held() != Disk::bytes_charged(backend.zone()),
+                "charges for other bytes than its disk holds",
+            ),
+            (core.replicator.backlog() > 0, "owes PUTs"),
+            (core.replicator.is_reseeding(), "is reseeding"),
+        ];
+        busy.into_iter().find(|(is_so, _)| *is_so).map(|(_, what)| format!("{name} still {what}")).or_else(|| {
+            // A full zone drops what it is given, and a fill that outlasts `purge_retention` is not stored.
+            let keeps_all = !(scenario.has_small_zones || scenario.compacts_purges && scenario.has(Fault::Purge));
+            (0..scenario.objects.len())
+                .filter(|_| keeps_all)
+                .find_map(|object| missing_copy((machine, node), object, machines))
+        })
+    })
+}
+
+pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) {
+    if scenario.faults.is_empty() && !scenario.has_small_zones && !scenario.has_little_memory {
+        let origin = origin.0.lock();
+        // Without ranges or a length, a part that nobody waits for any longer must be sent again.
+        for (number, object) in
+            origin.objects.iter().enumerate().filter(|(_, object)| object.cache_control == "max-age=3600")
+        {
+            let repeated =
+                origin.sent[number].iter().position(|&times| times > 1).filter(|_| object.has_ranges && !object.varies);
+            trace.require(repeated.is_none(), format_args!("byte {repeated:?} of /{number} left the origin twice"));
+        }
+    }
+}
+
+/// A chunk that `node` stores and an owner lacks, although that owner does not know it to be out of date.
+fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[Machine]) -> Option<String> {
+    let (key, view, zone) = (key(object), node.core.membership.view(), node.backend.zone());
+    // A part of a version that cannot be resumed is of no use.
+    let is_of_use =
+        |meta: &ObjectMeta| meta.length.is_some() && (meta.version.resumable || zone.pin_all(meta).is_some());
+    let (meta, chunks) = zone.variants(&key).into_iter().find(|(meta, _)| is_of_use(meta))?;
+    nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
+        let (zone, mut meta) = (owner.backend.zone(), ObjectMeta::clone(&meta));
+        let missing = chunks.iter().map(|chunk| chunk.index).find(|&index| zone.chunk(&meta, index).is_none())?;
+        let ahead_ms = (theirs.clock_skew_seconds - machine.clock_skew_seconds) * 1000;
+        meta.freshness.requested_ms = meta.freshness.requested_ms.saturating_add_signed(ahead_ms);
+        let is_refused =
+            owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta));
+        (!is_refused)
+            .then(|| format!("{} has chunk {missing} of /{object}, but its owner {} has not", node.name, owner.name))
+    })
+}
+
+/// What each node stores, for the end of a trace.
+pub fn describe_stores(machines: &[Machine], trace: &Trace) {
+    for (machine, node) in nodes(machines) {
+        let zone = node.backend.zone();
+        for (meta, chunks) in zone.keys().iter().flat_map(|key| zone.variants(key)) {
+            let chunks: Vec<_> = chunks.iter().map(|chunk| chunk.index).collect();
+            let (name, serial, skew) = (&node.name, meta.headers.get(SERIAL).unwrap_or(""), machine.clock_skew_seconds);
+            trace.note(format_args!("{name} ({skew} s ahead) stores {:?} of reply {serial}: {chunks:?}", meta.key));
+        }
+    }
+}
+
+fn nodes(machines: &[Machine]) -> impl Iterator<Item = (&Machine, &Node)> {
+    machines.iter().filter_map(|machine| Some((machine, &**machine.node.as_ref()?)))
+}

@@ -1,0 +1,191 @@
+//! An HTTP origin in memory, whose objects change and which fails and lies as far as a cache can tell.
+
+use std::{io, ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::trace::Trace;
+use crate::upstream::transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError};
+
+/// The fields in which each reply names its edition, and which reply of the origin's it is.
+pub const EDITION: &str = "x-edition";
+pub const SERIAL: &str = "x-serial";
+
+/// Request fields that each reply repeats, to show whose request it answers.
+pub const CLIENT: &str = "x-client";
+pub const LANGUAGE: &str = "x-language";
+
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub has_etag: bool,
+    pub has_ranges: bool,
+    pub states_length: bool,
+    pub varies: bool,
+    pub cache_control: &'static str,
+    /// The length of each edition so far. The last is current.
+    pub editions: Vec<u64>,
+}
+
+#[derive(Clone)]
+pub struct Origin(pub Arc<Mutex<State>>);
+
+pub struct State {
+    pub objects: Vec<Object>,
+    /// For each object, how often each byte has been sent.
+    pub sent: Vec<Vec<u8>>,
+    pub serial: u64,
+    /// The chance that a reply goes wrong.
+    pub failure_rate: f64,
+    longest_delay_ms: u64,
+    rng: fastrand::Rng,
+    trace: Trace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fault {
+    Refuses,
+    Hangs,
+    ServerError,
+    BreaksOff,
+    EndsEarly,
+    IgnoresRange,
+    SendsAnotherRange,
+}
+
+const FAULTS: [Fault; 7] = [
+    Fault::Refuses,
+    Fault::Hangs,
+    Fault::ServerError,
+    Fault::BreaksOff,
+    Fault::EndsEarly,
+    Fault::IgnoresRange,
+    Fault::SendsAnotherRange,
+];
+
+impl Object {
+    /// Whether the origin can be asked for more of an edition.
+    pub fn is_resumable(&self) -> bool {
+        self.has_etag && self.states_length
+    }
+}
+
+/// No two editions agree on more than a few bytes in a row.
+pub fn content(object: usize, edition: usize, bytes: Range<u64>) -> Vec<u8> {
+    let salt = (object as u64) << 48 | (edition as u64) << 32;
+    bytes.map(|offset| ((salt | offset).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8).collect()
+}
+
+impl Origin {
+    pub fn new(objects: Vec<Object>, longest_delay_ms: u64, rng: fastrand::Rng, trace: Trace) -> Self {
+        let sent = vec![Vec::new(); objects.len()];
+        Self(Arc::new(Mutex::new(State { objects, sent, serial: 0, failure_rate: 0.0, longest_delay_ms, rng, trace })))
+    }
+
+    async fn delay(&self) {
+        let delay = {
+            let state = &mut *self.0.lock();
+            state.rng.u64(1..=state.longest_delay_ms)
+        };
+        sleep(Duration::from_millis(delay)).await;
+    }
+
+    async fn answer(self, request: HttpRequest) -> Result<HttpResponse, TransportError> {
+        let fault = {
+            let state = &mut *self.0.lock();
+            state.rng.choice(FAULTS).filter(|_| state.rng.f64() < state.failure_rate)
+        };
+        // The edition is chosen between two delays, so replies may overtake each other.
+        self.delay().await;
+        let response = match fault {
+            Some(Fault::Refuses) => Err(TransportError::NotConnected("refused")),
+            Some(Fault::Hangs) => std::future::pending().await,
+            _ => Ok(self.respond(&request, fault)),
+        };
+        self.delay().await;
+        response
+    }
+
+    fn respond(&self, request: &HttpRequest, fault: Option<Fault>) -> HttpResponse {
+        let state = &mut *self.0.lock();
+        let number: usize = request.url.rsplit('/').next().and_then(|name| name.parse().ok()).expect("a known path");
+        let object = &state.objects[number];
+        let (edition, length) = (object.editions.len() - 1, object.editions[object.editions.len() - 1]);
+        let etag = format!("\"{edition}\"");
+        let range = request.headers.get("range").filter(|_| object.has_ranges && fault != Some(Fault::IgnoresRange));
+        let (status, mut span) = match range.map(parse_range) {
+            _ if fault == Some(Fault::ServerError) => (503, 0..0),
+            _ if object.has_etag && request.headers.get("if-none-match") == Some(&etag) => (304, 0..0),
+            Some(range) if range.start >= length => (416, 0..0),
+            Some(range) => (206, range.start..range.end.min(length)),
+            None => (200, 0..length),
+        };
+        if fault == Some(Fault::SendsAnotherRange) && status == 206 {
+            span.start = state.rng.u64(..span.end);
+        }
+
+        state.serial += 1;
+        let mut fields = vec![(EDITION, edition.to_string()), (SERIAL, state.serial.to_string())];
+        fields.extend((status < 400).then(|| ("cache-control", object.cache_control.to_owned())));
+        fields.extend([CLIENT, LANGUAGE].map(|name| (name, request.headers.get(name).unwrap_or("none").to_owned())));
+        fields.extend(object.varies.then(|| ("vary", LANGUAGE.to_owned())));
+        fields.extend(object.has_etag.then_some(("etag", etag)));
+        fields.extend(
+            (status == 206).then(|| ("content-range", format!("bytes {}-{}/{length}", span.start, span.end - 1))),
+        );
+        let stated = (object.states_length || status != 200).then_some(span.end - span.start);
+        fields.extend(stated.map(|length| ("content-length", length.to_string())));
+        state.trace.note(format_args!(
+            "origin: {} /{number} {range:?}: {status} of edition {edition} {fault:?}",
+            request.method
+        ));
+
+        let (is_head, mut breaks) = (request.method == "HEAD", fault == Some(Fault::BreaksOff));
+        if is_head {
+            (span, breaks) = (0..0, false);
+        } else if breaks || fault == Some(Fault::EndsEarly) && stated.is_some() && !span.is_empty() {
+            // HTTP's framing shows any body that is shorter than its stated length.
+            (span.end, breaks) = (state.rng.u64(span.start..=span.end.saturating_sub(1).max(span.start)), true);
+        }
+        let pieces =
+            stream::unfold((self.clone(), span), move |(origin, span)| origin.next_piece(number, edition, span));
+        let end = stream::iter(breaks.then(|| Err(io::ErrorKind::UnexpectedEof.into())));
+        let body = HttpBody { length: if is_head { Some(0) } else { stated }, pieces: pieces.chain(end).boxed() };
+        HttpResponse { status, headers: fields.into_iter().collect(), body }
+    }
+
+    async fn next_piece(
+        self,
+        object: usize,
+        edition: usize,
+        span: Range<u64>,
+    ) -> Option<(io::Result<Bytes>, (Self, Range<u64>))> {
+        if span.is_empty() {
+            return None;
+        }
+        if self.0.lock().rng.bool() {
+            self.delay().await;
+        }
+        let end = {
+            let state = &mut *self.0.lock();
+            let (end, sent) = (span.end.min(span.start + state.rng.u64(1..4000)), &mut state.sent[object]);
+            sent.resize(sent.len().max(end as usize), 0);
+            sent[span.start as usize..end as usize].iter_mut().for_each(|count| *count = count.saturating_add(1));
+            end
+        };
+        Some((Ok(content(object, edition, span.start..end).into()), (self, end..span.end)))
+    }
+}
+
+impl Transport for Origin {
+    fn send(&self, request: HttpRequest) -> BoxFuture<'static, Result<HttpResponse, TransportError>> {
+        self.clone().answer(request).boxed()
+    }
+}
+
+fn parse_range(field: &str) -> Range<u64> {
+    let (first, last) = field.trim_start_matches("bytes=").split_once('-').expect("a range");
+    first.parse().expect("a first byte")..last.parse().map_or(u64::MAX, |last: u64| last + 1)
+}

@@ -1,0 +1,110 @@
+//! The transport of a real node: HTTP/1.1 over pooled TCP and TLS connections.
+
+use std::{io, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture};
+use http_body_util::{BodyExt, Either, Empty};
+use hyper::body::Body as _;
+use hyper_rustls::HttpsConnector;
+use hyper_util::{
+    client::legacy::{self, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+
+use super::{
+    Upload,
+    guard::{self, Resolver},
+    transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError},
+};
+use crate::{
+    config::{BaseUrl, CommonSettings},
+    tls,
+};
+
+/// How long an unused connection is kept.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// Bounds a reply's head, and what one connection buffers outside the memory budget.
+const READ_BUFFER: usize = 128 << 10;
+
+pub struct Tcp {
+    hyper: legacy::Client<HttpsConnector<HttpConnector<Resolver>>, Either<Empty<Bytes>, Upload>>,
+    public_only: bool,
+}
+
+impl Tcp {
+    /// For `urls`, which the operator has named.
+    pub fn new<'a>(settings: &CommonSettings, urls: impl IntoIterator<Item = &'a BaseUrl>) -> io::Result<Self> {
+        let needs_tls = urls.into_iter().any(|url| url.0.scheme() == "https");
+        Ok(Self::build(settings, tls::client_config(settings.origin_ca_file.as_deref(), needs_tls)?, false))
+    }
+
+    /// For URLs that anyone may have published.
+    pub fn for_untrusted(settings: &CommonSettings, allow_private: bool) -> io::Result<Self> {
+        let ca_file = settings.origin_ca_file.as_deref();
+        let tls = tls::client_config(ca_file, true).or_else(|_| tls::client_config(ca_file, false))?;
+        Ok(Self::build(settings, tls, !allow_private))
+    }
+
+    fn build(settings: &CommonSettings, tls: rustls::ClientConfig, public_only: bool) -> Self {
+        let mut tcp = HttpConnector::new_with_resolver(Resolver { public_only });
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(settings.connect_timeout.0));
+
+        let connector = hyper_rustls::HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
+        let hyper = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE)
+            .pool_max_idle_per_host(settings.origin_connections)
+            .http1_max_buf_size(READ_BUFFER)
+            .build(connector);
+        Self { hyper, public_only }
+    }
+
+    fn start(&self, request: HttpRequest) -> Result<legacy::ResponseFuture, TransportError> {
+        let builder = http::Request::builder().method(&*request.method).uri(request.url);
+        let builder = request.headers.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
+        let body = request.upload.map_or(Either::Left(Empty::new()), Either::Right);
+        let request = builder.body(body).map_err(|error| TransportError::Invalid(error.to_string()))?;
+        if self.public_only && guard::names_private_address(request.uri()) {
+            return Err(TransportError::NotConnected(guard::REFUSAL));
+        }
+        Ok(self.hyper.request(request))
+    }
+}
+
+impl Transport for Tcp {
+    fn send(&self, request: HttpRequest) -> BoxFuture<'static, Result<HttpResponse, TransportError>> {
+        let started = self.start(request);
+        async move {
+            let (head, body) = started?.await.map_err(classify)?.into_parts();
+            let length = body.size_hint().exact();
+            let pieces = body.into_data_stream().map_err(io::Error::other).boxed();
+            Ok(HttpResponse {
+                status: head.status.as_u16(),
+                headers: head.headers.iter().collect(),
+                body: HttpBody { length, pieces },
+            })
+        }
+        .boxed()
+    }
+}
+
+fn classify(error: legacy::Error) -> TransportError {
+    let cause = crate::text::with_causes(&error);
+    tracing::debug!("origin request failed: {cause}");
+    match error.is_connect() {
+        true if cause.contains(guard::REFUSAL) => TransportError::NotConnected(guard::REFUSAL),
+        true if cause.contains("certificate") => {
+            TransportError::NotConnected("the origin's certificate is not trusted")
+        }
+        true => TransportError::NotConnected("the origin cannot be reached"),
+        false => TransportError::Broken,
+    }
+}
