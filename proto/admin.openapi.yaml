@@ -591,7 +591,7 @@ components:
         from: { enum: [peers, origin] }
         length: { type: [integer, "null"], description: "The object's, once it is known." }
         bytes:
-          description: The offset that the run has reached, and the one at which it ends. Null if only the head is wanted.
+          description: The offset that the fetch has reached, and the one at which it ends. Null if only the metadata is wanted.
           type: [array, "null"]
           items: { type: integer }
         waiting: { type: integer, description: Requests that wait for the run. }
