@@ -15,6 +15,7 @@ use super::{
     request::{Permission, Query},
 };
 use crate::{
+    cluster::Filled,
     object::{ObjectMeta, Request, Want},
     store::LostChunk,
 };
@@ -40,8 +41,10 @@ impl Fills {
             for attempt in 0..ATTEMPTS {
                 let (backend, turn) = (backend_of(meta.key.space()), turns.acquire().await);
                 let Some(backend) = backend.filter(|backend| self.should_have(backend, &meta)) else { return };
-                if backend.zone().takes_writes() && self.fetch_again(backend, &meta, index).await {
-                    return;
+                if backend.zone().takes_writes() && self.fetch_again(backend.clone(), &meta, index).await {
+                    // It may have been lost before the other owners had it.
+                    let (space, index) = (backend.space.clone(), Some(index).filter(|_| meta.version.resumable));
+                    return self.shared.parts.replicator.replicate(Filled { space, meta, index, bytes: None });
                 }
                 drop(turn);
                 sleep(FIRST_PAUSE * (1 << attempt)).await;

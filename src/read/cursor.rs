@@ -332,9 +332,10 @@ impl Cursor {
         Ok(None)
     }
 
-    /// An owner's notice of a new version may still be on its way when the next request comes.
+    /// An owner's notice of a new version may still be on its way when the next request comes. A version that cannot
+    /// be resumed has only been lost to this reader, and a copy of it is still welcome.
     fn note_failure(&self, failure: &Failure) {
-        if failure.kind == FailureKind::Changed && !self.is_uncacheable() {
+        if failure.kind == FailureKind::Changed && self.meta.version.resumable && !self.is_uncacheable() {
             self.zone().drop_version(&self.meta.key, self.meta.version);
         }
     }

@@ -29,6 +29,10 @@ const SIGN_OF_LIFE: Duration = Duration::from_millis(200);
 /// How long an asker may leave its stream unread. A relay is as slow as its client.
 const WRITE_STALL: Duration = Duration::from_secs(600);
 
+/// A cursor, and the metadata that its range was worked out from. The asker works it out again, so it must be sent
+/// the very same, although the cursor may have learnt the object's length since.
+type Positioned = (Arc<ObjectMeta>, Cursor);
+
 pub struct PeerServer {
     pub reader: Reader,
     pub lookups: Lookups,
@@ -152,8 +156,8 @@ impl PeerServer {
         let mut span =
             self.tracer.as_ref().and_then(|tracer| tracer.step("answer peer", SpanKind::Server, &mut get.request));
         let role = exchange.link.role;
-        let mut cursor = match while_working(exchange, FIRST_SIGN_OF_LIFE, self.open(get, role)).await? {
-            Ok(Some(cursor)) => cursor,
+        let (meta, mut cursor) = match while_working(exchange, FIRST_SIGN_OF_LIFE, self.open(get, role)).await? {
+            Ok(Some(positioned)) => positioned,
             Ok(None) => return exchange.pong(Pong::Pass).await,
             Err(failure) => {
                 span.iter_mut().filter(|_| failure.kind != FailureKind::NotCached).for_each(|span| span.fail(&failure));
@@ -161,7 +165,7 @@ impl PeerServer {
             }
         };
         span.iter_mut().for_each(|span| span.set("ringside.result", cursor.outcome().result.name()));
-        exchange.send(self.meta_message(cursor.meta(), cursor.outcome().result)).await?;
+        exchange.send(self.meta_message(&meta, cursor.outcome().result)).await?;
         loop {
             let next = async {
                 let piece = cursor.next(Delivery::COPIED).await?;
@@ -179,7 +183,7 @@ impl PeerServer {
     }
 
     /// A cursor on the bytes that `get` asks for; `None` if the asker must go to the origin itself.
-    async fn open(&self, get: ObjectGet, role: Role) -> Result<Option<Cursor>, Failure> {
+    async fn open(&self, get: ObjectGet, role: Role) -> Result<Option<Positioned>, Failure> {
         let ObjectGet { site, mut request, want, mode, version } = get;
         let sites = self.sites.load().clone();
         let space = request.key.space();
@@ -204,18 +208,19 @@ impl PeerServer {
         }
     }
 
-    async fn position(&self, query: &Query, want: Want, version: VersionRule) -> Result<Option<Cursor>, Failure> {
+    async fn position(&self, query: &Query, want: Want, version: VersionRule) -> Result<Option<Positioned>, Failure> {
         let cursor = match version {
             VersionRule::Exactly(version) => Some(self.reader.open_version(query, version, want).await?),
             VersionRule::Current | VersionRule::MetaIf(_) => self.reader.open(query, want).await?,
         };
         let Some(mut cursor) = cursor else { return Ok(None) };
-        let range = version.bytes(want, cursor.meta());
+        let meta = cursor.meta().clone();
+        let range = version.bytes(want, &meta);
         if !cursor.can_seek(&range) {
             return Ok(None);
         }
         cursor.seek(range).await?;
-        Ok(Some(cursor))
+        Ok(Some((meta, cursor)))
     }
 
     fn site_of(&self, key: &ObjectKey) -> Option<Arc<Site>> {

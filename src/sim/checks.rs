@@ -3,7 +3,7 @@
 use super::{
     client::key,
     machine::{Machine, Node},
-    origin::{Origin, SERIAL},
+    origin::{EDITION, Origin, SERIAL},
     scenario::{Fault, Scenario},
     trace::Trace,
 };
@@ -31,7 +31,10 @@ pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
         ];
         busy.into_iter().find(|(is_so, _)| *is_so).map(|(_, what)| format!("{name} still {what}")).or_else(|| {
             // A full zone drops what it is given, and a fill that outlasts `purge_retention` is not stored.
-            let keeps_all = !(scenario.has_small_zones || scenario.compacts_purges && scenario.has(Fault::Purge));
+            // In version 1 nothing shows that a sender's clock is slow, so its copies may look outdated.
+            let keeps_all = !(scenario.has_small_zones
+                || scenario.compacts_purges && scenario.has(Fault::Purge)
+                || scenario.has_old_members && scenario.has_skewed_clocks);
             (0..scenario.objects.len())
                 .filter(|_| keeps_all)
                 .find_map(|object| missing_copy((machine, node), object, machines))
@@ -53,23 +56,34 @@ pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) 
     }
 }
 
-/// A chunk that `node` stores and an owner lacks, although that owner does not know it to be out of date.
+/// A chunk that `node` stores and an owner lacks, although that owner has no reason to refuse it.
 fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[Machine]) -> Option<String> {
     let (key, view, zone) = (key(object), node.core.membership.view(), node.backend.zone());
     // A part of a version that cannot be resumed is of no use.
     let is_of_use =
         |meta: &ObjectMeta| meta.length.is_some() && (meta.version.resumable || zone.pin_all(meta).is_some());
-    let (meta, chunks) = zone.variants(&key).into_iter().find(|(meta, _)| is_of_use(meta))?;
-    nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
-        let (zone, mut meta) = (owner.backend.zone(), ObjectMeta::clone(&meta));
-        let missing = chunks.iter().map(|chunk| chunk.index).find(|&index| zone.chunk(&meta, index).is_none())?;
-        let ahead_ms = (theirs.clock_skew_seconds - machine.clock_skew_seconds) * 1000;
-        meta.freshness.requested_ms = meta.freshness.requested_ms.saturating_add_signed(ahead_ms);
-        let is_refused =
-            owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta));
-        (!is_refused)
-            .then(|| format!("{} has chunk {missing} of /{object}, but its owner {} has not", node.name, owner.name))
+    zone.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta)).find_map(|(meta, chunks)| {
+        nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
+            let is_missing = |&index: &u32| owner.backend.zone().chunk(&meta, index).is_none();
+            let missing = chunks.iter().map(|chunk| chunk.index).find(is_missing)?;
+            let name = &owner.name;
+            (!may_refuse((theirs, owner), machine, &meta))
+                .then(|| format!("{} has chunk {missing} of /{object}, but its owner {name} has not", node.name))
+        })
     })
+}
+
+fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &ObjectMeta) -> bool {
+    let (zone, mut meta) = (owner.backend.zone(), meta.clone());
+    let ahead_ms = (machine.clock_skew_seconds - sender.clock_skew_seconds) * 1000;
+    meta.freshness.requested_ms = meta.freshness.requested_ms.saturating_add_signed(ahead_ms);
+    // Two fills that nothing identifies are two versions, although they have the same bytes.
+    let is_twin = |theirs: &ObjectMeta| {
+        (theirs.variant, theirs.headers.get(EDITION)) == (meta.variant, meta.headers.get(EDITION))
+            && zone.pin_all(theirs).is_some()
+    };
+    zone.variants(&meta.key).iter().any(|(theirs, _)| is_twin(theirs))
+        || owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta))
 }
 
 /// What each node stores, for the end of a trace.

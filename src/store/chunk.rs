@@ -29,6 +29,7 @@ pub struct Chunk {
     /// The file's fingerprint when its checksum last matched; zero if this process has not looked.
     pub(super) verified_as: AtomicU32,
     pub(super) written: AtomicBool,
+    pub(super) write_failed: AtomicBool,
     /// The CLOCK bit of the table of open chunks.
     pub(super) referenced: AtomicBool,
     pub(super) content: Mutex<Option<Arc<Content>>>,
@@ -55,6 +56,7 @@ impl Chunk {
             last_used: AtomicU64::new(now),
             verified_as: AtomicU32::new(0),
             written: AtomicBool::new(false),
+            write_failed: AtomicBool::new(false),
             referenced: AtomicBool::new(false),
             content: Mutex::new(None),
             is_copy: AtomicBool::new(false),
@@ -92,6 +94,11 @@ impl Chunk {
     /// Whether it has reached the zone's storage. It may have been evicted since.
     pub fn was_written(&self) -> bool {
         self.written.load(Relaxed)
+    }
+
+    /// Whether it was written, or was evicted or replaced before its turn came. Sending it again would not help.
+    pub fn is_settled(&self) -> bool {
+        self.was_written() || self.is_removed() && !self.write_failed.load(SeqCst)
     }
 
     pub fn set_copy(&self, is_copy: bool) {

@@ -7,7 +7,7 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::Ordering::Relaxed,
+        atomic::Ordering::{Relaxed, SeqCst},
         mpsc::{Receiver, RecvTimeoutError, Sender},
     },
     time::Duration,
@@ -163,6 +163,7 @@ impl Writer {
                 self.zone.storage.write(chunk.id, &bytes.pieces).inspect_err(|error| self.mark_failing(error)).is_ok()
             });
         if !written {
+            chunk.write_failed.store(true, SeqCst);
             self.zone.metrics.skipped_writes.inc();
             let meta = self.zone.meta(&chunk.key, version);
             self.delete(self.zone.index.remove_chunk(&chunk));

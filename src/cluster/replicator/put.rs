@@ -169,12 +169,12 @@ impl Replicator {
                 |&(index, _): &_| Filled { space: space.clone(), meta: meta.clone(), index: Some(index), bytes: None };
             lacking.iter().map(filled).for_each(|filled| self.replicate(filled));
         }
-        let is_written = |chunk: &Option<Arc<Chunk>>| chunk.as_ref().is_some_and(|chunk| chunk.was_written());
-        if !lacking.is_empty() || !held.iter().all(is_written) {
+        let is_settled = |chunk: &Option<Arc<Chunk>>| chunk.as_ref().is_some_and(|chunk| chunk.is_settled());
+        if !lacking.is_empty() || !held.iter().all(is_settled) {
             zone.flush().await;
         }
         let unwritten = || Pong::Failed(Failure::new(FailureKind::Status(507), "the chunks were not written"));
-        exchange.pong(if held.iter().all(is_written) { Pong::Done } else { unwritten() }).await
+        exchange.pong(if held.iter().all(is_settled) { Pong::Done } else { unwritten() }).await
     }
 }
 

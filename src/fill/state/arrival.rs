@@ -214,6 +214,10 @@ impl Step<'_> {
             }
             self.effects.push(Effect::HitForPass(fetch.asker.request.key.clone()));
         }
+        // What is passed only for want of room is a version like any other, which no older one may follow.
+        let is_version = |reply: &&Reply| reply.result == CacheResult::Pass && is_reusable(&reply.meta);
+        let passed = reply.as_ref().filter(is_version).filter(|reply| !reply.span.is_empty());
+        self.effects.extend(passed.map(|reply| Effect::Unordered(reply.meta.clone())));
         let server_error = reply.as_ref().and_then(|reply| server_error(&reply.meta));
         for waiter in fetch.waiters {
             let is_opening = matches!(waiter.subject, Subject::Open { .. });
