@@ -65,7 +65,7 @@ fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[M
     zone.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta)).find_map(|(meta, chunks)| {
         nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
             let is_missing = |&index: &u32| owner.backend.zone().chunk(&meta, index).is_none();
-            let missing = chunks.iter().map(|chunk| chunk.index).find(is_missing)?;
+            let missing = chunks.iter().filter(|chunk| !chunk.is_copy()).map(|chunk| chunk.index).find(is_missing)?;
             let name = &owner.name;
             (!may_refuse((theirs, owner), machine, &meta))
                 .then(|| format!("{} has chunk {missing} of /{object}, but its owner {name} has not", node.name))

@@ -105,7 +105,7 @@ impl Chunk {
         self.is_copy.store(is_copy, Relaxed);
     }
 
-    pub(super) fn is_copy(&self) -> bool {
+    pub fn is_copy(&self) -> bool {
         self.is_copy.load(Relaxed)
     }
 

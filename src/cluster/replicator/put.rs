@@ -123,11 +123,15 @@ impl Replicator {
                 .await;
         }
         let fits = |space: &Arc<Space>| space.zone.chunk_size().bytes() == chunk_size && space.zone.admits(&meta);
-        let is_wanted = !self.membership.is_leaving() && !self.store.tombstones().is_dead(&meta);
+        let tombstones = self.store.tombstones();
+        let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(&meta.key, &meta.purge_vector);
         let space = self.spaces.named(meta.key.space()).filter(|space| is_wanted && fits(space));
-        let Some(space) = space.clone().filter(|space| space.zone.observe(&meta)) else {
+        let Some(space) = space.clone().filter(|space| !tombstones.is_superseded(&meta) && space.zone.observe(&meta))
+        else {
+            // The offer comes again until its sender has dropped the version, or the origin has confirmed it.
             if space.is_some() && !offered.is_empty() {
                 self.membership.tell_outdated(link.peer, &meta);
+                return exchange.pong(Pong::Failed(Failure::changed())).await;
             }
             exchange.pong(Pong::Wanted(Vec::new())).await?;
             return exchange.pong(Pong::Done).await;

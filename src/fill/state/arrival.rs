@@ -70,19 +70,19 @@ impl Step<'_> {
         let is_empty_object = meta.length == Some(0) && !fetch.chunks.is_empty();
         // The answer to a HEAD identifies no bytes unless it has a validator.
         let names_bytes = meta.version.resumable || !brought.is_empty() || is_empty_object;
-        if names_bytes && self.world.is_outdated(&meta) {
+        // Readers at different speeds could not share what can be neither kept nor fetched again.
+        let has_no_room =
+            !self.world.admits(&meta) || self.world.is_disk_failing() && reply.span.end > self.world.read_ahead();
+        if source == Source::Origin && !meta.version.resumable && has_no_room {
+            return self.hand_over(id, Some(uncacheable(reply)), false);
+        }
+        if (names_bytes || reply.result == CacheResult::Hit) && self.world.is_outdated(&meta) {
             // Its own asker may have it: that request began before the origin answered it. If it could
             // be used again, asking once more is worth it, to have a version that may be shared.
             if reply.result != CacheResult::Miss || is_reusable(&meta) {
                 return self.discard_outdated(id, meta);
             }
             self.effects.push(Effect::Unordered(meta));
-            return self.hand_over(id, Some(uncacheable(reply)), false);
-        }
-        // Readers at different speeds could not share what can be neither kept nor fetched again.
-        let has_no_room =
-            !self.world.admits(&meta) || self.world.is_disk_failing() && reply.span.end > self.world.read_ahead();
-        if source == Source::Origin && !meta.version.resumable && has_no_room {
             return self.hand_over(id, Some(uncacheable(reply)), false);
         }
         if source == Source::Origin && !brought.is_empty() && self.has_twin(fetch, &meta) {
