@@ -12,7 +12,7 @@ use crate::{
         Result,
         http::Connection,
         node::{DATA_DIR, Node, SITE},
-        process::{free_udp_address, scratch},
+        process::{Process, free_udp_address, scratch},
     },
 };
 
@@ -59,6 +59,15 @@ impl Cluster {
         Ok(order.into_iter().map(|index| &self.nodes[index]).collect())
     }
 
+    pub fn processes(&self) -> Vec<&Process> {
+        self.nodes.iter().map(|node| &node.process).collect()
+    }
+
+    /// A metric's sum over all nodes and labels.
+    pub fn total(&self, metric: &str) -> Result<f64> {
+        self.nodes.iter().map(|node| node.metric(metric)).sum()
+    }
+
     pub fn stores(&self) -> Vec<PathBuf> {
         let store = |index: usize| self.directory.path().join(index.to_string()).join(DATA_DIR).join("zones");
         (0..self.nodes.len()).map(store).collect()
@@ -66,7 +75,7 @@ impl Cluster {
 
     /// Waits for copies and writes to end, and to reach the disk.
     pub fn settle(&self) -> Result {
-        self.nodes.iter().try_for_each(|node| machine::await_idle(&node.process))?;
+        machine::await_idle(&self.processes())?;
         machine::flush(self.directory.path())
     }
 }

@@ -48,12 +48,17 @@ impl Fetch {
 
 /// Checks each of `fetches` once, over several connections at a time.
 pub fn check_all(server: SocketAddr, fetches: &[Fetch], connections: usize) -> Result {
+    check_in_rotation(&[server], fetches, connections)
+}
+
+/// The same, where each client sends one request to each of `servers` in turn.
+pub fn check_in_rotation(servers: &[SocketAddr], fetches: &[Fetch], clients: usize) -> Result {
     let check = |share: &[Fetch]| -> Result {
-        let mut connection = Connection::open(server)?;
-        share.iter().try_for_each(|fetch| fetch.check(&mut connection).map(drop))
+        let mut open = servers.iter().map(|&server| Connection::open(server)).collect::<Result<Vec<_>>>()?;
+        share.iter().enumerate().try_for_each(|(turn, fetch)| fetch.check(&mut open[turn % servers.len()]).map(drop))
     };
     thread::scope(|scope| {
-        let shares = fetches.chunks(fetches.len().div_ceil(connections));
+        let shares = fetches.chunks(fetches.len().div_ceil(clients));
         let clients: Vec<_> =
             shares.map(|share| scope.spawn(move || check(share).map_err(|error| error.to_string()))).collect();
         clients.into_iter().try_for_each(|client| Ok(client.join().map_err(|_| "a client panicked")??))

@@ -72,13 +72,17 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> Result<bool>) -> Result
     Ok(())
 }
 
-/// Waits until a server has stopped using CPU, and so has written what it had queued.
-pub fn await_idle(server: &Process) -> Result {
-    wait_until("a server is idle", || {
-        let before = family_cpu(server.id())?;
+/// Waits until servers have stopped using CPU, and so have written and copied what they had queued.
+pub fn await_idle(servers: &[&Process]) -> Result {
+    wait_until("the servers are idle", || {
+        let before = cpu_of(servers)?;
         thread::sleep(QUIET);
-        Ok(family_cpu(server.id())? == before)
+        Ok(cpu_of(servers)? == before)
     })
+}
+
+pub fn cpu_of(servers: &[&Process]) -> Result<Duration> {
+    servers.iter().map(|server| family_cpu(server.id())).sum()
 }
 
 /// Has the kernel write back now, and not during a measurement.

@@ -10,6 +10,7 @@ mod cluster;
 mod fetch;
 mod h2load;
 mod machine;
+mod network;
 mod nginx;
 mod parts;
 mod report;

@@ -7,6 +7,10 @@ use crate::support::{Result, measure::median, table};
 pub struct Figures(Vec<f64>);
 
 impl Figures {
+    pub fn extend(&mut self, figure: Option<f64>) {
+        self.0.extend(figure);
+    }
+
     pub fn median(&self) -> f64 {
         median(self.0.clone())
     }
@@ -46,7 +50,7 @@ impl Target {
             Self::AtLeast(limit) => ("at least", limit, figure >= limit),
             Self::Below(limit) => ("below", limit, figure < limit),
         };
-        [format!("{words} {limit:.1}"), table::verdict(is_met)]
+        [format!("{words} {limit:?}"), table::verdict(is_met)]
     }
 }
 

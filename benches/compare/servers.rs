@@ -106,7 +106,7 @@ impl Rig {
             for pass in [&objects, &objects, sample] {
                 fetch::check_all(server.address, pass, WARMING_CONNECTIONS)
                     .map_err(|error| format!("{}: {error}", server.name))?;
-                machine::await_idle(&server.process)?;
+                machine::await_idle(&[&server.process])?;
             }
         }
         machine::flush(self.directory())

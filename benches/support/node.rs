@@ -40,4 +40,11 @@ impl Node {
         process.wait_until(|| Connection::open(admin).and_then(|mut admin| admin.get("/readyz")).is_ok())?;
         Ok(Self { process, http, admin })
     }
+
+    /// The sum over all labels.
+    pub fn metric(&self, name: &str) -> Result<f64> {
+        let text = String::from_utf8(Connection::open(self.admin)?.get("/metrics")?.1)?;
+        let is_wanted = |line: &&str| line.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '{']));
+        text.lines().filter(is_wanted).map(|line| Ok(line.rsplit(' ').next().unwrap_or(line).parse::<f64>()?)).sum()
+    }
 }

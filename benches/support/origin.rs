@@ -1,4 +1,4 @@
-//! An origin on loopback. `/video/N`, `/clip/N` and `/image/N` are seeded noise; any other path hangs.
+//! An origin on loopback. `/video/N`, `/segment/N`, `/clip/N` and `/image/N` are seeded noise; any other path hangs.
 
 use std::{
     io::{self, BufReader, Write},
@@ -13,6 +13,7 @@ use std::{
 use super::{Result, http::MessageHead, link::Link};
 
 pub const VIDEO_LENGTH: usize = 64 << 20;
+pub const SEGMENT_LENGTH: usize = 4 << 20;
 pub const CLIP_LENGTH: usize = 256 << 10;
 pub const IMAGE_LENGTH: usize = 16 << 10;
 
@@ -28,6 +29,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub fn content(path: &str) -> Option<&'static [u8]> {
     let length = match path.split('/').nth(1)? {
         "video" => VIDEO_LENGTH,
+        "segment" => SEGMENT_LENGTH,
         "clip" => CLIP_LENGTH,
         "image" => IMAGE_LENGTH,
         _ => return None,

@@ -30,8 +30,33 @@ impl Nginx {
     /// One cache. `settings` goes into its `server` block.
     pub fn cache(command: Command, directory: &Path, origin: SocketAddr, settings: &str) -> Result<Self> {
         let address = free_address()?;
-        let server = include_str!("cache.conf").replace("@LISTEN@", &address.to_string());
-        Self::start(command, directory, origin, &server.replace("@SETTINGS@", settings), address)
+        Self::start(command, directory, origin, &cache_server(address, settings), address)
+    }
+
+    /// Caches that hash to each other, each with a directory of its own under `directory`.
+    pub fn ring(size: usize, directory: &Path, origin: SocketAddr, secure: Option<&Certificate>) -> Result<Vec<Self>> {
+        let caches = (0..size).map(|_| free_address()).collect::<Result<Vec<_>>>()?;
+        let members: String = caches.iter().map(|address| format!("server {address}; ")).collect();
+        let start = |(index, &cache): (usize, &SocketAddr)| {
+            let (directory, front) = (directory.join(index.to_string()), free_address()?);
+            fs::create_dir(&directory)?;
+            let (plain, settings) = match secure {
+                Some(certificate) => (free_address()?, tls(cache, certificate)),
+                None => (cache, String::new()),
+            };
+            let servers = include_str!("ring.conf")
+                .replace("@MEMBERS@", &members)
+                .replace("@FRONT@", &front.to_string())
+                .replace("@SCHEME@", if secure.is_some() { "https" } else { "http" });
+            Self::start(
+                Command::new(program()?),
+                &directory,
+                origin,
+                &(servers + &cache_server(plain, &settings)),
+                front,
+            )
+        };
+        caches.iter().enumerate().map(start).collect()
     }
 
     /// `servers` goes into the `http` block, and must listen on `address`.
@@ -50,6 +75,10 @@ impl Nginx {
         process.wait_until(|| TcpStream::connect(address).is_ok())?;
         Ok(Self { process, address })
     }
+}
+
+fn cache_server(address: SocketAddr, settings: &str) -> String {
+    include_str!("cache.conf").replace("@LISTEN@", &address.to_string()).replace("@SETTINGS@", settings)
 }
 
 pub fn program() -> Result<PathBuf> {

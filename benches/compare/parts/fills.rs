@@ -23,7 +23,7 @@ pub fn run() -> Result {
         let before = machine::stored_objects(&server.store, IMAGE_LENGTH)?;
         let ((), cpu) = server.cpu_during(|| {
             fetch::check_all(server.address, &fetches, CONNECTIONS)?;
-            machine::await_idle(&server.process)
+            machine::await_idle(&[&server.process])
         })?;
         let stored = machine::stored_objects(&server.store, IMAGE_LENGTH)? - before;
         if stored != objects {

@@ -1,5 +1,6 @@
 //! One part for each target. Each starts its own servers and prints one table.
 
+mod cluster;
 mod cold;
 mod fills;
 mod hits;
@@ -9,11 +10,13 @@ mod offload;
 mod relay;
 mod secure;
 
-use crate::support::Result;
+use crate::{network, support::Result};
 
 type Part = (&'static str, fn() -> Result);
 
 pub const ALL: &[Part] = &[
+    ("cluster", cluster::run),
+    ("cluster-1500", || network::with_ethernet_packets("cluster")),
     ("ranges", hits::ranges),
     ("hot", hits::hot),
     ("many", hits::many),
@@ -23,6 +26,7 @@ pub const ALL: &[Part] = &[
     ("cold", cold::run),
     ("join", join::run),
     ("relay", relay::run),
+    ("relay-1500", || network::with_ethernet_packets("relay")),
     ("fills", fills::run),
     ("offload", offload::run),
 ];
