@@ -504,7 +504,7 @@ components:
       type: array
       items:
         type: object
-        required: [name, key, address, weight, state, share, round_trip_ms, silent_seconds]
+        required: [name, key, address, weight, state, share, round_trip_ms, packet_bytes, loss, silent_seconds]
         properties:
           name: { type: string }
           key: { type: string, description: "The peer key, in hexadecimal." }
@@ -513,6 +513,8 @@ components:
           state: { enum: [alive, suspect, down, leaving] }
           share: { type: number, description: "The part of the ring for which it is first when up, from 0 to 1." }
           round_trip_ms: { type: [number, "null"], description: "Null for this node, and without a connection." }
+          packet_bytes: { type: [integer, "null"], description: "The largest UDP payload that is known to pass. Null likewise." }
+          loss: { type: [number, "null"], description: "The part of the packets sent to it lately that was lost, from 0 to 1. Null likewise." }
           silent_seconds: { type: [integer, "null"], description: Since it was last heard. Null for this node. }
     Problems:
       description: >-

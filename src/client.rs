@@ -64,7 +64,13 @@ impl Client {
     pub async fn connect(nodes: &[SocketAddr], credential: &str) -> Result<Self, ClientError> {
         let endpoint = || {
             let any = if nodes.iter().any(SocketAddr::is_ipv6) { "[::]:0" } else { "0.0.0.0:0" };
-            Endpoint::new(UdpSocket::bind(any)?, &Credential::from_bundle(credential)?, Role::Reader, Vec::new())
+            Endpoint::new(
+                vec![UdpSocket::bind(any)?],
+                &[tokio::runtime::Handle::current()],
+                &Credential::from_bundle(credential)?,
+                Role::Reader,
+                Vec::new(),
+            )
         };
         let view = Mutex::new((Arc::new(View::new(Vec::new(), 1, None)), Instant::now()));
         let client = Self(Arc::new(Shared {
@@ -156,7 +162,7 @@ impl Client {
         if let Some(link) = known {
             return Ok(link);
         }
-        let link = timeout(TIMEOUT, self.0.endpoint.dial(address)).await.map_err(|_| PeerError::Silent)??;
+        let link = timeout(TIMEOUT, self.0.endpoint.dial(address, 0)).await.map_err(|_| PeerError::Silent)??;
         self.0.links.lock().insert(address, link.clone());
         Ok(link)
     }
@@ -179,7 +185,8 @@ impl Owners {
     async fn open(&mut self) -> Result<(Arc<ObjectMeta>, Box<PeerBody>), ClientError> {
         let mut reason = "every owner has been tried".to_owned();
         while let Some(address) = self.untried.pop() {
-            let asking = async { ObjectReply::get(&self.client.link(address).await?, self.get.clone(), TIMEOUT).await };
+            let asking =
+                async { ObjectReply::get(&self.client.link(address).await?, self.get.clone(), TIMEOUT, false).await };
             match asking.await {
                 Ok(ObjectReply::Found { meta, body, .. }) => return Ok((meta, body)),
                 Ok(ObjectReply::Pass) => {

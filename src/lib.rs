@@ -33,6 +33,7 @@ mod telemetry;
 mod text;
 mod tls;
 mod upstream;
+mod worker;
 
 pub use client::{Client, ClientError, Download};
 pub use config::{Config, ConfigError};

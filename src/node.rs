@@ -8,7 +8,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use actix_server::ServerHandle;
 pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, open_purge_log};
 use tokio::runtime::Runtime;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 pub(crate) use crate::server::listen;
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
     site::Registry,
     store::{DataDir, Store, StoreError},
     telemetry::Tracer,
+    worker::Workers,
 };
 
 /// Why a node could not start, in one line.
@@ -62,7 +63,7 @@ pub struct Node {
     /// Begins the graceful stop. The admin API holds it too.
     stopping: CancellationToken,
     stopped: CancellationToken,
-    actors: Option<DropGuard>,
+    workers: Option<Workers>,
     runtime: Option<Runtime>,
 }
 
@@ -172,7 +173,7 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.public.abort();
         let (public, admin) = (self.public.clone(), self.admin.stop(false));
-        self.actors = None;
+        self.workers = None;
         self.store.close();
         if let Some(runtime) = self.runtime.take() {
             // On a thread of its own, because the caller may be inside another runtime.

@@ -3,7 +3,7 @@
 use std::{net::UdpSocket, sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
-use quinn::{ClientConfig, Connection, Endpoint, ServerConfig, TransportConfig};
+use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig};
 use rustls::{RootCertStore, pki_types::PrivatePkcs8KeyDer};
 use tokio::runtime::{Builder, Runtime};
 
@@ -12,7 +12,8 @@ use crate::{
     support::{Result, origin},
 };
 
-// As in src/peer/endpoint.rs.
+// As in src/peer/.
+const MAX_PACKET: u16 = 6500;
 const STREAM_WINDOW: u32 = 1 << 20;
 const SEND_WINDOW: u64 = 8 << 20;
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -31,6 +32,7 @@ impl BareQuic {
     pub fn connect() -> Result<Self> {
         let mut transport = TransportConfig::default();
         transport.stream_receive_window(STREAM_WINDOW.into()).send_window(SEND_WINDOW).initial_rtt(INITIAL_RTT);
+        transport.mtu_discovery_config(Some(MtuDiscoveryConfig::default().upper_bound(MAX_PACKET).clone()));
         // Stands for a node's pings while the other contender has its turn.
         transport.datagram_receive_buffer_size(None).keep_alive_interval(Some(Duration::from_secs(1)));
         let transport = Arc::new(transport);
@@ -79,7 +81,9 @@ fn endpoint(server: Option<ServerConfig>) -> Result<Endpoint> {
     let options = socket2::SockRef::from(&socket);
     options.set_recv_buffer_size(SOCKET_BUFFER)?;
     options.set_send_buffer_size(SOCKET_BUFFER)?;
-    Ok(Endpoint::new(Default::default(), server, socket, Arc::new(quinn::TokioRuntime))?)
+    let mut config = EndpointConfig::default();
+    config.max_udp_payload_size(MAX_PACKET)?;
+    Ok(Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?)
 }
 
 /// A failure here shows at the other end.

@@ -1,11 +1,18 @@
 //! Several nodes on loopback, free to use every core.
 
-use std::{fs, net::SocketAddr, path::PathBuf, process::Command};
+use std::{
+    fs,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    process::Command,
+    ptr,
+};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
+    fetch::Fetch,
     machine,
     servers::ringside_program,
     support::{
@@ -25,21 +32,34 @@ pub struct Cluster {
 impl Cluster {
     /// Returns once every node finds all alive. `settings` is further TOML, with dotted keys.
     pub fn start(size: usize, origin: SocketAddr, settings: &str) -> Result<Self> {
+        Self::of(&ringside_program(), size, origin, settings, |listen| listen)
+    }
+
+    /// `reach` gives the address at which the others find a node.
+    pub fn of(
+        program: &Path,
+        size: usize,
+        origin: SocketAddr,
+        settings: &str,
+        reach: impl Fn(SocketAddr) -> SocketAddr,
+    ) -> Result<Self> {
         let mut cluster = Self { nodes: Vec::new(), directory: scratch()? };
         let mut peers = Vec::new();
         for index in 0..size {
             let (directory, listen) = (cluster.directory.path().join(index.to_string()), free_udp_address()?);
             fs::create_dir(&directory)?;
+            let advertise = reach(listen);
             // Each lists only those before it, since a node is not ready while it waits for a listed peer.
             let settings = format!(
                 "node.name = '{index}'
                 cluster.listen = '{listen}'
+                cluster.advertise = '{advertise}'
                 cluster.peers = {peers:?}
                 cluster.secret = 'only for this benchmark'
                 {settings}"
             );
-            cluster.nodes.push(Node::start(Command::new(ringside_program()), &directory, origin, &settings)?);
-            peers.push(listen.to_string());
+            cluster.nodes.push(Node::start(Command::new(program), &directory, origin, &settings)?);
+            peers.push(advertise.to_string());
         }
         for node in &cluster.nodes {
             machine::wait_until("the nodes have met", || {
@@ -57,6 +77,15 @@ impl Cluster {
         let mut order: Vec<_> = (0..self.nodes.len()).collect();
         order.sort_by_key(|index| place(index.to_string()));
         Ok(order.into_iter().map(|index| &self.nodes[index]).collect())
+    }
+
+    /// Videos that `owner` is the primary of.
+    pub fn videos_of(&self, owner: usize, count: usize) -> Result<Vec<Fetch>> {
+        let owned = (0..).map(|number| format!("/video/{number}")).filter_map(|path| {
+            let is_owned = self.by_role(&path).map(|nodes| ptr::eq(nodes[0], &self.nodes[owner]));
+            is_owned.map(|is_owned| is_owned.then(|| Fetch::whole(path))).transpose()
+        });
+        owned.take(count).collect()
     }
 
     pub fn processes(&self) -> Vec<&Process> {

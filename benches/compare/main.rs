@@ -2,8 +2,8 @@
 //!
 //! `cargo bench --bench compare [-- PART...]`
 //!
-//! `RINGSIDE_BENCH_PROGRAM` names another `ringside` to measure. `RINGSIDE_BENCH_QUICK=1` shrinks every part, to show
-//! that it runs; its figures then mean nothing.
+//! `RINGSIDE_BENCH_PROGRAM` names another `ringside` to measure, and `RINGSIDE_BENCH_BASELINE` one to stand beside it.
+//! `RINGSIDE_BENCH_QUICK=1` shrinks every part, to show that it runs; its figures then mean nothing.
 
 mod bare_quic;
 mod cluster;
@@ -13,6 +13,8 @@ mod machine;
 mod network;
 mod nginx;
 mod parts;
+#[path = "../../tests/support/path.rs"]
+mod path;
 mod report;
 mod servers;
 #[path = "../support/mod.rs"]

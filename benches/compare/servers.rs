@@ -1,7 +1,7 @@
 //! The three caches, each with one worker on the same core and no access log, in front of one origin.
 
 use std::{
-    env,
+    env, fs,
     net::SocketAddr,
     path::{Path, PathBuf},
     process::Command,
@@ -43,6 +43,11 @@ pub fn ringside_program() -> PathBuf {
     env::var_os("RINGSIDE_BENCH_PROGRAM").map_or(node::PROGRAM.into(), PathBuf::from)
 }
 
+/// Another build, such as the last release.
+pub fn baseline_program() -> Option<PathBuf> {
+    env::var_os("RINGSIDE_BENCH_BASELINE").map(PathBuf::from)
+}
+
 pub struct Server {
     pub name: &'static str,
     pub address: SocketAddr,
@@ -74,7 +79,10 @@ impl Rig {
     pub fn start(open_files: usize, certificate: Option<&Certificate>) -> Result<Self> {
         let core = ServerCore::reserve()?;
         let mut rig = Self { servers: Vec::new(), origin: Origin::start()?, directory: scratch()?, core };
-        rig.servers = vec![rig.ringside(certificate)?, rig.nginx(open_files, certificate)?];
+        rig.servers =
+            vec![rig.ringside("Ringside", &ringside_program(), certificate)?, rig.nginx(open_files, certificate)?];
+        rig.servers
+            .extend(baseline_program().map(|program| rig.ringside("Baseline", &program, certificate)).transpose()?);
         Ok(rig)
     }
 
@@ -126,16 +134,17 @@ impl Rig {
         pinned(program, self.core.number)
     }
 
-    fn ringside(&self, certificate: Option<&Certificate>) -> Result<Server> {
+    fn ringside(&self, name: &'static str, program: &Path, certificate: Option<&Certificate>) -> Result<Server> {
         let (mut settings, mut tls_address) = (RINGSIDE_SETTINGS.to_owned(), None);
         if let Some(Certificate { cert_file, key_file, .. }) = certificate {
             settings += &format!("\nhttp.tls_listen = ['{}']", tls_address.insert(free_address()?));
             settings += &format!("\nhttp.certificates = [{{ cert_file = {cert_file:?}, key_file = {key_file:?} }}]");
         }
-        let command = self.pinned(&ringside_program())?;
-        let Node { process, http, .. } = Node::start(command, self.directory(), self.origin.address, &settings)?;
-        let store = self.directory().join(node::DATA_DIR).join("zones");
-        Ok(Server { name: "Ringside", address: http, tls_address, process, store })
+        let (command, directory) = (self.pinned(program)?, self.directory().join(name));
+        fs::create_dir(&directory)?;
+        let Node { process, http, .. } = Node::start(command, &directory, self.origin.address, &settings)?;
+        let store = directory.join(node::DATA_DIR).join("zones");
+        Ok(Server { name, address: http, tls_address, process, store })
     }
 
     fn nginx(&self, open_files: usize, certificate: Option<&Certificate>) -> Result<Server> {

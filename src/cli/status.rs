@@ -51,7 +51,7 @@ fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Ove
         [[node.name.clone(), node.version.clone(), node.readiness.clone(), seconds(node.uptime_seconds), memory]],
     )?;
     table(
-        ["MEMBER", "STATE", "WEIGHT", "SHARE", "ADDRESS", "ROUND TRIP", "KEY"],
+        ["MEMBER", "STATE", "WEIGHT", "SHARE", "ADDRESS", "ROUND TRIP", "PACKET", "LOSS", "KEY"],
         cluster.members.iter().map(|member| {
             let state = match member.silent_seconds {
                 Some(silence) if member.state != State::Alive => {
@@ -67,6 +67,8 @@ fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Ove
                 share,
                 member.address.to_string(),
                 millis(member.round_trip_ms),
+                member.packet_bytes.map_or("-".into(), |size| format!("{size} B")),
+                member.loss.map_or("-".into(), |loss| format!("{:.1}%", loss * 100.0)),
                 member.key.clone(),
             ]
         }),

@@ -21,7 +21,7 @@ pub use membership::{Identity, Membership, Network};
 #[cfg(test)]
 pub use purger::LogFile;
 pub use purger::{PurgeLog, PurgeReport, Purger};
-pub use replicator::{Filled, Replicator};
+pub use replicator::{Filled, Relay, Replicator};
 #[cfg(feature = "internals")]
 pub use roster::Roster;
 pub use roster::{Member, State};

@@ -133,6 +133,7 @@ mod tests {
             incarnation,
             weight: 1.0,
             replicas: 2,
+            is_settled: false,
             leaving,
             sites: Vec::new(),
         };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use sha1::{Digest, Sha1};
+use tokio::time::Instant;
 
 use super::{
     ring::Ring,
@@ -66,6 +67,8 @@ pub struct View {
     joining: Vec<Peer>,
     /// A digest of the members that answer.
     pub roster: [u8; 8],
+    /// Set if every member that is up answers, stores, and has nothing overdue for the others.
+    pub(super) settled_since: Option<Instant>,
     replicas: usize,
     ring: Arc<Ring>,
     /// Where each of the ring's members is in `peers`; nowhere if it has been forgotten since.
@@ -88,10 +91,15 @@ impl View {
         let roster =
             answering.fold(Sha1::new(), |digest, peer| digest.chain_update(peer.key.0)).finalize().as_chunks().0[0];
         let seated: Vec<_> = ring.keys().collect();
-        let (peers, joining): (Vec<_>, _) =
+        let (peers, joining): (Vec<_>, Vec<_>) =
             members.into_iter().partition(|peer| seated.binary_search(&peer.key).is_ok());
         let seats = seated.iter().map(|key| peers.binary_search_by_key(key, |peer| peer.key).ok()).collect();
-        Self { peers, joining, roster, replicas, ring, seats }
+        let is_settled = |Peer { member: Member { state, profile, .. }, .. }: &Peer| {
+            *state == State::Down
+                || *state == State::Alive && profile.is_settled && profile.sites.iter().all(|site| site.storing)
+        };
+        let settled_since = (joining.is_empty() && peers.iter().all(is_settled)).then(Instant::now);
+        Self { peers, joining, roster, settled_since, replicas, ring, seats }
     }
 
     /// What to build the next ring from, if this one is out of date.

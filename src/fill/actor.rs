@@ -1,6 +1,7 @@
 //! The actor that feeds events to its coordinators, and carries out the effects that they return.
 
 use std::{
+    cell::OnceCell,
     collections::{BTreeMap, HashMap, VecDeque},
     sync::Arc,
 };
@@ -113,7 +114,13 @@ impl Handler<Mail> for FillActor {
 impl Object {
     fn new(shared: &Arc<Shared>, place: Place, query: &Query, actor: Addr<FillActor>) -> Self {
         let (zone, placement) = (query.backend.zone().clone(), place.placement.clone());
-        let world = NodeWorld { shared: shared.clone(), zone, placement, is_owner: Default::default() };
+        let world = NodeWorld {
+            shared: shared.clone(),
+            zone,
+            placement,
+            is_owner: OnceCell::new(),
+            owners_ahead: OnceCell::new(),
+        };
         let (coordinator, transfers, events, answers, ended) = Default::default();
         Self { coordinator, transfers, world, place, actor, events, answers, ended }
     }

@@ -4,7 +4,10 @@
 //! client's request is passed to an owner. And a route never turns back from the origin to the peers, so a
 //! peer may safely wait for any fetch that has got that far.
 
-use super::{request::Permission, world::World};
+use super::{
+    request::{Permission, Query},
+    world::World,
+};
 use crate::peer::PeerKey;
 
 /// Times that sources may break off within one chunk: in all, and without having given a byte.
@@ -53,13 +56,17 @@ impl Route {
     /// The source to ask now. When the owners run out, the request starts again as this node's own fill.
     ///
     /// `origin_has_it` is false for a version that nothing identifies: the origin could only send another.
-    pub fn next(&mut self, permission: Permission, origin_has_it: bool, world: &dyn World) -> Option<Source> {
+    pub fn next(&mut self, asker: &Query, origin_has_it: bool, world: &dyn World) -> Option<Source> {
         let untried = |peers: Vec<PeerKey>| peers.into_iter().find(|peer| !self.tried.contains(peer));
+        let may_use_origin = asker.permission >= Permission::Fill && origin_has_it;
         match self.stage {
             Stage::Owners => return untried(world.owners_ahead()).map(Source::Owner),
+            Stage::Holders if may_use_origin && !world.may_be_elsewhere(&asker.request.key) => {
+                *self = Self::at(Stage::Origin);
+            }
             Stage::Holders => match untried(world.holders()) {
                 Some(holder) => return Some(Source::Holder(holder)),
-                None if permission >= Permission::Fill && origin_has_it => *self = Self::at(Stage::Origin),
+                None if may_use_origin => *self = Self::at(Stage::Origin),
                 None => return None,
             },
             Stage::Origin => {}

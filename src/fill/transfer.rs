@@ -163,12 +163,13 @@ impl Drop for Transfer {
 fn peer(shared: &Shared, fetch: &Fetch, key: PeerKey, mode: Mode) -> Option<Arc<dyn Upstream>> {
     let (parts, space) = (&shared.parts, &fetch.asker.backend.space);
     Some(Arc::new(PeerUpstream {
-        link: parts.membership.view().peer(key)?.open_link()?.clone(),
+        link: parts.membership.nearest_link(parts.membership.view().peer(key)?)?,
         site: space.site.clone(),
         mode,
         hedge_after: parts.membership.hedge_after(),
         // Chunks that readers have claimed must come whole.
         may_shorten: mode == Mode::Fill && !(fetch.keeps && fetch.meta().is_some()),
+        keeps: fetch.keeps,
         zone: space.zone.clone(),
         bytes_received: parts.metrics.peer_bytes_received.clone(),
     }))

@@ -28,6 +28,10 @@ pub trait World {
     /// The other members that may have the object, nearest on the ring first.
     fn holders(&self) -> Vec<PeerKey>;
 
+    /// Whether a holder may have what this node lacks: the ring has lately changed, a copy is overdue, or this node has
+    /// evicted or lost a part of the object.
+    fn may_be_elsewhere(&self, key: &ObjectKey) -> bool;
+
     /// The stored metadata that answers `request`, fresh or not.
     fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>>;
 
@@ -68,8 +72,9 @@ pub(super) struct NodeWorld {
     pub shared: Arc<Shared>,
     pub zone: Arc<Zone>,
     pub placement: ObjectKey,
-    /// Each turn works on a clone, so this is found anew in each.
+    /// Each turn works on a clone, so these are found anew in each.
     pub is_owner: OnceCell<bool>,
+    pub owners_ahead: OnceCell<Vec<PeerKey>>,
 }
 
 impl World for NodeWorld {
@@ -86,7 +91,8 @@ impl World for NodeWorld {
     }
 
     fn owners_ahead(&self) -> Vec<PeerKey> {
-        self.shared.parts.membership.owners_ahead(&self.placement).iter().map(|link| link.peer).collect()
+        let find = || self.shared.parts.membership.owners_ahead(&self.placement).iter().map(|link| link.peer).collect();
+        self.owners_ahead.get_or_init(find).clone()
     }
 
     fn holders(&self) -> Vec<PeerKey> {
@@ -96,6 +102,10 @@ impl World for NodeWorld {
             .filter(|link| link.silent_for().is_none_or(|silence| silence < GIVEN_UP_AFTER))
             .map(|link| link.peer)
             .collect()
+    }
+
+    fn may_be_elsewhere(&self, key: &ObjectKey) -> bool {
+        !self.shared.parts.membership.is_sure_primary(&self.placement) || self.zone.may_have_lost(key)
     }
 
     fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {

@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, ops::Range, sync::Arc};
 
+use bytes::Bytes;
+
 use super::PeerKey;
 use crate::{
     clock,
@@ -38,6 +40,8 @@ pub struct Profile {
     pub weight: f64,
     pub replicas: u32,
     pub leaving: bool,
+    /// Whether all that it stores is on its owners, or has only just been sent. Version 1 never says so.
+    pub is_settled: bool,
     pub sites: Vec<SiteProfile>,
     pub card: Card,
 }
@@ -170,6 +174,16 @@ pub enum Put {
     Bytes(u32),
     /// Begins a replication.
     Offer { meta: SentMeta, chunk_size: u64, chunks: Vec<(u32, Checksum)> },
+    /// Small objects, each whole. The answer lists the places of those that have yet to be stored.
+    Batch(Vec<SmallCopy>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SmallCopy {
+    pub meta: SentMeta,
+    pub checksum: Checksum,
+    /// Left out if the receiver may have them already.
+    pub bytes: Option<Bytes>,
 }
 
 /// Metadata with its sender's clock, so that its age survives a difference between clocks.

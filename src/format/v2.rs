@@ -17,6 +17,9 @@ const CLOCK: u32 = 2;
 /// Of an object's metadata.
 const LATENCY: u32 = 2;
 
+/// Of a profile.
+const SETTLED: u32 = 2;
+
 /// An unknown purge that is larger is passed on as a purge of its space, so that it always fits a frame.
 const MAX_UNKNOWN_BYTES: usize = 64 << 10;
 const MAX_UNKNOWN_EXTENSIONS: usize = 16;
@@ -47,7 +50,18 @@ impl Extensible for ObjectMeta {
     }
 }
 
-impl Extensible for Profile {}
+impl Extensible for Profile {
+    fn give(&self, to: &mut Giving<'_>) {
+        if self.is_settled {
+            to.value(SETTLED, &true);
+        }
+    }
+
+    fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
+        self.is_settled = from.value(SETTLED)?.unwrap_or(false);
+        Ok(())
+    }
+}
 
 impl Extensible for SiteProfile {}
 

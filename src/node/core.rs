@@ -32,6 +32,7 @@ pub(crate) struct Platform {
     pub key: PeerKey,
     pub network: Option<Network>,
     pub credential: Option<Arc<Credential>>,
+    pub workers: Vec<Handle>,
     /// Absent for TCP.
     pub origins: Option<Arc<dyn Transport>>,
     /// Where hints for the next start are kept.
@@ -58,10 +59,22 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    /// Its tasks end with the current runtime. Each mailbox must be run.
+    /// Its tasks end with the current runtime. Each mailbox must be run by its worker.
     pub fn start(settings: &Settings, platform: Platform) -> Result<(Self, Vec<Mailbox>), ConfigError> {
-        let Platform { key, network, credential, origins, directory, store, lost, purge_log, budget, metrics, tracer } =
-            platform;
+        let Platform {
+            key,
+            network,
+            credential,
+            workers,
+            origins,
+            directory,
+            store,
+            lost,
+            purge_log,
+            budget,
+            metrics,
+            tracer,
+        } = platform;
         let (cluster, read_ahead) = (settings.cluster.clone().unwrap_or_default(), settings.node.read_ahead.0);
         let (spaces, tombstones) = (Arc::new(Spaces::default()), store.tombstones().clone());
         let identity = Identity {
@@ -75,6 +88,7 @@ impl Core {
             Purger::start(purge_log, membership.clone(), behind, store.clone(), settings.node.purge_retention.0);
         let replicator = Replicator::start(
             &cluster,
+            &workers,
             membership.clone(),
             spaces.clone(),
             store.clone(),
@@ -92,7 +106,7 @@ impl Core {
             tracer: tracer.clone(),
             read_ahead,
         };
-        let (fills, mailboxes) = Fills::new(parts, settings.node.workers);
+        let (fills, mailboxes) = Fills::new(parts, workers.len());
         let reader = Reader::new(fills.clone(), membership.catch_up());
         let lookups = Lookups { fills: fills.clone(), membership: membership.clone(), tombstones: tombstones.clone() };
         let seeder = Seeder::new(fills.clone(), membership.clone(), replicator.clone());

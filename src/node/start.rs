@@ -7,8 +7,8 @@ use std::{
     time::Instant,
 };
 
-use tokio::sync::mpsc;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::{runtime::Handle, sync::mpsc};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Node, StartError,
@@ -18,8 +18,7 @@ use crate::{
     budget::Budget,
     cluster::{Network, PurgeLog},
     config::{ClusterSettings, Config, ConfigError, Secret, Settings},
-    fill::Mailbox,
-    peer::{Credential, Endpoint, Link, Role},
+    peer::{Credential, Endpoint, Link, Role, udp},
     server::{
         self,
         admin::AdminParts,
@@ -31,6 +30,7 @@ use crate::{
     site::{Cleanup, Sites},
     store::{DataDir, Store, StoreError, Tombstones},
     telemetry::{Metrics, Tracer, access_log},
+    worker::{self, Workers},
 };
 
 /// Files in the data directory.
@@ -47,7 +47,7 @@ pub(crate) struct Bound {
     certificates: Arc<Certificates>,
     http: Vec<(TcpListener, Option<Arc<Certificates>>)>,
     admin: TcpListener,
-    peer: Option<UdpSocket>,
+    peer: Option<Vec<UdpSocket>>,
     own_credential: Option<Credential>,
 }
 
@@ -64,7 +64,7 @@ impl Bound {
         let http = plain.chain(secure).collect::<io::Result<_>>()?;
         let admin = listen("admin.listen", settings.admin.listen)?;
         let bind = |cluster: &ClusterSettings| {
-            UdpSocket::bind(cluster.listen.0).map_err(cannot_listen("cluster.listen", cluster.listen))
+            udp::bind(cluster.listen.0, settings.node.workers).map_err(cannot_listen("cluster.listen", cluster.listen))
         };
         let peer = settings.cluster.as_ref().map(bind).transpose()?;
         Ok(Self { settings, certificates, http, admin, peer, own_credential })
@@ -76,7 +76,7 @@ impl Bound {
         let runtime = runtime
             .worker_threads(self.settings.node.workers)
             .max_blocking_threads(16)
-            .thread_name("cluster")
+            .thread_name("control")
             .enable_all()
             .build()?;
         let started = {
@@ -108,11 +108,12 @@ impl Bound {
         let identity = |pem: &str| Some((Credential::key_of(pem)?, pem.to_owned()));
         let (own_key, private_key) =
             data_dir.read_or_create(IDENTITY_FILE, identity, Credential::generate_private_key)?;
+        let workers = Workers::start(settings.node.workers)?;
         let joining = settings
             .cluster
             .as_ref()
             .zip(peer)
-            .map(|(cluster, socket)| join(cluster, socket, own_credential, &private_key));
+            .map(|(cluster, sockets)| join(cluster, sockets, &workers.runtimes, own_credential, &private_key));
         let (network, peering) = joining.transpose()?.unzip();
         let peer_address = network.as_ref().map(|network| network.listen);
 
@@ -125,6 +126,7 @@ impl Bound {
             key,
             network,
             credential: peering.as_ref().map(|peering| peering.credential.clone()),
+            workers: workers.runtimes.clone(),
             origins: None,
             directory: Some(settings.node.data_dir.clone()),
             store: store.clone(),
@@ -136,10 +138,14 @@ impl Bound {
         };
         let (core, mailboxes) = Core::start(&settings, platform)?;
         let Core { membership, replicator, purger, fills, reader, lookups, sites, seeder, peer_server } = core;
-        let actors = run_actors(mailboxes)?;
+        for (runtime, mailbox) in workers.runtimes.iter().zip(mailboxes) {
+            worker::spawn_local(runtime, || mailbox.run());
+        }
         let endpoint = peering.map(|Peering { endpoint, dialled, .. }| {
-            tokio::spawn(peer_server.clone().serve_links(dialled));
-            tokio::spawn(peer_server.accept(endpoint.clone()));
+            workers.runtimes[0].spawn(peer_server.clone().serve_links(dialled));
+            for runtime in &workers.runtimes {
+                runtime.spawn(peer_server.clone().accept(endpoint.clone()));
+            }
             endpoint
         });
         let cleanup = Cleanup {
@@ -166,8 +172,8 @@ impl Bound {
             tracer: tracer.clone(),
             started,
         };
-        let public =
-            Arc::new(Listeners::start(Front::new(parts, settings.http.clone(), access_log), http, &settings.node)?);
+        let front = Front::new(parts, settings.http.clone(), access_log);
+        let public = Arc::new(Listeners::start(front, http, workers.runtimes.clone(), settings.node.drain_timeout.0)?);
         let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
         let drain = super::Drain {
             membership: membership.clone(),
@@ -219,24 +225,10 @@ impl Bound {
             admin,
             stopping,
             stopped,
-            actors: Some(actors),
+            workers: Some(workers),
             runtime: None,
         })
     }
-}
-
-/// Gives each actor a thread, which ends when the guard is dropped.
-fn run_actors(mailboxes: Vec<Mailbox>) -> io::Result<DropGuard> {
-    let stop = CancellationToken::new();
-    let guard = stop.clone().drop_guard();
-    for mailbox in mailboxes {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
-        let stopped = stop.clone();
-        std::thread::Builder::new()
-            .name("fill".into())
-            .spawn(move || runtime.block_on(stopped.run_until_cancelled(mailbox.run())))?;
-    }
-    Ok(guard)
 }
 
 /// Reads the files that a config names, as a start would, and changes nothing.
@@ -263,7 +255,8 @@ struct Peering {
 
 fn join(
     settings: &ClusterSettings,
-    socket: UdpSocket,
+    sockets: Vec<UdpSocket>,
+    workers: &[Handle],
     own: Option<Credential>,
     private_key: &str,
 ) -> Result<(Network, Peering), StartError> {
@@ -273,7 +266,7 @@ fn join(
         settings.secret.iter().chain(&settings.previous_secret).map(under).collect::<io::Result<Vec<_>>>()?;
     let credential = own.into_iter().chain(credentials).reduce(Credential::with);
     let credential = credential.ok_or_else(|| ConfigError::at("cluster.secret", "missing"))?;
-    let listen = socket.local_addr()?;
+    let listen = sockets[0].local_addr()?;
     let resolve = |name: &crate::config::HostPort| {
         let found =
             name.0.to_socket_addrs().ok().and_then(|mut all| all.find(|address| listen.is_ipv6() || address.is_ipv4()));
@@ -281,7 +274,7 @@ fn join(
     };
     let advertise = settings.advertise.as_ref().map(resolve).transpose()?;
     let whitelist = settings.whitelist.iter().filter_map(|key| key.parse().ok()).collect();
-    let endpoint = Endpoint::new(socket, &credential, Role::Peer, whitelist)
+    let endpoint = Endpoint::new(sockets, workers, &credential, Role::Peer, whitelist)
         .map_err(|error| ConfigError::at("cluster.cert_file", error))?;
     let (dialled, links) = mpsc::channel(DIALLED_BACKLOG);
     let peering = Peering { endpoint: Arc::new(endpoint), credential: Arc::new(credential), dialled: links };

@@ -28,6 +28,12 @@ pub struct ObjectKey(Arc<[u8]>);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyDigest([u8; 16]);
 
+impl KeyDigest {
+    pub fn short(self) -> u64 {
+        u64::from_le_bytes(self.0.as_chunks().0[0])
+    }
+}
+
 impl ObjectKey {
     /// `space` must hold no NUL, which the config guarantees.
     pub fn new(space: &str, name: Name<'_>) -> Self {

@@ -1,4 +1,4 @@
-//! The UDP socket on which a node both listens and dials.
+//! The QUIC endpoints on which a node listens and dials, each driven by one worker.
 
 use std::{
     io,
@@ -7,16 +7,20 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use quinn::{
     ConnectionError,
     crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 use rustls::pki_types::CertificateDer;
+use tokio::runtime::Handle;
 
 use super::{
-    Credential, Dialer, Link, PeerError, PeerKey, Protocol, Role, quic::QuicConnection, streams::FIRST_STREAMS,
+    Credential, Dialer, Link, PeerError, PeerKey, Protocol, Role,
+    quic::QuicConnection,
+    streams::FIRST_STREAMS,
     trust::Trust,
+    udp::{self, MAX_PACKET, SteeredIds},
 };
 
 /// The most that one stream can have waiting for a stalled reader.
@@ -25,29 +29,37 @@ pub const STREAM_WINDOW: u32 = 1 << 20;
 /// Unacknowledged bytes on one connection.
 const SEND_WINDOW: u64 = 8 << 20;
 
-/// Asked of the kernel, which grants up to `net.core.rmem_max` and `wmem_max`.
-const SOCKET_BUFFER: usize = 8 << 20;
+/// What a dialler calls the peer, which tells a member's first connection from a worker's own.
+const TRUNK_NAME: &str = "ringside";
+const LANE_NAME: &str = "lane.ringside";
 
 /// A connection that neither side pings any more ends after this.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Further connections are refused.
+/// On one socket. Further connections are refused.
 const MAX_CONNECTIONS: usize = 4096;
 
+type Driven = (quinn::Endpoint, Handle);
+
 pub struct Endpoint {
-    quic: quinn::Endpoint,
+    /// All on the node's port. The first also dials.
+    listeners: Vec<Driven>,
+    /// For the workers after the first, each on a port of its own. Their packets then differ to the network too, which
+    /// spreads them over a card's queues.
+    lane_dialers: Vec<Driven>,
     trust: Arc<Trust>,
     key: PeerKey,
 }
 
 impl Endpoint {
-    /// Must be called on the runtime that is to drive the connections. Only a peer listens.
-    pub fn new(socket: UdpSocket, credential: &Credential, role: Role, whitelist: Vec<PeerKey>) -> io::Result<Self> {
-        let options = socket2::SockRef::from(&socket);
-        // Smaller buffers only cost throughput.
-        let _ = options.set_recv_buffer_size(SOCKET_BUFFER);
-        let _ = options.set_send_buffer_size(SOCKET_BUFFER);
-
+    /// `sockets` are those of [`bind`](udp::bind), one for each of the first `workers`. Only a peer listens.
+    pub fn new(
+        sockets: Vec<UdpSocket>,
+        workers: &[Handle],
+        credential: &Credential,
+        role: Role,
+        whitelist: Vec<PeerKey>,
+    ) -> io::Result<Self> {
         let mut transport = quinn::TransportConfig::default();
         transport
             .max_concurrent_bidi_streams(if role == Role::Peer { FIRST_STREAMS } else { 0 }.into())
@@ -55,9 +67,11 @@ impl Endpoint {
             .datagram_receive_buffer_size(None)
             .stream_receive_window(STREAM_WINDOW.into())
             .send_window(SEND_WINDOW)
+            .mtu_discovery_config(Some(quinn::MtuDiscoveryConfig::default().upper_bound(MAX_PACKET).clone()))
             .initial_rtt(Duration::from_millis(30))
             .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
             .keep_alive_interval((role == Role::Reader).then_some(IDLE_TIMEOUT / 3));
+        super::congestion::configure(&mut transport);
         let transport = Arc::new(transport);
 
         let trust = Trust::new(credential, whitelist)?;
@@ -79,19 +93,37 @@ impl Endpoint {
         let reset_key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &credential.derive("ringside stateless reset"));
         let id_key = u64::from_be_bytes(credential.derive("ringside connection ids").as_chunks().0[0]);
         let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
-        config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key)));
+        config.max_udp_payload_size(MAX_PACKET).map_err(io::Error::other)?;
+        let drive = |socket, worker: usize, server: Option<quinn::ServerConfig>, [index, count]: [usize; 2]| {
+            let (mut config, mut client, _entered) = (config.clone(), client.clone(), workers[worker].enter());
+            let ids = move || quinn_proto::HashedConnectionIdGenerator::from_key(id_key);
+            config.cid_generator(move || Box::new(SteeredIds { ids: ids(), index, count }));
+            if server.is_none() && worker > 0 {
+                client.initial_dst_cid_provider(Arc::new(move || udp::first_id(worker)));
+            }
+            let (socket, runtime) = (Arc::new(udp::Socket::new(socket)?), Arc::new(quinn::TokioRuntime));
+            let mut quic = quinn::Endpoint::new_with_abstract_socket(config, server, socket, runtime)?;
+            quic.set_default_client_config(client);
+            Ok((quic, workers[worker].clone()))
+        };
 
-        let server = (role == Role::Peer).then_some(server);
-        let mut quic = quinn::Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?;
-        quic.set_default_client_config(client);
-        Ok(Self { quic, trust, key: credential.key })
+        let (count, any_port) = (sockets.len(), SocketAddr::new(sockets[0].local_addr()?.ip(), 0));
+        let listen = |(at, socket)| drive(socket, at, (role == Role::Peer).then(|| server.clone()), [at, count]);
+        let dial = |worker| drive(UdpSocket::bind(any_port)?, worker, None, [0, 1]);
+        Ok(Self {
+            listeners: sockets.into_iter().enumerate().map(listen).collect::<io::Result<_>>()?,
+            lane_dialers: (1..workers.len()).map(dial).collect::<io::Result<_>>()?,
+            trust,
+            key: credential.key,
+        })
     }
 
-    /// The next attempt to connect; `None` once the endpoint is closed.
-    pub async fn incoming(&self) -> Option<quinn::Incoming> {
+    /// The next attempt to connect to one worker; `None` if it has no socket, or once the endpoint is closed.
+    pub async fn incoming(&self, worker: usize) -> Option<quinn::Incoming> {
+        let (quic, _) = self.listeners.get(worker)?;
         loop {
-            let incoming = self.quic.accept().await?;
-            match self.quic.open_connections() {
+            let incoming = quic.accept().await?;
+            match quic.open_connections() {
                 MAX_CONNECTIONS.. => incoming.refuse(),
                 // Under a flood of handshakes, forged source addresses must not fill the table.
                 open if open > MAX_CONNECTIONS / 2 && !incoming.remote_address_validated() => drop(incoming.retry()),
@@ -101,32 +133,46 @@ impl Endpoint {
     }
 
     pub async fn handshake(&self, incoming: quinn::Incoming) -> Result<Arc<Link>, PeerError> {
-        self.link(incoming.await)
+        self.link(incoming.await, false)
     }
 
-    fn link(&self, connection: Result<quinn::Connection, ConnectionError>) -> Result<Arc<Link>, PeerError> {
+    fn link(
+        &self,
+        connection: Result<quinn::Connection, ConnectionError>,
+        dials_lane: bool,
+    ) -> Result<Arc<Link>, PeerError> {
         let connection = connection?;
         let identity = connection.peer_identity().and_then(|chain| chain.downcast::<Vec<CertificateDer>>().ok());
         let (own, intermediates) =
             identity.as_ref().and_then(|chain| chain.split_first()).ok_or(PeerError::Unexpected)?;
         let key = PeerKey::of_certificate(own).map_err(PeerError::broken)?;
         let handshake = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
+        let name = handshake.as_ref().and_then(|handshake| handshake.server_name.as_deref());
+        let is_lane = dials_lane || name == Some(LANE_NAME);
         let agreed = handshake.and_then(|handshake| handshake.protocol).ok_or(PeerError::Unexpected)?;
         let protocol = Protocol::ALL.into_iter().find(|known| known.alpn() == agreed).ok_or(PeerError::Unexpected)?;
         let role = self.trust.role(own, intermediates);
-        Ok(Link::new(Box::new(QuicConnection::new(connection)), protocol, self.key, key, role))
+        Ok(Link::new(Box::new(QuicConnection::new(connection, is_lane)), protocol, self.key, key, role))
     }
 
     /// Tells every peer that the connection is over, and gives the packets a moment to leave.
     pub async fn close(&self) {
-        self.quic.close(0u8.into(), b"stopped");
-        let _ = tokio::time::timeout(Duration::from_millis(200), self.quic.wait_idle()).await;
+        let close = async |(quic, _): &Driven| {
+            quic.close(0u8.into(), b"stopped");
+            quic.wait_idle().await;
+        };
+        let closing = join_all(self.listeners.iter().chain(&self.lane_dialers).map(close));
+        let _ = tokio::time::timeout(Duration::from_millis(200), closing).await;
     }
 }
 
 impl Dialer for Endpoint {
-    fn dial(&self, address: SocketAddr) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
-        Box::pin(async move { self.link(self.quic.connect(address, "ringside").map_err(PeerError::broken)?.await) })
+    fn dial(&self, address: SocketAddr, worker: usize) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
+        let lane = worker.checked_sub(1).and_then(|at| self.lane_dialers.get(at));
+        let ((quic, runtime), name) = lane.map_or((&self.listeners[0], TRUNK_NAME), |lane| (lane, LANE_NAME));
+        // The connection is driven by the runtime on which it is begun.
+        let connecting = (runtime.enter(), quic.connect(address, name)).1;
+        Box::pin(async move { self.link(connecting.map_err(PeerError::broken)?.await, lane.is_some()) })
     }
 }
 

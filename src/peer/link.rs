@@ -6,7 +6,7 @@ use std::{
     net::SocketAddr,
     pin::pin,
     sync::{
-        Arc,
+        Arc, OnceLock, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
@@ -21,7 +21,8 @@ use tokio::{
 };
 
 use super::{
-    Connection, FrameError, PeerError, PeerKey, Protocol, Role, Stream,
+    Connection, FrameError, Path, PeerError, PeerKey, Protocol, Role, Stream,
+    lanes::Lanes,
     offset::ClockOffset,
     replay::ReplayWindow,
     streams::MAX_STREAMS,
@@ -59,6 +60,9 @@ pub struct Link {
     transfers: Arc<Semaphore>,
     offset: Mutex<ClockOffset>,
     hearing: Mutex<Hearing>,
+    pub(super) lanes: Lanes,
+    /// Set on a lane that this node has opened.
+    pub(super) trunk: OnceLock<Weak<Link>>,
 }
 
 #[derive(Clone, Copy)]
@@ -83,6 +87,8 @@ impl Link {
             protocol,
             offset: Mutex::default(),
             own_key,
+            lanes: Lanes::default(),
+            trunk: OnceLock::new(),
             next_sequence: AtomicU64::new(0),
             replays: Mutex::default(),
             transfers: Arc::new(Semaphore::new((MAX_STREAMS - CONTROL_STREAMS) as usize)),
@@ -106,6 +112,14 @@ impl Link {
     /// PINGs measure it in version 2. In version 1 only an answer with metadata does.
     pub fn is_clock_measured(&self) -> bool {
         self.offset.lock().is_measured()
+    }
+
+    pub fn is_lane(&self) -> bool {
+        self.connection.is_lane()
+    }
+
+    pub(super) fn path(&self) -> Path {
+        self.connection.path()
     }
 
     pub fn is_open(&self) -> bool {
@@ -163,6 +177,10 @@ impl Link {
                 since = hearing.last_heard;
             } else {
                 hearing.silent_since.get_or_insert(now);
+                // Requests choose a peer by its trunk. A PING soon clears that, if only the lane is at fault.
+                if let Some(trunk) = self.trunk.get().and_then(Weak::upgrade) {
+                    trunk.hearing.lock().silent_since.get_or_insert(now);
+                }
                 return Err(PeerError::Silent);
             }
         }
@@ -186,7 +204,12 @@ impl Link {
 
     /// A request that has one answer.
     pub async fn ask(self: &Arc<Self>, request: Message, timeout: Duration) -> Result<Message, PeerError> {
-        self.unless_silent(timeout, async { self.call(request, Priority::Control).await?.receive().await }).await
+        let asking = async {
+            let mut exchange = self.call(request, Priority::Control).await?;
+            exchange.finish();
+            exchange.receive().await
+        };
+        self.unless_silent(timeout, asking).await
     }
 
     /// The next exchange that the peer opens; `None` once the connection is over.
@@ -219,6 +242,11 @@ impl Exchange {
 
     pub async fn send(&mut self, message: Message) -> Result<(), PeerError> {
         self.write(&mut [self.frame(message)]).await
+    }
+
+    /// Says that no more frames follow. The word goes in the same packet as the last one.
+    pub fn finish(&mut self) {
+        self.stream.finish();
     }
 
     pub async fn pong(&mut self, pong: Pong) -> Result<(), PeerError> {
@@ -277,14 +305,28 @@ impl Exchange {
     /// Reads from one up to `most` of the raw bytes that a [`Put::Bytes`] announced.
     pub async fn receive_bytes(&mut self, most: usize) -> Result<Bytes, PeerError> {
         let mut buffer = BytesMut::with_capacity(most);
-        if self.stream.read_buf(&mut (&mut buffer).limit(most)).await.map_err(read_error)? == 0 {
-            return Err(PeerError::Broken("the stream ended early".into()));
-        }
-        self.link.heard();
+        self.receive_into(&mut buffer, most).await?;
         Ok(buffer.freeze())
     }
 
-    /// Fills `buffer` with raw bytes.
+    /// Reads exactly `len` raw bytes.
+    pub async fn receive_all(&mut self, len: usize) -> Result<Bytes, PeerError> {
+        let mut buffer = BytesMut::with_capacity(len);
+        while buffer.len() < len {
+            self.receive_into(&mut buffer, len).await?;
+        }
+        Ok(buffer.freeze())
+    }
+
+    async fn receive_into(&mut self, buffer: &mut BytesMut, most: usize) -> Result<(), PeerError> {
+        let room = most - buffer.len();
+        if self.stream.read_buf(&mut buffer.limit(room)).await.map_err(read_error)? == 0 {
+            return Err(PeerError::Broken("the stream ended early".into()));
+        }
+        self.link.heard();
+        Ok(())
+    }
+
     pub async fn receive_exact(&mut self, buffer: &mut [u8]) -> Result<(), PeerError> {
         self.stream.read_exact(buffer).await.map_err(read_error)?;
         self.link.heard();
@@ -301,8 +343,7 @@ impl Exchange {
         if header.sender != self.link.peer {
             return Err(FrameError::ForeignKey.into());
         }
-        let mut payload = vec![0; header.payload_len];
-        self.receive_exact(&mut payload).await?;
+        let payload = self.receive_all(header.payload_len).await?;
         let (message, reading) = header.decode(&payload)?;
         self.learn_clock(&message, reading);
         Ok((header.sequence, message))

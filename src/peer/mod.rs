@@ -2,8 +2,10 @@
 //!
 //! `proto/peer.md` is the specification.
 
+mod congestion;
 mod endpoint;
 mod identity;
+mod lanes;
 mod link;
 mod object_reply;
 mod offset;
@@ -12,14 +14,16 @@ mod replay;
 mod streams;
 mod transport;
 mod trust;
+pub mod udp;
 
 #[cfg(test)]
 pub use endpoint::IDLE_TIMEOUT;
 pub use endpoint::{Endpoint, STREAM_WINDOW};
 pub use identity::{Credential, key_is_proven};
+pub use lanes::Choice;
 pub use link::{Exchange, Link, Priority};
 pub use object_reply::{ObjectReply, PeerBody};
-pub use transport::{Connection, Dialer, Stream};
+pub use transport::{Connection, Dialer, Path, Stream};
 pub use trust::Role;
 
 pub use crate::format::{PeerKey, Protocol, frame::FrameError, message as wire};

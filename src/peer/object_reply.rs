@@ -16,7 +16,7 @@ const LATER_TIMEOUT: Duration = Duration::from_millis(500);
 /// The longest that a peer may go on saying that it is working.
 const WORK_LIMIT: Duration = Duration::from_secs(300);
 
-const MAX_PIECE: usize = 64 << 10;
+const MAX_PIECE: usize = 256 << 10;
 
 pub enum ObjectReply {
     Found { meta: Arc<ObjectMeta>, result: CacheResult, body: Box<PeerBody> },
@@ -26,11 +26,16 @@ pub enum ObjectReply {
 
 impl ObjectReply {
     /// Asks, and waits for the metadata. `hedge_after` is the least silence that is borne.
-    pub async fn get(link: &Arc<Link>, get: ObjectGet, hedge_after: Duration) -> Result<Self, PeerError> {
+    ///
+    /// An asker that `keeps` the bytes ends its half of the stream only when it has them, which tells the peer so.
+    pub async fn get(link: &Arc<Link>, get: ObjectGet, hedge_after: Duration, keeps: bool) -> Result<Self, PeerError> {
         let (request, want, rule) = (get.request.clone(), get.want, get.version);
         let (exchange, first) = link
             .unless_silent(link.timeout(hedge_after), async {
                 let mut exchange = link.call(Message::Get(Get::Object(get)), Priority::Client).await?;
+                if !keeps {
+                    exchange.finish();
+                }
                 let first = exchange.receive().await?;
                 Ok((exchange, first))
             })

@@ -5,7 +5,7 @@ use std::{
     net::SocketAddr,
     pin::{Pin, pin},
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 
@@ -14,18 +14,19 @@ use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::{
-    Connection, PeerError, Priority, Stream,
+    Connection, Path, PeerError, Priority, Stream,
     streams::{OpenStream, StreamLimit},
 };
 
 pub struct QuicConnection {
     quic: quinn::Connection,
     answering: Arc<StreamLimit>,
+    is_lane: bool,
 }
 
 impl QuicConnection {
-    pub fn new(quic: quinn::Connection) -> Self {
-        Self { answering: StreamLimit::new(quic.clone()), quic }
+    pub fn new(quic: quinn::Connection, is_lane: bool) -> Self {
+        Self { answering: StreamLimit::new(quic.clone()), quic, is_lane }
     }
 }
 
@@ -52,6 +53,15 @@ impl Connection for QuicConnection {
         self.quic.rtt()
     }
 
+    fn path(&self) -> Path {
+        let path = self.quic.stats().path;
+        Path { packet_size: path.current_mtu, sent_packets: path.sent_packets, lost_packets: path.lost_packets }
+    }
+
+    fn is_lane(&self) -> bool {
+        self.is_lane
+    }
+
     fn is_open(&self) -> bool {
         self.quic.close_reason().is_none()
     }
@@ -65,6 +75,18 @@ struct QuicStream {
     send: quinn::SendStream,
     receive: quinn::RecvStream,
     _answered: Option<OpenStream>,
+}
+
+/// A stream that is dropped before its end has been read costs a packet to say so.
+impl Drop for QuicStream {
+    fn drop(&mut self) {
+        let (mut context, mut rest) = (Context::from_waker(Waker::noop()), [0; 128]);
+        for _ in 0..2 {
+            if !matches!(self.receive.poll_read(&mut context, &mut rest), Poll::Ready(Ok(1..))) {
+                break;
+            }
+        }
+    }
 }
 
 impl AsyncRead for QuicStream {

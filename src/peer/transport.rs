@@ -14,8 +14,8 @@ use tokio::io::AsyncRead;
 use super::{Link, PeerError, Priority};
 
 pub trait Dialer: Send + Sync {
-    /// Connects to whichever trusted node is at `address`.
-    fn dial(&self, address: SocketAddr) -> BoxFuture<'_, Result<Arc<Link>, PeerError>>;
+    /// Connects to whichever trusted node is at `address`. For any worker but the first, the link is a lane.
+    fn dial(&self, address: SocketAddr, worker: usize) -> BoxFuture<'_, Result<Arc<Link>, PeerError>>;
 }
 
 /// Dropping it, and all its streams, closes it.
@@ -30,9 +30,23 @@ pub trait Connection: Send + Sync {
 
     fn round_trip(&self) -> Duration;
 
+    fn path(&self) -> Path;
+
+    /// Whether it serves one worker, beside the link on which the two nodes have met.
+    fn is_lane(&self) -> bool;
+
     fn is_open(&self) -> bool;
 
     fn close(&self);
+}
+
+/// What a connection has found out about the network.
+#[derive(Clone, Copy, Default)]
+pub struct Path {
+    /// The largest UDP payload that is known to pass.
+    pub packet_size: u16,
+    pub sent_packets: u64,
+    pub lost_packets: u64,
 }
 
 /// Ordered bytes in both directions. Dropping it finishes this side, and makes the peer's writes fail.

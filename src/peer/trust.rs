@@ -51,7 +51,7 @@ impl Trust {
     }
 
     pub fn client_config(self: &Arc<Self>, credential: &Credential) -> Result<rustls::ClientConfig, Error> {
-        let mut config = rustls::ClientConfig::builder_with_provider(tls::provider().into())
+        let mut config = rustls::ClientConfig::builder_with_provider(provider().into())
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(self.clone())
@@ -63,7 +63,7 @@ impl Trust {
     }
 
     pub fn server_config(self: &Arc<Self>, credential: &Credential) -> Result<rustls::ServerConfig, Error> {
-        let mut config = rustls::ServerConfig::builder_with_provider(tls::provider().into())
+        let mut config = rustls::ServerConfig::builder_with_provider(provider().into())
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(self.clone())
             .with_single_cert(credential.chain.clone(), credential.private_key.clone_key())?;
@@ -104,6 +104,13 @@ impl Trust {
         let twin = rest.first().filter(|twin| PeerKey::of_certificate(twin) == PeerKey::of_certificate(own));
         verify(own).or_else(|error| twin.and_then(|twin| verify(twin).ok()).ok_or(error))
     }
+}
+
+/// AES-128 comes first: it has ten rounds in place of fourteen, and is as strong as the key exchange.
+fn provider() -> rustls::crypto::CryptoProvider {
+    let mut provider = tls::provider();
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    provider
 }
 
 /// The methods that both verifier traits share.

@@ -22,12 +22,17 @@ type FileView = fn(&ChunkFile, Range<u64>) -> Option<Bytes>;
 #[derive(Clone, Copy)]
 pub struct Delivery {
     pub max_len: u64,
+    /// The most that is copied out of a file at once.
+    pub read_len: u64,
     pub without_copying: Option<FileView>,
 }
 
 impl Delivery {
     /// Pieces that may be read, of a size that a stalled reader can afford to hold.
-    pub const COPIED: Self = Self { max_len: Content::READ_LEN, without_copying: None };
+    pub const COPIED: Self = Self { max_len: Content::READ_LEN, read_len: Content::READ_LEN, without_copying: None };
+
+    pub const TO_PEER: Self =
+        Self { max_len: Content::PEER_READ_LEN, read_len: Content::PEER_READ_LEN, ..Self::COPIED };
 }
 
 /// Where the bytes at the cursor's position come from.
@@ -93,6 +98,10 @@ impl Cursor {
     /// Whether [`next`](Self::next) would answer without waiting for the network.
     pub fn is_local(&self) -> bool {
         matches!(self.feed, Feed::Stored { .. })
+    }
+
+    pub fn position(&self) -> u64 {
+        self.remaining.start
     }
 
     pub fn is_finished(&self) -> bool {
@@ -270,7 +279,7 @@ impl Cursor {
             return Ok(Some(piece));
         }
         // After an error the chunk is looked up again, which checks it and drops it if need be.
-        Ok(content.read(within).await.ok())
+        Ok(content.read(within, delivery.read_len).await.ok())
     }
 
     async fn read_from_network(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -323,7 +332,7 @@ impl Cursor {
                 if !within.is_empty()
                     && let Some((content, _)) = self.zone().read(&self.meta, &chunk).await
                 {
-                    let piece = content.read(within).await.ok();
+                    let piece = content.read(within, Content::READ_LEN).await.ok();
                     self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: Some(growing) };
                     return Ok(piece);
                 }

@@ -8,7 +8,7 @@ use tokio::{
 };
 
 use crate::{
-    cluster::{Membership, Purger, Replicator, holdings},
+    cluster::{Membership, Purger, Relay, Replicator, holdings},
     fill::{Fills, Permission, Query},
     object::{CacheResult, Failure, FailureKind, Name, ObjectKey, ObjectMeta, Request, Want},
     peer::{
@@ -20,6 +20,7 @@ use crate::{
     store::Store,
     task,
     telemetry::{Metrics, SpanKind, Tracer},
+    worker,
 };
 
 /// An asker hears that its GET is being worked on this soon, and then this often.
@@ -48,9 +49,9 @@ pub struct PeerServer {
 }
 
 impl PeerServer {
-    /// Serves the connections that others dial, until the endpoint closes.
+    /// Serves the connections that others dial to this worker, until the endpoint closes.
     pub async fn accept(self: Arc<Self>, endpoint: Arc<Endpoint>) {
-        while let Some(incoming) = endpoint.incoming().await {
+        while let Some(incoming) = endpoint.incoming(worker::index()).await {
             let (server, endpoint, address) = (self.clone(), endpoint.clone(), incoming.remote_address());
             task::spawn(async move {
                 match endpoint.handshake(incoming).await {
@@ -68,10 +69,15 @@ impl PeerServer {
     }
 
     async fn serve_link(self: Arc<Self>, link: Arc<Link>) {
+        if link.is_lane() {
+            self.membership.watch_lane(&link);
+        }
         while let Some(mut exchange) = link.accept().await {
             let server = self.clone();
             task::spawn(async move {
-                if let Err(error) = server.answer(&mut exchange).await {
+                // It lasts until the asker has ended the exchange, and so has read all that it will.
+                let mut relay = None;
+                if let Err(error) = server.answer(&mut exchange, &mut relay).await {
                     server.refuse(&mut exchange, error).await;
                 }
                 exchange.close().await;
@@ -93,13 +99,19 @@ impl PeerServer {
         let _ = timeout(SIGN_OF_LIFE, exchange.pong(Pong::Refused(reason))).await;
     }
 
-    async fn answer(&self, exchange: &mut Exchange) -> Result<(), PeerError> {
+    async fn answer(&self, exchange: &mut Exchange, relay: &mut Option<Relay>) -> Result<(), PeerError> {
         let request = exchange.request().await?;
         if exchange.link.role == Role::Reader && !matches!(request, Message::Get(Get::Object(_) | Get::Members)) {
             return Err(PeerError::Refused("a read-only client may only GET objects and members".into()));
         }
         let reply = match request {
-            Message::Get(Get::Object(get)) => return self.send_object(exchange, get).await,
+            Message::Get(Get::Object(get)) => {
+                *relay = self.replicator.begin_relay(exchange.link.peer, &get.request.key, get.want);
+                return self.send_object(exchange, get, relay.as_ref()).await;
+            }
+            Message::Put(Put::Batch(copies)) => {
+                Message::Pong(Pong::Wanted(self.replicator.accept_batch(&exchange.link, copies).await?))
+            }
             Message::Put(Put::Offer { meta, chunk_size, chunks }) => {
                 return self.replicator.accept_offer(exchange, meta, chunk_size, chunks).await;
             }
@@ -152,7 +164,12 @@ impl PeerServer {
         exchange.send(reply).await
     }
 
-    async fn send_object(&self, exchange: &mut Exchange, mut get: ObjectGet) -> Result<(), PeerError> {
+    async fn send_object(
+        &self,
+        exchange: &mut Exchange,
+        mut get: ObjectGet,
+        relay: Option<&Relay>,
+    ) -> Result<(), PeerError> {
         let mut span =
             self.tracer.as_ref().and_then(|tracer| tracer.step("answer peer", SpanKind::Server, &mut get.request));
         let role = exchange.link.role;
@@ -168,12 +185,13 @@ impl PeerServer {
         exchange.send(self.meta_message(&meta, cursor.outcome().result)).await?;
         loop {
             let next = async {
-                let piece = cursor.next(Delivery::COPIED).await?;
+                let piece = cursor.next(Delivery::TO_PEER).await?;
                 self.replicator.pace_serving(piece.as_ref().map_or(0, |piece| piece.len() as u64)).await;
                 Ok(piece)
             };
             match while_working(exchange, SIGN_OF_LIFE, next).await? {
                 Ok(Some(piece)) => {
+                    relay.inspect(|relay| relay.advance(cursor.position()));
                     timeout(WRITE_STALL, exchange.send_bytes(piece)).await.map_err(|_| PeerError::Silent)??
                 }
                 Ok(None) => return exchange.pong(Pong::Done).await,

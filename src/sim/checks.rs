@@ -84,6 +84,8 @@ fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &Obje
     };
     zone.variants(&meta.key).iter().any(|(theirs, _)| is_twin(theirs))
         || owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta))
+        // It was told to drop the version, which the origin has confirmed to another node since.
+        || owner.core.lookups.tombstones.is_superseded(&ObjectMeta { freshness: Default::default(), ..meta.clone() })
 }
 
 /// What each node stores, for the end of a trace.

@@ -95,6 +95,7 @@ impl Machine {
             key: self.key,
             network: Some(Network { dialer, listen: self.address, advertise: None, dialled }),
             credential: None,
+            workers: vec![tokio::runtime::Handle::current(); self.settings.node.workers],
             origins: Some(Arc::new(origin.clone())),
             directory: None,
             store: Arc::new(store),

@@ -166,7 +166,7 @@ impl Socket {
 }
 
 impl Dialer for Socket {
-    fn dial(&self, address: SocketAddr) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
+    fn dial(&self, address: SocketAddr, _: usize) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
         let attempts = async move {
             loop {
                 match self.attempt(address).await? {

@@ -4,8 +4,10 @@
 //! evicting, so a slow disk delays no request. `docs/storage.md` describes the files.
 
 mod adopt;
+mod buffer;
 mod chunk;
 pub mod data_dir;
+mod departed;
 pub mod eviction;
 mod expired_tiles;
 mod index;

@@ -12,7 +12,10 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Chunk;
+use super::{
+    Chunk,
+    buffer::{self, Buffer},
+};
 use crate::{
     budget::{Budget, Need, Reservation},
     object::ChunkBytes,
@@ -38,14 +41,26 @@ pub enum Content {
 }
 
 impl Content {
-    /// The most that is read from a file at once, which is what a stalled reader holds.
+    /// What is read from a file at once for a client, who holds it if it stalls.
     pub const READ_LEN: u64 = 64 << 10;
 
-    /// The first bytes of `range`, which must not be empty.
-    pub async fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
+    /// The same for a peer, whose stream buffers more than this in any case.
+    pub const PEER_READ_LEN: u64 = buffer::POOLED_LEN as u64;
+
+    /// For a small chunk.
+    pub async fn whole(&self) -> io::Result<Bytes> {
+        match self {
+            Self::File(file) => file.read(0, file.len as usize).await,
+            Self::Unwritten(chunk) => Ok(chunk.joined()),
+            Self::Memory { bytes, .. } => Ok(bytes.clone()),
+        }
+    }
+
+    /// The first bytes of `range`, which must not be empty. At most `read_len` are read from a file.
+    pub async fn read(&self, range: Range<u64>, read_len: u64) -> io::Result<Bytes> {
         let wanted = range.end - range.start;
         let piece = match self {
-            Self::File(file) => return file.read(range.start, wanted.min(Self::READ_LEN) as usize).await,
+            Self::File(file) => return file.read(range.start, wanted.min(read_len) as usize).await,
             Self::Unwritten(chunk) => ChunkBytes::piece_at(&chunk.pieces, range.start),
             Self::Memory { bytes, .. } => ChunkBytes::piece_at(std::slice::from_ref(bytes), range.start),
         };
@@ -77,12 +92,13 @@ impl ChunkFile {
 
     /// Reads on this thread if the page cache has the bytes, and on another if the disk is needed.
     pub(super) async fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let mut buffer = vec![0; len];
-        if read_if_cached(&self.file, &mut buffer, offset) {
-            return Ok(buffer.into());
+        let mut buffer = Buffer::new(len);
+        if read_if_cached(&self.file, buffer.as_mut(), offset) {
+            return Ok(buffer.freeze());
         }
         let file = self.file.clone();
-        tokio::task::spawn_blocking(move || file.read_exact_at(&mut buffer, offset).map(|()| buffer.into())).await?
+        tokio::task::spawn_blocking(move || file.read_exact_at(buffer.as_mut(), offset).map(|()| buffer.freeze()))
+            .await?
     }
 }
 

@@ -180,6 +180,12 @@ impl Writer {
             if chunk.size() < SMALL && self.zone.storage.is_durable() {
                 self.zone.shared.residents.keep_bytes(&chunk, bytes.joined());
             }
+            // These are the bytes that were summed, so the first reader need not check them.
+            if chunk.size() >= SMALL
+                && let Ok(super::storage::Stored::File(file)) = self.zone.storage.open(chunk.id)
+            {
+                chunk.verified_as.store(super::ChunkFile::new(file, chunk.size()).fingerprint().unwrap_or(0), Relaxed);
+            }
             chunk.content.lock().take_if(|content| matches!(**content, Content::Unwritten(_)));
             if let Some(pin) = chunk.pin() {
                 stored(pin);
@@ -220,6 +226,7 @@ impl Writer {
         }
         while !fits(self) {
             let Some(victim) = self.victim() else { return false };
+            self.zone.note_departure(&victim.key);
             let evicted = self.zone.index.remove_chunk(&victim);
             self.zone.metrics.evictions.inc_by(evicted.len() as u64);
             self.delete(evicted);

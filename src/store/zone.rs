@@ -20,6 +20,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
     Chunk, ChunkFile, Content, DataDir, LostChunk, Pin, Pins, Shared, StoreError,
+    departed::Departed,
     index::{Index, Placed, Removed},
     journal::Journal,
     resident::SMALL,
@@ -64,6 +65,7 @@ pub struct Zone {
     /// When the last owned chunk that was evicted had last been used, in Unix microseconds.
     pub(super) evicted_up_to: AtomicU64,
     pub(super) usage: Mutex<Usage>,
+    departed: Departed,
     chunk_size: ChunkSize,
     pub(super) next_id: AtomicU64,
     /// Makes sure that metadata reaches the journal before any chunk that refers to it.
@@ -130,6 +132,7 @@ impl Zone {
             evicted_up_to: AtomicU64::new(clock::unix_micros()),
             usage: Mutex::default(),
             placing: Mutex::new(()),
+            departed: Departed::default(),
             writer: Mutex::new(None),
             chunk_size: ChunkSize::new(settings.chunk_size.0).expect("the config is checked"),
             submit: Box::new(submit),
@@ -295,7 +298,17 @@ impl Zone {
         }
     }
 
+    /// Whether a chunk of the object may have been evicted or lost lately.
+    pub fn may_have_lost(&self, key: &ObjectKey) -> bool {
+        self.departed.may_have(key)
+    }
+
+    pub(super) fn note_departure(&self, key: &ObjectKey) {
+        self.departed.add(key.digest().short(), self.usage().chunks as usize);
+    }
+
     pub(super) fn report_lost(&self, meta: &Arc<ObjectMeta>, index: u32) {
+        self.note_departure(&meta.key);
         if index != Chunk::META_ONLY {
             let _ = self.shared.losses.try_send(LostChunk { meta: meta.clone(), index });
         }

@@ -12,7 +12,7 @@ use crate::object::{CacheResult, Tier};
 const FIRST_BYTE_BUCKETS: [f64; 12] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
 /// Gauges that are read off the node at each scrape: their names, labels and help.
-const SAMPLED: [(&str, &[&str], &str); 14] = [
+const SAMPLED: [(&str, &[&str], &str); 16] = [
     ("build_info", &["version"], "Always 1."),
     ("ready", &[], "1 while /readyz answers 200."),
     ("problems", &[], "Disagreements and refusals between members."),
@@ -23,6 +23,8 @@ const SAMPLED: [(&str, &[&str], &str); 14] = [
     ("peer_up", &["peer"], "1 while the member is alive."),
     ("peer_ring_share", &["peer"], "The part of the ring for which the member is first."),
     ("peer_round_trip_seconds", &["peer"], "QUIC's estimate."),
+    ("peer_packet_bytes", &["peer"], "The largest UDP payload that is known to reach the member."),
+    ("peer_loss_ratio", &["peer"], "The part of the packets sent to the member lately that was lost."),
     ("zone_size_bytes", &["zone"], "The zone's limit."),
     ("zone_failing", &["zone"], "1 while the zone's disk fails."),
     ("origin_up", &["site", "origin"], "0 from a suspension until the origin answers well again."),

@@ -27,6 +27,7 @@ pub struct PeerUpstream {
     pub hedge_after: Duration,
     /// Whether the reply may end before the bytes that were asked for do.
     pub may_shorten: bool,
+    pub keeps: bool,
     pub zone: Arc<Zone>,
     pub bytes_received: IntCounter,
 }
@@ -50,12 +51,13 @@ impl PeerUpstream {
         let mut get = ObjectGet { site: self.site.clone(), request, want, mode: self.mode, version };
         let (mut window, mut first_result) = (None, None);
         loop {
-            let (meta, result, body) = match ObjectReply::get(&self.link, get.clone(), self.hedge_after).await {
-                Ok(ObjectReply::Found { meta, result, body }) => (meta, *first_result.get_or_insert(result), body),
-                Ok(ObjectReply::Pass) => return Ok(Answer::Pass),
-                Ok(ObjectReply::Miss) => return Err(Failure::not_cached()),
-                Err(error) => return Err(failure_of(&self.link, error)),
-            };
+            let (meta, result, body) =
+                match ObjectReply::get(&self.link, get.clone(), self.hedge_after, self.keeps).await {
+                    Ok(ObjectReply::Found { meta, result, body }) => (meta, *first_result.get_or_insert(result), body),
+                    Ok(ObjectReply::Pass) => return Ok(Answer::Pass),
+                    Ok(ObjectReply::Miss) => return Err(Failure::not_cached()),
+                    Err(error) => return Err(failure_of(&self.link, error)),
+                };
             let is_uncacheable = result == CacheResult::Pass;
             if get.version == VersionRule::MetaIf(meta.version) {
                 return Ok(if is_uncacheable { Answer::Pass } else { Answer::Unchanged(meta, result) });

@@ -1,6 +1,6 @@
 //! The transport of a real node: HTTP/1.1 over pooled TCP and TLS connections.
 
-use std::{io, time::Duration};
+use std::{collections::BTreeMap, io, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture};
@@ -11,6 +11,7 @@ use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+use parking_lot::RwLock;
 
 use super::{
     Upload,
@@ -19,7 +20,7 @@ use super::{
 };
 use crate::{
     config::{BaseUrl, CommonSettings},
-    tls,
+    tls, worker,
 };
 
 /// How long an unused connection is kept.
@@ -28,8 +29,14 @@ const IDLE: Duration = Duration::from_secs(30);
 /// Bounds a reply's head, and what one connection buffers outside the memory budget.
 const READ_BUFFER: usize = 128 << 10;
 
+type Connector = HttpsConnector<HttpConnector<Resolver>>;
+type Pool = legacy::Client<Connector, Either<Empty<Bytes>, Upload>>;
+
 pub struct Tcp {
-    hyper: legacy::Client<HttpsConnector<HttpConnector<Resolver>>, Either<Empty<Bytes>, Upload>>,
+    builder: legacy::Builder,
+    connector: Connector,
+    /// By worker, since a connection is driven by the thread that opened it.
+    pools: RwLock<BTreeMap<usize, Pool>>,
     public_only: bool,
 }
 
@@ -58,13 +65,13 @@ impl Tcp {
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
-        let hyper = legacy::Client::builder(TokioExecutor::new())
+        let mut builder = legacy::Client::builder(TokioExecutor::new());
+        builder
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE)
             .pool_max_idle_per_host(settings.origin_connections)
-            .http1_max_buf_size(READ_BUFFER)
-            .build(connector);
-        Self { hyper, public_only }
+            .http1_max_buf_size(READ_BUFFER);
+        Self { builder, connector, pools: RwLock::default(), public_only }
     }
 
     fn start(&self, request: HttpRequest) -> Result<legacy::ResponseFuture, TransportError> {
@@ -75,7 +82,11 @@ impl Tcp {
         if self.public_only && guard::names_private_address(request.uri()) {
             return Err(TransportError::NotConnected(guard::REFUSAL));
         }
-        Ok(self.hyper.request(request))
+        if let Some(pool) = self.pools.read().get(&worker::index()) {
+            return Ok(pool.request(request));
+        }
+        let new = || self.builder.build(self.connector.clone());
+        Ok(self.pools.write().entry(worker::index()).or_insert_with(new).request(request))
     }
 }
 

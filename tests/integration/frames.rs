@@ -55,17 +55,18 @@ impl Caller {
     }
 
     /// The variant of the PONG that answers `frame`, if any does, and the rest of it as text.
-    async fn call(&self, frame: &[u8]) -> Option<(u8, String)> {
+    async fn call(&self, frame: &[u8]) -> Option<(u8, Vec<u8>)> {
         let (mut send, mut receive) = self.connection.open_bi().await.unwrap();
         send.write_all(frame).await.unwrap();
         let _ = send.finish();
         let answer = receive.read_to_end(1 << 20).await.unwrap();
         assert!(answer.first().is_none_or(|&version| version == self.version));
-        Some((*answer.get(38)?, String::from_utf8_lossy(&answer[39..]).into_owned()))
+        Some((*answer.get(38)?, answer[39..].to_vec()))
     }
 
     async fn is_refused(&self, frame: &[u8], reason: &str) {
         let (variant, text) = self.call(frame).await.unwrap();
+        let text = String::from_utf8_lossy(&text);
         assert!(variant == REFUSED && text.contains(reason), "{variant} {text:?}");
     }
 }
@@ -143,7 +144,7 @@ async fn an_unknown_kind_of_purge_empties_its_site_and_is_passed_on_after_a_rest
     for (protocol, expected) in [("ringside/2", &purge[..]), ("ringside", whole_site)] {
         let peer = Caller::offering(&[protocol], &node, &authority, authority.issue("other")).await;
         let (variant, rest) = peer.call(&peer.frame(GET, 1, ALL_PURGES)).await.unwrap();
-        assert_eq!([&[variant], rest.as_bytes()].concat(), expected);
+        assert_eq!([&[variant], &rest[..]].concat(), expected);
     }
 }
 

@@ -6,9 +6,11 @@ mod fills;
 mod hits;
 mod join;
 mod latency;
+mod lossy;
 mod offload;
 mod relay;
 mod secure;
+mod threads;
 
 use crate::{network, support::Result};
 
@@ -27,6 +29,8 @@ pub const ALL: &[Part] = &[
     ("join", join::run),
     ("relay", relay::run),
     ("relay-1500", || network::with_ethernet_packets("relay")),
+    ("lossy", lossy::run),
+    ("threads", threads::run),
     ("fills", fills::run),
     ("offload", offload::run),
 ];

@@ -3,13 +3,12 @@
 //! Bare quinn moves the same bytes from memory to memory. The relay also reads them from files and sends them on over
 //! HTTP, to a client that shares the same cores.
 
-use std::{ptr, time::Instant};
+use std::time::Instant;
 
 use crate::{
     bare_quic::BareQuic,
     cluster::Cluster,
-    fetch::{self, Fetch},
-    machine,
+    fetch, machine, network,
     report::{self, Target},
     sized,
     support::{
@@ -27,19 +26,20 @@ pub fn run() -> Result {
     let (rounds, videos_a_round) = (sized(5, 1), sized(4, 1));
     let origin = Origin::start()?;
     // Two nodes and one copy, so that all bytes cross one connection, as bare quinn's do.
-    let cluster = Cluster::start(2, origin.address, "cluster.replicas = 1")?;
+    let cluster = Cluster::start(2, origin.address, "cluster.replicas = 1\nnode.workers = 1")?;
     let (owner, relay) = (&cluster.nodes[0], &cluster.nodes[1]);
-    let mut owned = (0..1000).map(|number| format!("/video/{number}")).filter_map(|path| {
-        let is_owned = cluster.by_role(&path).map(|nodes| ptr::eq(nodes[0], owner));
-        is_owned.map(|is_owned| is_owned.then(|| Fetch::whole(path))).transpose()
-    });
+    let owned = cluster.videos_of(0, 2 * rounds * videos_a_round)?;
 
-    report::begin(&report::title("`relay`: MB/s from one peer", rounds), &["Ringside", "Bare quinn"]);
-    for (readers, work) in [(1, "one reader"), (4, "four readers")] {
-        let videos = owned.by_ref().take(rounds * videos_a_round).collect::<Result<Vec<_>>>()?;
+    report::begin(
+        &report::title(&format!("`relay`: MB/s from one peer, {}", network::describe()), rounds),
+        &["Ringside", "Bare quinn"],
+    );
+    for ((readers, work), videos) in
+        [(1, "one reader"), (4, "four readers")].into_iter().zip(owned.chunks(owned.len() / 2))
+    {
         // The second pass has the owner open and verify its files.
         for _ in 0..2 {
-            fetch::check_all(owner.http, &videos, 1)?;
+            fetch::check_all(owner.http, videos, 1)?;
             cluster.settle()?;
         }
         let (bare, misses) = (BareQuic::connect()?, origin.requests());
@@ -54,7 +54,7 @@ pub fn run() -> Result {
         if origin.requests() != misses || machine::stored_objects(&cluster.stores()[1], 1 << 20)? > 0 {
             return Err("the relay kept a copy, or the origin was asked".into());
         }
-        report::first_against_rest(work, &speeds, 0, Target::AtLeast(0.7));
+        report::first_against_rest(work, &speeds, 0, Target::AtLeast(0.85));
     }
     Ok(())
 }

@@ -58,6 +58,7 @@ impl Membership {
             if table.roster.tick(Instant::now()) || own_changed {
                 self.publish(&table);
             }
+            table.links.values().for_each(|link| link.sample_loss(self.settings.ping_interval.0));
             for &key in table.roster.members().keys() {
                 task::spawn(self.clone().probe(key));
             }
@@ -113,7 +114,7 @@ impl Membership {
     pub(in crate::cluster) async fn greet(self: &Arc<Self>, address: SocketAddr) -> Option<Greeted> {
         let network = self.network.as_ref()?;
         let greeting = async {
-            let dialling = timeout(self.settings.ping_timeout.0, network.dialer.dial(address));
+            let dialling = timeout(self.settings.ping_timeout.0, network.dialer.dial(address, 0));
             let link = dialling.await.map_err(|_| PeerError::Silent)??;
             let _ = network.dialled.send(link.clone()).await;
             self.ping(&link).await.inspect_err(|_| link.close())
@@ -121,7 +122,7 @@ impl Membership {
         greeting.await.inspect_err(|error| self.note_failed_peering(address, error)).ok()
     }
 
-    async fn ping(self: &Arc<Self>, link: &Arc<Link>) -> Result<Greeted, PeerError> {
+    pub(super) async fn ping(self: &Arc<Self>, link: &Arc<Link>) -> Result<Greeted, PeerError> {
         let answer = link.ask(Message::Ping(self.hello()), self.settings.ping_timeout.0).await?;
         let Message::Pong(Pong::Hello(hello)) = answer else { return Err(PeerError::Unexpected) };
         if link.peer == self.key() {
@@ -144,7 +145,7 @@ impl Membership {
             let behind = Behind { link: link.clone(), seen: hello.seen.clone(), _hold: self.catch_up.hold() };
             let _ = self.behind.try_send(behind);
         }
-        if is_other {
+        if is_other && !link.is_lane() {
             self.admit(&link, &hello);
         }
         async move {

@@ -2,6 +2,7 @@
 
 mod changes;
 mod heartbeat;
+mod lanes;
 
 use std::{
     collections::BTreeMap,
@@ -76,6 +77,7 @@ pub struct Membership {
     catch_up: CatchUp,
     incarnation: u64,
     leaving: AtomicBool,
+    is_settled: AtomicBool,
     table: Mutex<Table>,
     view: ArcSwap<View>,
     changes: Arc<Changes>,
@@ -106,6 +108,7 @@ impl Membership {
             catch_up: CatchUp::new(network.is_some()),
             incarnation: fastrand::u64(..),
             leaving: AtomicBool::new(false),
+            is_settled: AtomicBool::new(false),
             view: ArcSwap::from_pointee(View::on_ring(Vec::new(), settings.replicas, ring.clone())),
             table: Mutex::new(Table { roster: Roster::new(&settings), links: BTreeMap::new(), ring }),
             changes: Arc::default(),
@@ -176,6 +179,19 @@ impl Membership {
         let view = self.view.load();
         let ahead = view.fillers(placement).take_while(|peer| peer.key != self.key());
         ahead.filter_map(Peer::live_link).cloned().collect()
+    }
+
+    /// Whether this node is the object's primary, and has been given every copy that others had for it.
+    pub fn is_sure_primary(&self, placement: &ObjectKey) -> bool {
+        let view = self.view.load();
+        // Word of a change takes up to a PING each way.
+        view.settled_since.is_some_and(|since| since.elapsed() > self.settings.ping_interval.0 * 2)
+            && view.owners(placement).next().is_some_and(|primary| primary.key == self.key())
+    }
+
+    /// Says, with the next PING, whether this node has nothing overdue for other owners.
+    pub(super) fn set_settled(&self, is_settled: bool) {
+        self.is_settled.store(is_settled, Relaxed);
     }
 
     pub fn hello(&self) -> Hello {
@@ -254,6 +270,7 @@ impl Membership {
             weight: self.settings.weight,
             replicas: self.settings.replicas as u32,
             leaving: self.is_leaving(),
+            is_settled: self.is_settled.load(Relaxed),
             sites: self.spaces.profiles(),
             card: self.identity.card.clone(),
         })
@@ -288,7 +305,10 @@ impl Membership {
             if before.is_none_or(|before| before.state != now.state) {
                 tracing::info!("peer {} at {} is {}", now.profile.name.escape_debug(), now.address, now.state.name());
             }
-            if before.is_none_or(|before| before.profile != now.profile) {
+            if before.is_none_or(|before| {
+                (before.epoch, before.profile.replicas) != (now.epoch, now.profile.replicas)
+                    || before.profile.sites != now.profile.sites
+            }) {
                 peer.disagreements(&profile).iter().for_each(|disagreement| tracing::warn!("{disagreement}"));
                 if now.profile.sites.iter().any(|site| !site.storing) {
                     tracing::warn!("peer {} is not storing: its disk fails", now.profile.name.escape_debug());

@@ -2,17 +2,22 @@
 //!
 //! A filled chunk is a debt to each other owner until that owner says that it has written it.
 
+mod batch;
 mod debts;
 mod put;
+mod relays;
 mod reseed;
 
 use std::{sync::Arc, time::Duration};
 
-use debts::{Creditor, Debts};
+use debts::{Creditor, Debt, Debts};
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use put::Offered;
+pub use relays::Relay;
+use relays::Relays;
 use tokio::{
+    runtime::Handle,
     sync::Notify,
     time::{Instant, sleep, sleep_until},
 };
@@ -28,10 +33,14 @@ use crate::{
     clock::Pacer,
     config::ClusterSettings,
     object::{ChunkBytes, Failure, FailureKind, ObjectMeta},
-    peer::wire::{Message, Put, SentMeta},
+    peer::{
+        Link, Protocol,
+        wire::{Message, Put, SentMeta},
+    },
     store::Store,
     task,
     telemetry::Metrics,
+    worker,
 };
 
 /// How long a node that stops goes on paying its debts.
@@ -48,17 +57,38 @@ pub struct Filled {
     pub bytes: Option<Arc<ChunkBytes>>,
 }
 
+struct Owed {
+    filled: Filled,
+    batched_len: Option<usize>,
+    /// Whether the owner is to be asked before it is sent a small object's bytes.
+    may_have_it: bool,
+}
+
+impl Debt for Owed {
+    fn batched_len(&self) -> Option<usize> {
+        self.batched_len
+    }
+}
+
+/// Each worker pays for its own fills.
+#[derive(Default)]
+struct Payer {
+    debts: Mutex<Debts<Owed>>,
+    owed: Notify,
+}
+
 pub struct Replicator {
     membership: Arc<Membership>,
     spaces: Arc<Spaces>,
     store: Arc<Store>,
     budget: Arc<Budget>,
     metrics: Arc<Metrics>,
-    debts: Mutex<Debts<Filled>>,
-    owed: Notify,
+    payers: Vec<Payer>,
+    relays: Relays,
     /// The view of the last finished sweep; absent while one runs.
     settled: Mutex<Option<Arc<View>>>,
     overflowed: Notify,
+    announcing: Mutex<()>,
     reseed_pacer: Pacer,
     serve_pacer: Option<Pacer>,
 }
@@ -67,6 +97,7 @@ impl Replicator {
     /// Its tasks end with the current runtime.
     pub fn start(
         settings: &ClusterSettings,
+        workers: &[Handle],
         membership: Arc<Membership>,
         spaces: Arc<Spaces>,
         store: Arc<Store>,
@@ -74,10 +105,11 @@ impl Replicator {
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let replicator = Arc::new(Self {
-            debts: Mutex::default(),
-            owed: Notify::new(),
+            payers: workers.iter().map(|_| Payer::default()).collect(),
+            relays: Relays::default(),
             settled: Mutex::new(None),
             overflowed: Notify::new(),
+            announcing: Mutex::new(()),
             reseed_pacer: Pacer::new(settings.reseed_rate.0),
             serve_pacer: settings.serve_rate.map(|rate| Pacer::new(rate.0)),
             membership,
@@ -87,17 +119,20 @@ impl Replicator {
             metrics,
         });
         if replicator.membership.has_peers() {
-            task::spawn(replicator.clone().pay_debts());
+            for (index, runtime) in workers.iter().enumerate() {
+                let _entered = runtime.enter();
+                task::spawn(replicator.clone().pay_debts(index));
+            }
             task::spawn(replicator.clone().reseed());
         }
         replicator
     }
 
     /// Never waits.
-    pub fn replicate(&self, filled: Filled) {
+    pub fn replicate(self: &Arc<Self>, filled: Filled) {
         let (view, placement) = (self.membership.view(), filled.space.naming.placement(&filled.meta.key));
         for owner in view.owners(&placement).filter(|owner| self.takes(owner, &filled.space)) {
-            self.owe(owner, filled.clone());
+            self.owe_unless_relayed(owner, filled.clone());
         }
     }
 
@@ -126,13 +161,13 @@ impl Replicator {
 
     /// The PUTs that have yet to be acknowledged.
     pub fn backlog(&self) -> usize {
-        self.debts.lock().len()
+        self.relays.waiting() + self.all_debts().map(|debts| debts.len()).sum::<usize>()
     }
 
     /// Gives the fills of the last moments a chance to reach their other owners before a stop.
     pub async fn finish(&self) {
         let deadline = Instant::now() + LAST_PUTS;
-        while self.debts.lock().is_paying() && Instant::now() < deadline {
+        while self.all_debts().any(|debts| debts.is_paying()) && Instant::now() < deadline {
             sleep(LAST_PUTS / 100).await;
         }
     }
@@ -150,47 +185,78 @@ impl Replicator {
         owner.key != self.membership.key() && owner.stores(&space.name, space.zone.chunk_size().bytes())
     }
 
-    fn owe(&self, owner: &Peer, filled: Filled) {
-        self.debts.lock().add(creditor(owner), filled);
-        self.owed.notify_one();
+    fn owe(&self, owner: &Peer, filled: Filled, may_have_it: bool) {
+        let Payer { debts, owed } = &self.payers[worker::index() % self.payers.len()];
+        if debts.lock().add(creditor(owner), Owed::new(owner, filled, may_have_it), Instant::now()) {
+            owed.notify_one();
+        }
+    }
+
+    fn all_debts(&self) -> impl Iterator<Item = MutexGuard<'_, Debts<Owed>>> {
+        self.payers.iter().map(|payer| payer.debts.lock())
+    }
+
+    fn link_to(&self, owner: &Peer) -> Option<Arc<Link>> {
+        owner.live_link().and_then(|_| self.membership.nearest_link(owner))
+    }
+
+    /// Lets the other members know whether it is worth asking this node for what they lack.
+    fn announce_progress(&self) {
+        let _in_order = self.announcing.lock();
+        self.membership.set_settled(!self.is_reseeding() && !self.all_debts().any(|debts| debts.has_overdue()));
     }
 
     fn sent(&self, meta: &ObjectMeta) -> SentMeta {
         SentMeta::new(self.store.tombstones().with_current_vector(meta))
     }
 
-    async fn pay_debts(self: Arc<Self>) {
-        let (mut paying, mut changes) = (FuturesUnordered::new(), self.membership.changes());
+    async fn pay_debts(self: Arc<Self>, payer: usize) {
+        let Payer { debts, owed } = &self.payers[payer];
+        let (mut paying, mut changes, mut had_overdue) = (FuturesUnordered::new(), self.membership.changes(), false);
+        let this = &*self;
+        let pay = move |(to, due): (Creditor, Vec<Owed>)| async move { (to, due.len(), this.pay(to, due).await) };
         loop {
-            let next_due = {
-                let (view, mut debts) = (self.membership.view(), self.debts.lock());
+            let (next_due, has_overdue) = {
+                let (view, mut debts, now) = (self.membership.view(), debts.lock(), Instant::now());
                 let is_up = |peer: &Peer| !matches!(peer.member.state, State::Down | State::Leaving);
                 debts.retain(|(key, epoch)| {
                     view.peer(key).is_some_and(|peer| is_up(peer) && peer.member.epoch <= epoch)
                 });
-                paying
-                    .extend(std::iter::from_fn(|| debts.take_due(Instant::now())).map(|(to, debt)| self.pay(to, debt)));
+                paying.extend(std::iter::from_fn(|| debts.take_due(now)).map(pay));
                 if !debts.owed_a_sweep().is_empty() {
                     self.overflowed.notify_one();
                 }
-                debts.next_due()
+                (debts.next_due(now), debts.has_overdue())
             };
+            if std::mem::replace(&mut had_overdue, has_overdue) != has_overdue {
+                self.announce_progress();
+            }
             tokio::select! {
                 biased;
-                Some((to, unpaid)) = paying.next() => self.debts.lock().settle(to, unpaid, Instant::now()),
-                () = self.owed.notified() => {}
+                Some((to, sent, unpaid)) = paying.next() => debts.lock().settle(to, sent, unpaid, Instant::now()),
+                () = owed.notified() => {}
                 () = changes.changed() => {}
                 () = sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {}
             }
         }
     }
 
-    /// Returns the debt if it is still owed.
-    async fn pay(&self, to: Creditor, mut debt: Filled) -> (Creditor, Option<Filled>) {
-        let (zone, view) = (&debt.space.zone, self.membership.view());
+    /// Returns what is still owed of a batch or a single debt.
+    async fn pay(&self, to: Creditor, mut debts: Vec<Owed>) -> Vec<Owed> {
+        let view = self.membership.view();
+        let Some((owner, first)) = view.peer(to.0).zip(debts.first_mut()) else { return Vec::new() };
+        match first.batched_len {
+            Some(_) => self.put_batch(owner, debts, None).await,
+            None if self.pay_single(owner, &mut first.filled).await => Vec::new(),
+            None => debts,
+        }
+    }
+
+    async fn pay_single(&self, owner: &Peer, debt: &mut Filled) -> bool {
+        let zone = &debt.space.zone;
         // Purged bytes must not travel under the metadata of a later fill.
         if debt.bytes.is_some() && self.store.tombstones().is_dead(&debt.meta) {
-            return (to, None);
+            return true;
         }
         // The object may have been verified or renewed while this waited.
         let meta = zone.meta(&debt.meta.key, debt.meta.version).filter(|stored| stored.length.is_some());
@@ -200,11 +266,15 @@ impl Replicator {
             (Some(index), None) => zone.chunk(&meta, index).map(Offered::Stored).into_iter().collect(),
             (None, _) => Offered::all_stored(zone, &meta),
         };
-        let is_paid = match view.peer(to.0) {
-            Some(owner) => self.put(owner, &debt.space, &meta, &chunks, None).await,
-            None => true,
-        };
-        (to, (!is_paid).then_some(debt))
+        self.put(owner, &debt.space, &meta, &chunks, None).await
+    }
+}
+
+impl Owed {
+    fn new(owner: &Peer, filled: Filled, may_have_it: bool) -> Self {
+        let takes_batches = owner.link.as_ref().is_some_and(|link| link.version() > Protocol::V1);
+        let batched_len = batch::batched_len(&filled.meta, filled.space.zone.chunk_size().bytes());
+        Self { batched_len: batched_len.filter(|_| takes_batches && filled.bytes.is_none()), filled, may_have_it }
     }
 }
 

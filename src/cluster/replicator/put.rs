@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::{Filled, Replicator};
@@ -30,6 +30,13 @@ pub(super) enum Offered {
     Held(u32, Arc<ChunkBytes>),
 }
 
+pub(super) enum Welcome {
+    Yes(Arc<Space>),
+    /// The offer is to come again.
+    Later(Failure),
+    Never,
+}
+
 impl Offered {
     pub fn all_stored(zone: &Zone, meta: &ObjectMeta) -> Vec<Self> {
         let stored = zone.variants(&meta.key).into_iter().filter(|(stored, _)| stored.version == meta.version);
@@ -55,8 +62,8 @@ impl Replicator {
         pacer: Option<&Pacer>,
     ) -> bool {
         for batch in chunks.chunks(BATCH).chain((meta.length == Some(0)).then_some(&[][..])) {
-            let Some(link) = owner.live_link() else { return false };
-            if let Err(error) = self.offer(link, zone, meta, batch, pacer).await {
+            let Some(link) = self.link_to(owner) else { return false };
+            if let Err(error) = self.offer(&link, zone, meta, batch, pacer).await {
                 tracing::debug!("cannot replicate {:?} to {}: {error}", meta.key, link.address());
                 return false;
             }
@@ -89,7 +96,10 @@ impl Replicator {
             };
             let mut sent = 0;
             while sent < len {
-                let piece = content.read(sent..len.min(sent + Content::READ_LEN)).await.map_err(|_| gone())?;
+                let piece = content
+                    .read(sent..len.min(sent + Content::PEER_READ_LEN), Content::PEER_READ_LEN)
+                    .await
+                    .map_err(|_| gone())?;
                 sent += piece.len() as u64;
                 if let Some(pacer) = pacer {
                     pacer.wait(piece.len() as u64).await;
@@ -107,7 +117,7 @@ impl Replicator {
 
     /// The receiving side. It says `Done` only once every offered chunk is written, or if it wants none of them.
     pub async fn accept_offer(
-        &self,
+        self: &Arc<Self>,
         exchange: &mut Exchange,
         meta: SentMeta,
         chunk_size: u64,
@@ -116,25 +126,13 @@ impl Replicator {
         let link = exchange.link.clone();
         self.membership.measure_clock(&link).await?;
         let meta = meta.receive(&link).filter(|meta| meta.length.is_some()).ok_or(PeerError::Unexpected)?;
-        // Stored chunks could not be told from purged ones. The purge is on its way, and the offer will come again.
-        if !offered.is_empty() && !self.store.tombstones().seen().includes(&meta.purge_vector) {
-            return exchange
-                .pong(Pong::Failed(Failure::new(FailureKind::Overloaded, "a purge has yet to arrive")))
-                .await;
-        }
-        let fits = |space: &Arc<Space>| space.zone.chunk_size().bytes() == chunk_size && space.zone.admits(&meta);
-        let tombstones = self.store.tombstones();
-        let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(&meta.key, &meta.purge_vector);
-        let space = self.spaces.named(meta.key.space()).filter(|space| is_wanted && fits(space));
-        let Some(space) = space.clone().filter(|space| !tombstones.is_superseded(&meta) && space.zone.observe(&meta))
-        else {
-            // The offer comes again until its sender has dropped the version, or the origin has confirmed it.
-            if space.is_some() && !offered.is_empty() {
-                self.membership.tell_outdated(link.peer, &meta);
-                return exchange.pong(Pong::Failed(Failure::changed())).await;
+        let space = match self.welcome(&link, &meta, Some((chunk_size, offered.len()))) {
+            Welcome::Yes(space) => space,
+            Welcome::Later(failure) => return exchange.pong(Pong::Failed(failure)).await,
+            Welcome::Never => {
+                exchange.pong(Pong::Wanted(Vec::new())).await?;
+                return exchange.pong(Pong::Done).await;
             }
-            exchange.pong(Pong::Wanted(Vec::new())).await?;
-            return exchange.pong(Pong::Done).await;
         };
 
         let (zone, size) = (&space.zone, space.zone.chunk_size());
@@ -159,26 +157,60 @@ impl Replicator {
             if Checksum::of(&pieces, size, index, meta.length) != checksum {
                 return Err(FrameError::Checksum.into());
             }
-            // A chunk that the object's proof refutes would be refused again and again.
-            if zone.meta(&meta.key, meta.version).is_none_or(|stored| stored.may_have_chunk(index, &checksum)) {
-                held.push(
-                    zone.insert(&meta, index, Arc::new(ChunkBytes { pieces, checksum, _reservation }), drop).await,
-                );
-            }
+            held.extend(
+                self.take_chunk(&link, &space, &meta, index, ChunkBytes { pieces, checksum, _reservation }).await,
+            );
         }
 
-        // A node that only stood in for an owner may never get to offer the chunks to the others.
-        if !self.membership.view().is_owner(link.peer, &space.naming.placement(&meta.key)) {
-            let filled =
-                |&(index, _): &_| Filled { space: space.clone(), meta: meta.clone(), index: Some(index), bytes: None };
-            lacking.iter().map(filled).for_each(|filled| self.replicate(filled));
-        }
         let is_settled = |chunk: &Option<Arc<Chunk>>| chunk.as_ref().is_some_and(|chunk| chunk.is_settled());
         if !lacking.is_empty() || !held.iter().all(is_settled) {
             zone.flush().await;
         }
         let unwritten = || Pong::Failed(Failure::new(FailureKind::Status(507), "the chunks were not written"));
         exchange.pong(if held.iter().all(is_settled) { Pong::Done } else { unwritten() }).await
+    }
+
+    /// Whether chunks of `meta` are to be stored. `offer` is their size and number, unless it is one small one.
+    pub(super) fn welcome(&self, from: &Link, meta: &Arc<ObjectMeta>, offer: Option<(u64, usize)>) -> Welcome {
+        let (tombstones, has_chunks) = (self.store.tombstones(), offer.is_none_or(|(_, count)| count > 0));
+        // Stored chunks could not be told from purged ones. The purge is on its way.
+        if has_chunks && !tombstones.seen().includes(&meta.purge_vector) {
+            return Welcome::Later(Failure::new(FailureKind::Overloaded, "a purge has yet to arrive"));
+        }
+        let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(&meta.key, &meta.purge_vector);
+        let fits = |space: &Arc<Space>| {
+            offer.is_none_or(|(size, _)| space.zone.chunk_size().bytes() == size) && space.zone.admits(meta)
+        };
+        match self.spaces.named(meta.key.space()).filter(|space| is_wanted && fits(space)) {
+            Some(space) if !tombstones.is_superseded(meta) && space.zone.observe(meta) => Welcome::Yes(space),
+            // Until its sender has dropped the version, or the origin has confirmed it.
+            Some(_) if has_chunks => {
+                self.membership.tell_outdated(from.peer, meta);
+                Welcome::Later(Failure::changed())
+            }
+            _ => Welcome::Never,
+        }
+    }
+
+    /// The chunk, if the zone has taken it. `None` if the object's proof refutes it, as it would again and again.
+    pub(super) async fn take_chunk(
+        self: &Arc<Self>,
+        from: &Link,
+        space: &Arc<Space>,
+        meta: &Arc<ObjectMeta>,
+        index: u32,
+        bytes: ChunkBytes,
+    ) -> Option<Option<Arc<Chunk>>> {
+        if space.zone.meta(&meta.key, meta.version).is_some_and(|stored| !stored.may_have_chunk(index, &bytes.checksum))
+        {
+            return None;
+        }
+        let chunk = space.zone.insert(meta, index, Arc::new(bytes), drop).await;
+        // A node that only stood in for an owner may never get to offer the chunk to the others.
+        if !self.membership.view().is_owner(from.peer, &space.naming.placement(&meta.key)) {
+            self.replicate(Filled { space: space.clone(), meta: meta.clone(), index: Some(index), bytes: None });
+        }
+        Some(chunk)
     }
 }
 
@@ -189,14 +221,12 @@ async fn receive_chunk(exchange: &mut Exchange, mut left: usize) -> Result<Vec<B
             Message::Put(Put::Bytes(len)) if (1..=left).contains(&(len as usize)) => len as usize,
             _ => return Err(PeerError::Unexpected),
         };
-        let mut piece = BytesMut::zeroed(len);
-        step(exchange.receive_exact(&mut piece)).await?;
-        pieces.push(piece.freeze());
+        pieces.push(step(exchange.receive_all(len)).await?);
         left -= len;
     }
     Ok(pieces)
 }
 
-async fn step<T>(wait: impl Future<Output = Result<T, PeerError>>) -> Result<T, PeerError> {
+pub(super) async fn step<T>(wait: impl Future<Output = Result<T, PeerError>>) -> Result<T, PeerError> {
     timeout(STALL, wait).await.unwrap_or(Err(PeerError::Silent))
 }

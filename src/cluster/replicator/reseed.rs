@@ -1,14 +1,23 @@
 //! After a ring change, a paced sweep offers what is stored here to the owners that may lack it.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use super::{Filled, Replicator, creditor, debts::Creditor, put::Offered};
+use super::{
+    Filled, Owed, Replicator, creditor,
+    debts::{BATCH_BYTES, Creditor},
+    put::Offered,
+};
 use crate::{
-    cluster::{roster::State, view::View},
+    cluster::{
+        roster::State,
+        view::{Peer, View},
+    },
     object::ObjectKey,
+    peer::PeerKey,
     store::Zone,
 };
 
@@ -19,6 +28,7 @@ const OBJECTS_AT_ONCE: usize = 4;
 
 /// What an offer costs, in bytes of the reseeding rate, even if nothing is wanted.
 const OFFER_COST: u64 = 4 << 10;
+const BATCHED_OFFER_COST: u64 = 512;
 
 struct Sweep<'a> {
     replicator: &'a Replicator,
@@ -27,12 +37,14 @@ struct Sweep<'a> {
     settled: Option<&'a View>,
     /// Owners that are offered everything, because their debts were too many to list.
     overflowed: &'a [Creditor],
+    /// For each owner, the small objects that have yet to be offered, and the room that they take.
+    batches: Mutex<BTreeMap<PeerKey, (Vec<Owed>, usize)>>,
 }
 
 impl Replicator {
     /// Whether stored chunks may be missing on their owners without being in the backlog.
     pub fn is_reseeding(&self) -> bool {
-        let (has_overflowed, view) = (self.debts.lock().has_overflowed(), self.membership.view());
+        let (has_overflowed, view) = (self.all_debts().any(|debts| debts.has_overflowed()), self.membership.view());
         let is_settled = self.settled.lock().as_ref().is_some_and(|settled| same_placement(settled, &view));
         self.membership.has_peers() && (has_overflowed || !is_settled || view.wanted_ring().is_some())
     }
@@ -41,18 +53,27 @@ impl Replicator {
         let mut changes = self.membership.changes();
         self.membership.catch_up().wait().await;
         loop {
+            self.announce_progress();
             sleep(SETTLE).await;
             changes.mark_unchanged();
-            let (view, overflowed) = (self.membership.view(), self.debts.lock().owed_a_sweep());
+            let view = self.membership.view();
+            let overflowed: Vec<_> = self.all_debts().flat_map(|debts| debts.owed_a_sweep()).collect();
             let is_settled = self.settled.lock().as_ref().is_some_and(|settled| same_placement(settled, &view));
             if !is_settled || !overflowed.is_empty() {
                 let settled = self.settled.lock().take();
-                overflowed.iter().for_each(|&owner| self.debts.lock().begin_sweep(owner));
-                Sweep { replicator: &self, view: &view, settled: settled.as_deref(), overflowed: &overflowed }
-                    .run()
-                    .await;
+                self.all_debts().for_each(|mut debts| overflowed.iter().for_each(|&owner| debts.begin_sweep(owner)));
+                Sweep {
+                    replicator: &self,
+                    view: &view,
+                    settled: settled.as_deref(),
+                    overflowed: &overflowed,
+                    batches: Mutex::default(),
+                }
+                .run()
+                .await;
             }
             *self.settled.lock() = Some(view);
+            self.announce_progress();
             tokio::select! {
                 biased;
                 () = changes.changed() => {}
@@ -77,6 +98,10 @@ impl Sweep<'_> {
         for zone in zones {
             stream::iter(zone.keys()).for_each_concurrent(OBJECTS_AT_ONCE, |key| self.offer(zone, key)).await;
         }
+        let unfilled = std::mem::take(&mut *self.batches.lock());
+        for (owner, (batch, _)) in unfilled.into_iter().filter_map(|(key, batch)| Some((self.view.peer(key)?, batch))) {
+            self.offer_batch(owner, batch).await;
+        }
     }
 
     async fn offer(&self, zone: &Arc<Zone>, key: ObjectKey) {
@@ -95,13 +120,42 @@ impl Sweep<'_> {
                 continue;
             }
             for (meta, chunks) in zone.variants(&key).into_iter().filter(|(meta, _)| meta.length.is_some()) {
+                let owed = Owed::new(owner, Filled { space: space.clone(), meta, index: None, bytes: None }, true);
+                if let Some(len) = owed.batched_len {
+                    self.offer_batch(owner, self.add_to_batch(owner, owed, len)).await;
+                    continue;
+                }
                 replicator.reseed_pacer.wait(OFFER_COST).await;
-                let chunks: Vec<_> = chunks.into_iter().map(Offered::Stored).collect();
-                let is_failing = replicator.debts.lock().is_failing(creditor(owner));
-                if is_failing || !replicator.put(owner, &space, &meta, &chunks, Some(&replicator.reseed_pacer)).await {
-                    replicator.owe(owner, Filled { space: space.clone(), meta, index: None, bytes: None });
+                let (chunks, pacer) =
+                    (chunks.into_iter().map(Offered::Stored).collect::<Vec<_>>(), &replicator.reseed_pacer);
+                if self.is_failing(owner)
+                    || !replicator.put(owner, &space, &owed.filled.meta, &chunks, Some(pacer)).await
+                {
+                    replicator.owe(owner, owed.filled, true);
                 }
             }
         }
+    }
+
+    /// Returns the batch if it is now full.
+    fn add_to_batch(&self, owner: &Peer, owed: Owed, len: usize) -> Vec<Owed> {
+        let mut batches = self.batches.lock();
+        let (batch, bytes) = batches.entry(owner.key).or_default();
+        batch.push(owed);
+        *bytes += len;
+        if *bytes >= BATCH_BYTES { batches.remove(&owner.key).unwrap_or_default().0 } else { Vec::new() }
+    }
+
+    async fn offer_batch(&self, owner: &Peer, mut batch: Vec<Owed>) {
+        let replicator = self.replicator;
+        if !batch.is_empty() && !self.is_failing(owner) {
+            replicator.reseed_pacer.wait(OFFER_COST + batch.len() as u64 * BATCHED_OFFER_COST).await;
+            batch = replicator.put_batch(owner, batch, Some(&replicator.reseed_pacer)).await;
+        }
+        batch.into_iter().for_each(|owed| replicator.owe(owner, owed.filled, true));
+    }
+
+    fn is_failing(&self, owner: &Peer) -> bool {
+        self.replicator.all_debts().any(|debts| debts.is_failing(creditor(owner)))
     }
 }

@@ -78,8 +78,8 @@ impl Step<'_> {
         }
         if (names_bytes || reply.result == CacheResult::Hit) && self.world.is_outdated(&meta) {
             // Its own asker may have it: that request began before the origin answered it. If it could
-            // be used again, asking once more is worth it, to have a version that may be shared.
-            if reply.result != CacheResult::Miss || is_reusable(&meta) {
+            // be used again, asking once or twice more is worth it, to have a version that may be shared.
+            if reply.result != CacheResult::Miss || is_reusable(&meta) && fetch.is_joinable {
                 return self.discard_outdated(id, meta);
             }
             self.effects.push(Effect::Unordered(meta));

@@ -162,7 +162,7 @@ impl Step<'_> {
     fn find_source(&mut self, id: FetchId, otherwise: Failure) {
         let Some(fetch) = self.fetches.get_mut(&id) else { return };
         let origin_has_it = fetch.meta().is_none_or(|meta| meta.version.resumable);
-        match fetch.route.next(fetch.asker.permission, origin_has_it, self.world) {
+        match fetch.route.next(&fetch.asker, origin_has_it, self.world) {
             // The slot is taken only now, so that none is held while a peer is waited for.
             Some(Source::Origin) => {
                 (fetch.state, fetch.source) = (State::Waiting, Source::Origin);

@@ -56,6 +56,10 @@ impl World for Fixed {
         self.owners.clone()
     }
 
+    fn may_be_elsewhere(&self, _: &ObjectKey) -> bool {
+        true
+    }
+
     fn holders(&self) -> Vec<PeerKey> {
         self.holders.clone()
     }
@@ -109,11 +113,13 @@ impl Upstream for Unasked {
     }
 }
 
+type Answered = oneshot::Receiver<Result<Granted, Failure>>;
+
 struct Rig {
     coordinator: Coordinator,
     world: Fixed,
     backend: Arc<Backend>,
-    readers: Vec<(Arc<()>, oneshot::Receiver<Result<Granted, Failure>>)>,
+    readers: Vec<(Arc<()>, Answered)>,
 }
 
 impl Rig {

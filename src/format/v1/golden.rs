@@ -37,6 +37,7 @@ fn profile(advertise: Option<&str>) -> Profile {
         incarnation: 0x1122_3344_5566_7788,
         weight: 1.5,
         replicas: 2,
+        is_settled: false,
         leaving: false,
         sites: vec![site("media", Naming::Path { keep_query: true }, true)],
         card: Card::default(),

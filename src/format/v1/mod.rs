@@ -26,7 +26,7 @@ structs! {
     Profile {
         name: String, advertise: Option<SocketAddr>, incarnation: u64, weight: f64, replicas: u32, leaving: bool,
         sites: Vec<SiteProfile>, card: Card,
-    } => Part::Profile;
+    } + later { is_settled } => Part::Profile;
     SiteProfile {
         name: String, space: String, naming: Naming, chunk_size: u64, storing: bool, assignment: String,
     } => Part::Site;
@@ -48,6 +48,7 @@ structs! {
     Holding { length: Option<u64>, chunk_size: u64, chunks: Vec<Range<u32>> };
     Failure { kind: FailureKind, detail: String };
     SentMeta { meta: Box<ObjectMeta>, sent_ms: u64 };
+    SmallCopy { meta: SentMeta, checksum: Checksum, bytes: Option<Bytes> };
 }
 enums! {
     Pong {
@@ -62,6 +63,8 @@ enums! {
     Put {
         0 Meta { meta: SentMeta, result: CacheResult }, 1 Bytes(length: u32),
         2 Offer { meta: SentMeta, chunk_size: u64, chunks: Vec<(u32, Checksum)> },
+        // Since version 2.
+        3 Batch(copies: Vec<SmallCopy>),
     };
     Delete { 0 Purges { after: PurgeVector, purges: Vec<Purge> }, 1 Superseded { key: ObjectKey, version: Version } };
     Want { 0 Head, 1 Whole, 2 From(start: u64), 3 Between { start: u64, end: u64 }, 4 Last(count: u64) };

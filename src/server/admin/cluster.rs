@@ -33,6 +33,10 @@ pub struct MemberReport {
     /// The part of the ring for which it is first, from 0 to 1.
     pub share: f64,
     pub round_trip_ms: Option<f64>,
+    /// The largest UDP payload that is known to pass.
+    pub packet_bytes: Option<u16>,
+    /// The part of the packets sent to it lately that was lost, from 0 to 1.
+    pub loss: Option<f64>,
     pub silent_seconds: Option<u64>,
 }
 
@@ -74,6 +78,7 @@ pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
 pub(super) fn report(membership: &Membership) -> ClusterReport {
     let describe = |(peer @ Peer { key, member, link }, share): (&Peer, f64)| {
         let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard());
+        let quality = peer.open_link().map(|link| link.quality());
         MemberReport {
             name: member.profile.name.clone(),
             key: key.to_string(),
@@ -82,6 +87,8 @@ pub(super) fn report(membership: &Membership) -> ClusterReport {
             state: member.state,
             share,
             round_trip_ms: peer.open_link().map(|link| link.round_trip().as_micros() as f64 / 1000.0),
+            packet_bytes: quality.as_ref().map(|quality| quality.packet_size),
+            loss: quality.map(|quality| quality.loss),
             silent_seconds: (*key != membership.key()).then(|| heard.elapsed().as_secs()),
         }
     };

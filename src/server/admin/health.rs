@@ -47,6 +47,8 @@ pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
         sampled.set("peer_up", &[&member.name], flag(member.state == State::Alive));
         sampled.set("peer_ring_share", &[&member.name], member.share);
         member.round_trip_ms.inspect(|ms| sampled.set("peer_round_trip_seconds", &[&member.name], ms / 1000.0));
+        member.packet_bytes.inspect(|&bytes| sampled.set("peer_packet_bytes", &[&member.name], bytes.into()));
+        member.loss.inspect(|&loss| sampled.set("peer_loss_ratio", &[&member.name], loss));
     }
     for zone in node.store.zones() {
         sampled.set("zone_size_bytes", &[&zone.name], zone.settings.size.0 as f64);

@@ -5,7 +5,7 @@
  * @typedef {{name: string, key: string, version: string, readiness: string, uptime_seconds: number,
  *   replicas: number, memory_used: number, memory_limit: number}} ThisNode
  * @typedef {{name: string, key: string, address: string, weight: number, state: string, share: number,
- *   round_trip_ms: ?number, silent_seconds: ?number}} Member
+ *   round_trip_ms: ?number, packet_bytes: ?number, loss: ?number, silent_seconds: ?number}} Member
  * @typedef {{unix_ms: number, bytes: Record<string, number>, replies: Record<string, number>, failed: number,
  *   origin_bytes: number}} Sample
  * @typedef {{name: string, used: number, size: number, chunks: number, policy: string, failing: boolean,
@@ -299,7 +299,8 @@ function ringPanel({ node, members: unsorted }) {
   const rank = (/** @type {Member} */ { state, key }) => (state !== "alive" ? 0 : key === node.key ? 1 : 2);
   const rows = members.sort((a, b) => rank(a) - rank(b)).map((member) => {
     const silence = `silent ${duration(member.silent_seconds ?? 0)}`;
-    const heard = member.state === "alive" ? latency(member.round_trip_ms) : silence;
+    const packets = member.loss === null ? "" : `, ${member.packet_bytes} B packets, ${percent(member.loss, 1)} lost`;
+    const heard = member.state === "alive" ? latency(member.round_trip_ms) + packets : silence;
     return [
       [html("b", {}, member.name), note(member.address)],
       [percent(member.share, 1)],

@@ -201,7 +201,8 @@ impl Parts {
     fn new(incoming: &Incoming<'_>, cursor: Cursor, is_sent_as_is: bool) -> Self {
         let max_len = Body::write_size(&incoming.site.settings);
         let can_send_file = is_sent_as_is && !incoming.connection.is_secure;
-        let delivery = Delivery { max_len, without_copying: can_send_file.then_some(socket::without_copying) };
+        let delivery =
+            Delivery { max_len, without_copying: can_send_file.then_some(socket::without_copying), ..Delivery::COPIED };
         Self { cursor, delivery, text: None, later: VecDeque::new(), metrics: incoming.front.node.metrics.clone() }
     }
 

@@ -4,21 +4,18 @@ use std::{
     io, mem,
     net::{Shutdown, SocketAddr, TcpListener},
     sync::Arc,
+    time::Duration,
 };
 
-use actix_server::ServerHandle;
 use parking_lot::Mutex;
 use socket2::Socket;
 use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Certificates, Front};
-use crate::{
-    config::{Listen, NodeSettings},
-    server::listen,
-};
+use super::{Certificates, Front, accept::Opening};
+use crate::{config::Listen, server::listen};
 
-/// Each opening has threads of its own, which stay until its last transfer has ended.
+/// Earlier openings whose last transfers have yet to end.
 const MAX_DRAINING: usize = 16;
 
 /// A listener that comes with certificates speaks TLS.
@@ -37,14 +34,15 @@ pub enum SwitchError {
 }
 
 enum State {
-    Open { server: ServerHandle, sockets: Vec<Socket> },
+    Open { stopping: CancellationToken, sockets: Vec<Socket> },
     Closed,
     ClosedForGood,
 }
 
 pub struct Listeners {
     front: Arc<Front>,
-    node: NodeSettings,
+    workers: Vec<Handle>,
+    drain_timeout: Duration,
     /// As they were bound, so that a port that the system chose is taken again.
     addresses: Vec<(SocketAddr, Option<Arc<Certificates>>)>,
     state: Mutex<State>,
@@ -54,12 +52,18 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    /// Begins to serve on the current runtime.
-    pub fn start(front: Front, listeners: Vec<Listener>, node: &NodeSettings) -> io::Result<Self> {
+    /// Accepts on the current runtime, and serves on `workers`.
+    pub fn start(
+        front: Front,
+        listeners: Vec<Listener>,
+        workers: Vec<Handle>,
+        drain_timeout: Duration,
+    ) -> io::Result<Self> {
         let address = |(listener, certificates): &Listener| Ok((listener.local_addr()?, certificates.clone()));
         let this = Self {
             front: Arc::new(front),
-            node: node.clone(),
+            workers,
+            drain_timeout,
             addresses: listeners.iter().map(address).collect::<io::Result<_>>()?,
             state: Mutex::new(State::Closed),
             runtime: Handle::current(),
@@ -131,24 +135,19 @@ impl Listeners {
     fn serve(&self, listeners: Vec<Listener>) -> io::Result<State> {
         let sockets = listeners.iter().map(|(listener, _)| listener.try_clone().map(Socket::from));
         let sockets = sockets.collect::<io::Result<_>>()?;
-        let server = self.front.serve(listeners, &self.node)?;
-        let (handle, aborted) = (server.handle(), self.aborted.clone());
-        let serving = async move {
-            if let Some(Err(error)) = aborted.run_until_cancelled(server).await {
-                tracing::error!("cannot serve clients: {error}");
-            }
-        };
-        self.servers.spawn_on(serving, &self.runtime);
-        Ok(State::Open { server: handle, sockets })
+        let (front, stopping, cut_off) = (self.front.clone(), self.aborted.child_token(), self.aborted.child_token());
+        let opening = Opening { front, stopping: stopping.clone(), cut_off };
+        let _entered = self.runtime.enter();
+        self.servers.spawn(opening.serve(listeners, &self.workers, self.drain_timeout)?);
+        Ok(State::Open { stopping, sockets })
     }
 }
 
 impl State {
     fn release(self) {
-        let Self::Open { server, sockets } = self else { return };
-        // The order is sent at once; the future only tells when the transfers have ended.
-        drop(server.stop(true));
-        // The server closes its sockets a moment later, and does not say when. This frees the ports now.
+        let Self::Open { stopping, sockets } = self else { return };
+        stopping.cancel();
+        // The sockets are closed a moment later. This frees the ports now.
         for socket in sockets {
             let _ = socket.shutdown(Shutdown::Read);
         }

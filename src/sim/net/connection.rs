@@ -277,6 +277,14 @@ impl Connection for SimConnection {
         self.0.with(|pair, paths| paths.round_trip(pair.ends[0].address, pair.ends[1].address))
     }
 
+    fn path(&self) -> crate::peer::Path {
+        Default::default()
+    }
+
+    fn is_lane(&self) -> bool {
+        false
+    }
+
     fn is_open(&self) -> bool {
         self.0.end(|end| end.closed.is_none())
     }

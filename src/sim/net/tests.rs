@@ -26,7 +26,7 @@ async fn linked(seed: u64, version_of_b: Protocol) -> (Network, Arc<Link>, Arc<L
     let network = Network::new(fastrand::Rng::with_seed(seed));
     let (dialer, _) = network.attach(A, PeerKey([1; 20]), Protocol::V2);
     let (_, mut incoming) = network.attach(B, PeerKey([2; 20]), version_of_b);
-    let a = dialer.dial(B).await.unwrap();
+    let a = dialer.dial(B, 0).await.unwrap();
     (network, a, incoming.recv().await.unwrap())
 }
 
@@ -46,8 +46,17 @@ fn meta() -> ObjectMeta {
 
 fn hello() -> Hello {
     let (name, sites, card) = (String::new(), Vec::new(), Card::default());
-    let profile =
-        Profile { name, advertise: None, incarnation: 1, weight: 1.0, replicas: 2, leaving: false, sites, card };
+    let profile = Profile {
+        name,
+        advertise: None,
+        incarnation: 1,
+        weight: 1.0,
+        replicas: 2,
+        leaving: false,
+        is_settled: false,
+        sites,
+        card,
+    };
     Hello { profile: Arc::new(profile), seen: PurgeVector::default(), roster: [0; 8] }
 }
 
@@ -158,10 +167,10 @@ async fn a_crashed_node_is_silent_and_resets_its_old_connections_once_restarted(
     assert!(!a.is_open());
 
     let began = Instant::now();
-    assert!(dialer.dial(address(3)).await.is_err());
+    assert!(dialer.dial(address(3), 0).await.is_err());
     assert_eq!(began.elapsed(), IDLE_TIMEOUT);
     network.crash(B);
-    assert!(timeout(SECOND, dialer.dial(B)).await.unwrap().is_err());
+    assert!(timeout(SECOND, dialer.dial(B, 0)).await.unwrap().is_err());
 }
 
 #[tokio::test(start_paused = true)]
