@@ -37,7 +37,8 @@ impl Cluster {
             incarnation: self.random.u64(..),
             weight: 1.0,
             replicas: REPLICAS as u32,
-            leaving: false, is_settled: true,
+            leaving: false,
+            is_settled: true,
             sites: vec![SiteProfile {
                 assignment: String::new(),
                 name: SITE.into(),

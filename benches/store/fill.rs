@@ -34,7 +34,7 @@ impl Filler {
     pub fn open(path: &Path, settings: ZoneSettings) -> Result<Self> {
         let (data_dir, budget) = (DataDir::open(path)?, Budget::new(256 << 20));
         let zones = [(ZONE.to_owned(), settings)].into();
-        let (store, _) = Store::open(&data_dir, &zones, Arc::default(), budget.clone(), &Metrics::default())?;
+        let (store, _) = Store::open(&data_dir, &zones, Arc::default(), budget.clone(), 1, &Metrics::default())?;
         Ok(Self { runtime: Builder::new_current_thread().enable_time().build()?, store, budget, _data_dir: data_dir })
     }
 

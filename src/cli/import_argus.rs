@@ -73,8 +73,8 @@ impl ImportArgus {
         let data_dir = DataDir::open(&settings.node.data_dir).map_err(StartError::from)?;
         // A node that finds no purge log discards its index.
         let _purges = open_purge_log(&data_dir, tombstones.clone(), &metrics).map_err(StartError::from)?;
-        let (store, _) =
-            Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), &metrics).map_err(StartError::from)?;
+        let (store, _) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), 1, &metrics)
+            .map_err(StartError::from)?;
         let space = site.cache_key.as_deref().unwrap_or(name);
         let mut adopter = Adopter::new(&store, &site.zone, zone_path, space, budget)?;
 

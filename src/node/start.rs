@@ -18,7 +18,7 @@ use crate::{
     budget::Budget,
     cluster::{Network, PurgeLog},
     config::{ClusterSettings, Config, ConfigError, Secret, Settings},
-    peer::{Credential, Endpoint, Link, Role, udp},
+    peer::{Credential, Endpoint, Link, Role, port},
     server::{
         self,
         admin::AdminParts,
@@ -64,7 +64,7 @@ impl Bound {
         let http = plain.chain(secure).collect::<io::Result<_>>()?;
         let admin = listen("admin.listen", settings.admin.listen)?;
         let bind = |cluster: &ClusterSettings| {
-            udp::bind(cluster.listen.0, settings.node.workers).map_err(cannot_listen("cluster.listen", cluster.listen))
+            port::bind(cluster.listen.0, settings.node.workers).map_err(cannot_listen("cluster.listen", cluster.listen))
         };
         let peer = settings.cluster.as_ref().map(bind).transpose()?;
         Ok(Self { settings, certificates, http, admin, peer, own_credential })
@@ -120,7 +120,8 @@ impl Bound {
         let tombstones = Arc::new(Tombstones::default());
         let purge_log = open_purge_log(&data_dir, tombstones.clone(), &metrics)?;
         let budget = Budget::new(settings.node.memory.0);
-        let (store, lost) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), &metrics)?;
+        let (store, lost) =
+            Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), settings.node.workers, &metrics)?;
         let (store, key) = (Arc::new(store), peering.as_ref().map_or(own_key, |peering| peering.credential.key));
         let platform = Platform {
             key,

@@ -17,10 +17,11 @@ use tokio::runtime::Handle;
 
 use super::{
     Credential, Dialer, Link, PeerError, PeerKey, Protocol, Role,
+    port::{self, SteeredIds},
     quic::QuicConnection,
+    socket::{MAX_PACKET, Socket},
     streams::FIRST_STREAMS,
     trust::Trust,
-    udp::{self, MAX_PACKET, SteeredIds},
 };
 
 /// The most that one stream can have waiting for a stalled reader.
@@ -52,7 +53,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `sockets` are those of [`bind`](udp::bind), one for each of the first `workers`. Only a peer listens.
+    /// `sockets` are those of [`bind`](port::bind), one for each of the first `workers`. Only a peer listens.
     pub fn new(
         sockets: Vec<UdpSocket>,
         workers: &[Handle],
@@ -99,9 +100,9 @@ impl Endpoint {
             let ids = move || quinn_proto::HashedConnectionIdGenerator::from_key(id_key);
             config.cid_generator(move || Box::new(SteeredIds { ids: ids(), index, count }));
             if server.is_none() && worker > 0 {
-                client.initial_dst_cid_provider(Arc::new(move || udp::first_id(worker)));
+                client.initial_dst_cid_provider(Arc::new(move || port::first_id(worker)));
             }
-            let (socket, runtime) = (Arc::new(udp::Socket::new(socket)?), Arc::new(quinn::TokioRuntime));
+            let (socket, runtime) = (Arc::new(Socket::new(socket)?), Arc::new(quinn::TokioRuntime));
             let mut quic = quinn::Endpoint::new_with_abstract_socket(config, server, socket, runtime)?;
             quic.set_default_client_config(client);
             Ok((quic, workers[worker].clone()))

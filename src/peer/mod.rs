@@ -9,12 +9,13 @@ mod lanes;
 mod link;
 mod object_reply;
 mod offset;
+pub mod port;
 mod quic;
 mod replay;
+mod socket;
 mod streams;
 mod transport;
 mod trust;
-pub mod udp;
 
 #[cfg(test)]
 pub use endpoint::IDLE_TIMEOUT;

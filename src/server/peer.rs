@@ -78,7 +78,7 @@ impl PeerServer {
                 // It lasts until the asker has ended the exchange, and so has read all that it will.
                 let mut relay = None;
                 if let Err(error) = server.answer(&mut exchange, &mut relay).await {
-                    server.refuse(&mut exchange, error).await;
+                    Box::pin(server.refuse(&mut exchange, error)).await;
                 }
                 exchange.close().await;
             });
@@ -104,18 +104,23 @@ impl PeerServer {
         if exchange.link.role == Role::Reader && !matches!(request, Message::Get(Get::Object(_) | Get::Members)) {
             return Err(PeerError::Refused("a read-only client may only GET objects and members".into()));
         }
+        let Message::Get(Get::Object(get)) = request else {
+            // Boxed to keep the future of the commonest request small.
+            return Box::pin(self.answer_other(exchange, request)).await;
+        };
+        *relay = self.replicator.begin_relay(exchange.link.peer, &get.request.key, get.want);
+        self.send_object(exchange, get, relay.as_ref()).await
+    }
+
+    async fn answer_other(&self, exchange: &mut Exchange, request: Message) -> Result<(), PeerError> {
         let reply = match request {
-            Message::Get(Get::Object(get)) => {
-                *relay = self.replicator.begin_relay(exchange.link.peer, &get.request.key, get.want);
-                return self.send_object(exchange, get, relay.as_ref()).await;
-            }
             Message::Put(Put::Batch(copies)) => {
                 Message::Pong(Pong::Wanted(self.replicator.accept_batch(&exchange.link, copies).await?))
             }
             Message::Put(Put::Offer { meta, chunk_size, chunks }) => {
                 return self.replicator.accept_offer(exchange, meta, chunk_size, chunks).await;
             }
-            Message::Put(_) | Message::Pong(_) => return Err(PeerError::Unexpected),
+            Message::Get(Get::Object(_)) | Message::Put(_) | Message::Pong(_) => return Err(PeerError::Unexpected),
             Message::Ping(hello) => {
                 task::spawn(self.membership.meet(&exchange.link, hello));
                 Message::Pong(Pong::Hello(self.membership.hello()))

@@ -1,6 +1,6 @@
 //! Chunks, the index that finds them, and the policies that evict them.
 //!
-//! Readers touch only the in-memory index. Each zone has one thread that does all its writing and
+//! Readers touch only the in-memory index. Each zone has threads of its own for writing and
 //! evicting, so a slow disk delays no request. `docs/storage.md` describes the files.
 
 mod adopt;
@@ -21,6 +21,7 @@ mod storage;
 mod tombstones;
 mod versions;
 mod writer;
+mod writer_threads;
 mod zone;
 
 use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
@@ -79,6 +80,8 @@ struct Shared {
     residents: resident::Residents,
     budget: Arc<Budget>,
     losses: mpsc::Sender<LostChunk>,
+    /// How many threads may feed a zone.
+    workers: usize,
 }
 
 pub struct Store {
@@ -93,9 +96,10 @@ impl Store {
         zones: &BTreeMap<String, ZoneSettings>,
         tombstones: Arc<Tombstones>,
         budget: Arc<Budget>,
+        workers: usize,
         metrics: &Metrics,
     ) -> Result<(Self, mpsc::Receiver<LostChunk>), StoreError> {
-        let (mut store, lost) = Self::without_zones(tombstones, budget);
+        let (mut store, lost) = Self::without_zones(tombstones, budget, workers);
         for (name, settings) in zones {
             let storage = storage::open(name, settings, data_dir)?;
             let zone = Zone::open(name, settings, storage, data_dir, store.shared.clone(), metrics.zone(name))?;
@@ -104,10 +108,14 @@ impl Store {
         Ok((store, lost))
     }
 
-    fn without_zones(tombstones: Arc<Tombstones>, budget: Arc<Budget>) -> (Self, mpsc::Receiver<LostChunk>) {
+    fn without_zones(
+        tombstones: Arc<Tombstones>,
+        budget: Arc<Budget>,
+        workers: usize,
+    ) -> (Self, mpsc::Receiver<LostChunk>) {
         let (losses, lost) = mpsc::channel(REPAIR_QUEUE);
         let residents = resident::Residents::new(budget.clone());
-        let shared = Shared { tombstones, versions: Default::default(), residents, budget, losses };
+        let shared = Shared { tombstones, versions: Default::default(), residents, budget, losses, workers };
         (Self { zones: BTreeMap::new(), shared: Arc::new(shared) }, lost)
     }
 

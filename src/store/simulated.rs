@@ -82,7 +82,8 @@ impl Disk {
         let mut loaded = index.all_chunks();
         loaded.sort_by_key(|chunk| chunk.id);
 
-        let ((mut store, lost), (jobs, queue)) = (Store::without_zones(tombstones, budget), mpsc::unbounded_channel());
+        let ((mut store, lost), (jobs, queue)) =
+            (Store::without_zones(tombstones, budget, 1), mpsc::unbounded_channel());
         let submit = move |job| match job {
             // Its caller blocks, which on one thread would be for ever.
             Job::Rewrite(done) => drop(done.send(Ok(()))),
@@ -99,23 +100,25 @@ impl Disk {
         );
         let mut writer = Writer::new(zone.clone(), None, &loaded);
         writer.recover(loaded);
-        task::spawn(self.clone().write_all(writer, queue));
+        task::spawn(self.clone().write_all(zone.clone(), writer, queue));
         store.zones.insert(zone.name.clone(), zone);
         (store, lost)
     }
 
-    async fn write_all(self, mut writer: Writer, mut queue: mpsc::UnboundedReceiver<Job>) {
+    async fn write_all(self, zone: Arc<Zone>, mut writer: Writer, mut queue: mpsc::UnboundedReceiver<Job>) {
         loop {
             if queue.is_empty() {
                 writer.rest();
             }
             match timeout(TICK * 4, queue.recv()).await {
                 Ok(Some(job)) => {
+                    let Some(begun) = writer.handle(job) else { continue };
                     let delay = self.0.lock().delay;
-                    if matches!(job, Job::Write(_)) && !delay.is_zero() {
+                    if !delay.is_zero() {
                         sleep(delay).await;
                     }
-                    writer.handle(job);
+                    let written = begun.run(&zone);
+                    writer.finish(begun, written);
                 }
                 Ok(None) => return,
                 Err(_) => writer.tick(),

@@ -82,6 +82,7 @@ impl Rig {
             (tempfile::tempdir().unwrap(), Arc::<Faulty>::default(), Budget::new(64 * CHUNK));
         let residents = resident::Residents::new(budget.clone());
         let shared = Arc::new(Shared {
+            workers: 1,
             versions: Default::default(),
             tombstones: Arc::default(),
             residents,

@@ -1,14 +1,14 @@
-//! The one thread that writes, evicts and journals for a zone.
+//! What evicts, charges and journals for a zone. Its threads take turns at that, and write their files side by side.
 //!
 //! Room is made before a file is created, so the zone never holds more than its size.
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeSet, VecDeque},
     io,
     sync::{
         Arc,
         atomic::Ordering::{Relaxed, SeqCst},
-        mpsc::{Receiver, RecvTimeoutError, Sender},
+        mpsc::Sender,
     },
     time::Duration,
 };
@@ -19,11 +19,12 @@ use tokio::{
 };
 
 use super::{
-    Chunk, Content, Pin, Usage, Zone,
+    Chunk, ChunkFile, Content, Pin, Usage, Zone,
     eviction::{self, Policy},
     index::Removed,
     journal::{Journal, Record},
     resident::SMALL,
+    storage::Stored,
 };
 use crate::object::{ChunkBytes, ObjectMeta, Version};
 
@@ -59,6 +60,27 @@ pub struct Write {
     pub _room: OwnedSemaphorePermit,
 }
 
+/// A write for which room has been made.
+pub struct Begun {
+    write: Write,
+    ticket: u64,
+}
+
+impl Begun {
+    /// Blocks. It needs no turn at the writer.
+    pub fn run(&self, zone: &Zone) -> io::Result<()> {
+        let Write { chunk, bytes: Some((bytes, _)), .. } = &self.write else { return Ok(()) };
+        zone.storage.write(chunk.id, &bytes.pieces)?;
+        if chunk.size() < SMALL && zone.storage.is_durable() {
+            zone.shared.residents.keep_bytes(chunk, bytes.joined());
+        } else if let Ok(Stored::File(file)) = zone.storage.open(chunk.id) {
+            // These are the bytes that were summed, so the first reader need not check them.
+            chunk.verified_as.store(ChunkFile::new(file, chunk.size()).fingerprint().unwrap_or(0), Relaxed);
+        }
+        Ok(())
+    }
+}
+
 pub struct Writer {
     zone: Arc<Zone>,
     journal: Option<Journal>,
@@ -71,6 +93,10 @@ pub struct Writer {
     unpruned: u64,
     /// Removed chunks that a reader still pins.
     lingering: Vec<Arc<Chunk>>,
+    /// The tickets of the writes that are under way, and the flushes that wait for those before theirs.
+    writing: BTreeSet<u64>,
+    flushes: VecDeque<(u64, oneshot::Sender<()>)>,
+    next_ticket: u64,
     next_rewrite: Instant,
     next_save: Instant,
     next_trial: Instant,
@@ -88,6 +114,9 @@ impl Writer {
             used_chunks: loaded.len() as u64,
             unpruned: 0,
             lingering: Vec::new(),
+            writing: BTreeSet::new(),
+            flushes: VecDeque::new(),
+            next_ticket: 0,
             next_rewrite: Instant::now(),
             next_trial: Instant::now(),
             next_save: Instant::now() + zone.settings.save_interval.0,
@@ -97,38 +126,27 @@ impl Writer {
         writer
     }
 
-    /// `loaded` is the index's chunks at start, sorted by id.
-    pub fn run(mut self, loaded: Vec<Arc<Chunk>>, jobs: &Receiver<Job>) {
-        self.recover(loaded);
-        let mut next_tick = Instant::now();
-        loop {
-            if Instant::now() >= next_tick {
-                self.tick();
-                next_tick = Instant::now() + TICK;
-            }
-            let job = jobs.try_recv().or_else(|_| {
-                self.rest();
-                jobs.recv_timeout(TICK)
-            });
-            match job {
-                Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.save_popularity(),
-                Ok(job) => self.handle(job),
-                Err(RecvTimeoutError::Timeout) => {}
-            }
-        }
-    }
-
-    pub(super) fn handle(&mut self, job: Job) {
+    /// What is returned must be run, and given to [`finish`](Self::finish).
+    pub(super) fn handle(&mut self, job: Job) -> Option<Begun> {
         match job {
-            Job::Write(write) => self.write(write),
+            Job::Write(write) => return self.begin(write),
             Job::Meta { meta, .. } => self.record(&Record::Meta(meta)),
             Job::Delete(chunks) => self.delete(chunks),
             Job::Flush(done) => {
-                self.journal.iter_mut().for_each(Journal::flush);
-                let _ = done.send(());
+                self.flushes.push_back((self.next_ticket, done));
+                self.answer_flushes();
             }
             Job::Rewrite(done) => drop(done.send(self.rewrite_journal())),
             Job::Stop => {}
+        }
+        None
+    }
+
+    fn answer_flushes(&mut self) {
+        let oldest = self.writing.first().copied().unwrap_or(u64::MAX);
+        while let Some((_, done)) = self.flushes.pop_front_if(|(ticket, _)| *ticket <= oldest) {
+            self.journal.iter_mut().for_each(Journal::flush);
+            let _ = done.send(());
         }
     }
 
@@ -148,50 +166,56 @@ impl Writer {
         self.make_room(0, 0);
     }
 
-    fn write(&mut self, Write { version, chunk, bytes, _room }: Write) {
-        if chunk.is_removed() {
-            return;
-        }
-        let footprint = self.zone.storage.footprint(chunk.size());
-        let has_room = self.make_room(footprint, 1);
+    fn begin(&mut self, write: Write) -> Option<Begun> {
+        let (chunk, footprint) = (&write.chunk, self.zone.storage.footprint(write.chunk.size()));
+        let has_room = !chunk.is_removed() && self.make_room(footprint, 1);
         // An object that cannot be resumed is evicted whole, so making room may have taken this chunk too.
         if chunk.is_removed() {
-            return;
+            return None;
         }
-        let written = has_room
-            && bytes.as_ref().is_none_or(|(bytes, _)| {
-                self.zone.storage.write(chunk.id, &bytes.pieces).inspect_err(|error| self.mark_failing(error)).is_ok()
-            });
-        if !written {
-            chunk.write_failed.store(true, SeqCst);
-            self.zone.metrics.skipped_writes.inc();
-            let meta = self.zone.meta(&chunk.key, version);
-            self.delete(self.zone.index.remove_chunk(&chunk));
-            // What found no room would find none the next time either.
-            return meta.iter().filter(|_| has_room).for_each(|meta| self.zone.report_lost(meta, chunk.index));
+        if !has_room {
+            self.skip(chunk);
+            return None;
         }
         self.used_bytes += footprint;
         self.used_chunks += 1;
-        chunk.written.store(true, Relaxed);
-        self.record(&Record::chunk(version, &chunk));
+        self.writing.insert(self.next_ticket);
+        self.next_ticket += 1;
+        Some(Begun { write, ticket: self.next_ticket - 1 })
+    }
 
-        if let Some((bytes, stored)) = bytes {
-            self.zone.failing.store(false, Relaxed);
-            if chunk.size() < SMALL && self.zone.storage.is_durable() {
-                self.zone.shared.residents.keep_bytes(&chunk, bytes.joined());
+    pub(super) fn finish(&mut self, Begun { write, ticket }: Begun, written: io::Result<()>) {
+        let Write { version, chunk, bytes, _room } = write;
+        match written {
+            Err(error) => {
+                self.mark_failing(&error);
+                self.refund(&chunk);
+                let meta = self.zone.meta(&chunk.key, version);
+                self.skip(&chunk);
+                meta.inspect(|meta| self.zone.report_lost(meta, chunk.index));
             }
-            // These are the bytes that were summed, so the first reader need not check them.
-            if chunk.size() >= SMALL
-                && let Ok(super::storage::Stored::File(file)) = self.zone.storage.open(chunk.id)
-            {
-                chunk.verified_as.store(super::ChunkFile::new(file, chunk.size()).fingerprint().unwrap_or(0), Relaxed);
-            }
-            chunk.content.lock().take_if(|content| matches!(**content, Content::Unwritten(_)));
-            if let Some(pin) = chunk.pin() {
-                stored(pin);
+            Ok(()) if chunk.is_removed() => self.release(chunk),
+            Ok(()) => {
+                chunk.written.store(true, Relaxed);
+                self.record(&Record::chunk(version, &chunk));
+                if let Some((_, stored)) = bytes {
+                    self.zone.failing.store(false, Relaxed);
+                    chunk.content.lock().take_if(|content| matches!(**content, Content::Unwritten(_)));
+                    if let Some(pin) = chunk.pin() {
+                        stored(pin);
+                    }
+                }
+                if chunk.is_copy() { self.copies.push_back(chunk) } else { self.policy.admit(chunk) }
             }
         }
-        if chunk.is_copy() { self.copies.push_back(chunk) } else { self.policy.admit(chunk) }
+        self.writing.remove(&ticket);
+        self.answer_flushes();
+    }
+
+    fn skip(&mut self, chunk: &Arc<Chunk>) {
+        chunk.write_failed.store(true, SeqCst);
+        self.zone.metrics.skipped_writes.inc();
+        self.delete(self.zone.index.remove_chunk(chunk));
     }
 
     /// A copy that has cooled, or else what the policy chooses.
@@ -252,6 +276,10 @@ impl Writer {
             Err(error) if error.kind() != io::ErrorKind::NotFound => self.mark_failing(&error),
             _ => {}
         }
+        self.refund(&chunk);
+    }
+
+    fn refund(&mut self, chunk: &Chunk) {
         self.used_bytes -= self.zone.storage.footprint(chunk.size());
         self.used_chunks -= 1;
     }
@@ -284,7 +312,9 @@ impl Writer {
     /// Runs whenever the queue is empty.
     pub(super) fn rest(&mut self) {
         self.journal.iter_mut().for_each(Journal::flush);
-        self.zone.congested.store(false, Relaxed);
+        if self.writing.is_empty() {
+            self.zone.congested.store(false, Relaxed);
+        }
         self.publish_usage();
     }
 
@@ -319,7 +349,7 @@ impl Writer {
         self.journal.as_mut().map_or(Ok(()), |journal| journal.rewrite(&self.zone.index))
     }
 
-    fn save_popularity(&mut self) {
+    pub(super) fn save_popularity(&mut self) {
         if let Some(Err(error)) = self.journal.as_mut().map(|journal| journal.save_popularity(&self.zone.index)) {
             tracing::warn!("zone {}: cannot save popularity: {error}", self.zone.name);
         }
@@ -328,6 +358,6 @@ impl Writer {
     fn publish_usage(&self) {
         *self.zone.usage.lock() = Usage { bytes: self.used_bytes, chunks: self.used_chunks };
         self.zone.metrics.bytes.set(self.used_bytes as i64);
-        self.zone.metrics.chunks.set(self.used_chunks as i64);
+        self.zone.metrics.chunks.set(self.used_chunks as i64 - self.writing.len() as i64);
     }
 }

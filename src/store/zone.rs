@@ -24,9 +24,9 @@ use super::{
     index::{Index, Placed, Removed},
     journal::Journal,
     resident::SMALL,
-    scrub,
     storage::{Storage, Stored},
     writer::{Job, Write, Writer},
+    writer_threads,
 };
 use crate::{
     clock,
@@ -100,14 +100,9 @@ impl Zone {
         // Sending fails only once the zone is closed.
         let zone = Self::new(name, settings, storage, index, shared, metrics, move |job| drop(jobs.send(job)));
         let writer = Writer::new(zone.clone(), journal, &chunks);
-        let scrubbed = zone.clone();
-        let thread = thread::Builder::new().name("zone-writer".into()).spawn(move || {
-            let (_running, stopped) = mpsc::channel();
-            if scrubbed.storage.is_durable() {
-                thread::spawn(move || scrub::run(&scrubbed, &stopped));
-            }
-            writer.run(chunks, &queue);
-        });
+        let written = zone.clone();
+        let run = move || writer_threads::run(&written, writer, chunks, queue);
+        let thread = thread::Builder::new().name("zone-writer".into()).spawn(run);
         *zone.writer.lock() = Some(thread.map_err(StoreError::at(path))?);
         Ok(zone)
     }

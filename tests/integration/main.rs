@@ -14,6 +14,7 @@ mod joystream;
 mod openapi;
 mod operator;
 mod origins;
+mod packets;
 mod purges;
 mod races;
 mod ranges;

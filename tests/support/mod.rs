@@ -8,6 +8,7 @@ mod http;
 pub mod joystream;
 mod node;
 mod origin;
+pub mod path;
 pub mod wms;
 
 use std::{

@@ -49,7 +49,7 @@ pub fn run() -> Result {
         Work {
             name: "4 MiB objects, s per GiB",
             directory: "segment",
-            objects: sized(192, 48),
+            objects: sized(96, 48),
             scale: (1 << 30) as f64 / origin::SEGMENT_LENGTH as f64,
             decimals: 2,
             targets: [1.5, 0.7],
@@ -57,7 +57,7 @@ pub fn run() -> Result {
         Work {
             name: "16 KiB objects, µs",
             directory: "image",
-            objects: sized(12_000, 3000),
+            objects: sized(6000, 3000),
             scale: 1e6,
             decimals: 0,
             targets: [2.0, 0.8],
@@ -68,6 +68,7 @@ pub fn run() -> Result {
         let directories = [scratch()?, scratch()?];
         let secure = Nginx::ring(NODES, directories[0].path(), origin.address, Some(&certificate))?;
         let plain = Nginx::ring(NODES, directories[1].path(), origin.address, None)?;
+        let _page_cache = machine::fill_page_cache(directories[0].path())?;
         let ours =
             Contender { fronts: cluster.nodes.iter().map(|node| node.http).collect(), processes: cluster.processes() };
         let contenders = [ours, Contender::of(&secure), Contender::of(&plain)];

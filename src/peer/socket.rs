@@ -1,0 +1,190 @@
+//! A UDP socket that makes fewer system calls than quinn's own.
+//!
+//! quinn sends at most ten packets a call, which at Ethernet's size is a quarter of what the kernel takes. So such
+//! batches are joined into a train, which leaves when it is full or the thread has nothing else to do.
+
+use std::{
+    io::{self, IoSliceMut},
+    net::{IpAddr, SocketAddr, UdpSocket},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use quinn::{
+    AsyncUdpSocket, UdpPoller,
+    udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState},
+};
+use tokio::io::Interest;
+
+/// The largest packet that is probed for. A batch of them must fit one call.
+pub const MAX_PACKET: u16 = 6500;
+const BATCH: usize = 10;
+const MAX_TRAIN: usize = BATCH * MAX_PACKET as usize;
+
+/// Asked of the kernel, which grants up to `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER: usize = 8 << 20;
+
+#[derive(Debug)]
+pub struct Socket(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    io: tokio::net::UdpSocket,
+    state: UdpSocketState,
+    train: Mutex<Train>,
+}
+
+#[derive(Debug, Default)]
+struct Train {
+    /// Absent while it is empty.
+    route: Option<Route>,
+    packets: Vec<u8>,
+    /// Whether a task will send it.
+    is_watched: bool,
+    has_grown: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Route {
+    destination: SocketAddr,
+    source: Option<IpAddr>,
+    ecn: Option<EcnCodepoint>,
+    packet_size: usize,
+}
+
+impl Socket {
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        let options = socket2::SockRef::from(&socket);
+        // Smaller buffers only cost throughput.
+        let _ = options.set_recv_buffer_size(SOCKET_BUFFER);
+        let _ = options.set_send_buffer_size(SOCKET_BUFFER);
+        let (state, io) = (UdpSocketState::new((&socket).into())?, tokio::net::UdpSocket::from_std(socket)?);
+        Ok(Self(Arc::new(Shared { io, state, train: Mutex::default() })))
+    }
+}
+
+impl Shared {
+    fn send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
+        self.io.try_io(Interest::WRITABLE, || self.state.send((&self.io).into(), transmit))
+    }
+
+    /// Fails only while the socket is full, and then keeps the train.
+    fn send_train(&self, train: &mut Train) -> io::Result<()> {
+        if let Some(Route { destination, source, ecn, packet_size }) = train.route {
+            let (contents, segment_size) = (&train.packets, Some(packet_size));
+            self.send(&Transmit { destination, ecn, contents, segment_size, src_ip: source })?;
+        }
+        train.route = None;
+        train.packets.clear();
+        Ok(())
+    }
+
+    async fn send_when_idle(self: Arc<Self>) {
+        while self.io.writable().await.is_ok() {
+            tokio::task::yield_now().await;
+            let train = &mut *self.train.lock();
+            if !std::mem::take(&mut train.has_grown) && self.send_train(train).is_ok() {
+                return train.is_watched = false;
+            }
+        }
+    }
+}
+
+impl AsyncUdpSocket for Socket {
+    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
+        Box::pin(Writable { socket: self.0.clone(), wait: Mutex::default() })
+    }
+
+    fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
+        let &Transmit { destination, ecn, contents, segment_size, src_ip: source } = transmit;
+        let route = segment_size.map(|packet_size| Route { destination, source, ecn, packet_size });
+        let train = &mut *self.0.train.lock();
+        if train.route != route {
+            self.0.send_train(train)?;
+        }
+        // After a shorter batch the connection has no more to send.
+        let has_sequel = |train: &Train| {
+            segment_size.is_some_and(|size| contents.len() == BATCH * size)
+                && train.packets.len() + 2 * contents.len() <= MAX_TRAIN
+        };
+        if train.route.is_none() && !has_sequel(train) {
+            return self.0.send(transmit);
+        }
+        let (may_wait, before) = (has_sequel(train), train.packets.len());
+        train.packets.extend_from_slice(contents);
+        (train.route, train.has_grown) = (route, true);
+        if !may_wait {
+            return self.0.send_train(train).inspect_err(|_| train.packets.truncate(before));
+        }
+        if !std::mem::replace(&mut train.is_watched, true) {
+            tokio::spawn(self.0.clone().send_when_idle());
+        }
+        Ok(())
+    }
+
+    fn poll_recv(
+        &self,
+        context: &mut Context<'_>,
+        buffers: &mut [IoSliceMut<'_>],
+        found: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
+        let (Shared { io, state, .. }, mut count) = (&*self.0, 0);
+        while count == 0 {
+            ready!(io.poll_recv_ready(context))?;
+            // An error concerns one packet, which QUIC takes as lost.
+            let _ = io.try_io(Interest::READABLE, || {
+                count = state.recv(io.into(), buffers, found)?;
+                // A short batch shows that the socket is empty, which spares the call that would say so.
+                if count < quinn::udp::BATCH_SIZE { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+        }
+        Poll::Ready(Ok(count))
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.io.local_addr()
+    }
+
+    fn may_fragment(&self) -> bool {
+        self.0.state.may_fragment()
+    }
+
+    fn max_transmit_segments(&self) -> usize {
+        self.0.state.max_gso_segments().min(BATCH)
+    }
+
+    /// This only sizes the buffers, and the kernel joins no more than 64 KiB.
+    fn max_receive_segments(&self) -> usize {
+        self.0.state.gro_segments().min(u16::MAX.div_ceil(MAX_PACKET).into())
+    }
+}
+
+/// Each connection waits by itself, since the socket remembers only one waker.
+struct Writable {
+    socket: Arc<Shared>,
+    wait: Mutex<Option<BoxFuture<'static, io::Result<()>>>>,
+}
+
+impl UdpPoller for Writable {
+    fn poll_writable(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { socket, wait } = &mut *self;
+        if socket.io.try_io(Interest::WRITABLE, || Ok(())).is_ok() {
+            *wait.get_mut() = None;
+            return Poll::Ready(Ok(()));
+        }
+        let socket = socket.clone();
+        let waiting = wait.get_mut().get_or_insert_with(|| Box::pin(async move { socket.io.writable().await }));
+        let result = ready!(waiting.as_mut().poll(context));
+        *wait.get_mut() = None;
+        Poll::Ready(result)
+    }
+}
+
+impl std::fmt::Debug for Writable {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.socket.fmt(formatter)
+    }
+}
