@@ -48,9 +48,17 @@ fn found(meta: ObjectMeta) -> Message {
 }
 
 #[test]
-fn every_extension_has_its_golden_frame() {
+fn everything_new_in_version_2_has_its_golden_frame() {
     let clock = ClockReading { now_ms: 1_700_000_005_000, least_offset_ms: Some(-3) };
+    let Message::Ping(mut settled) = samples().swap_remove(0).1 else { unreachable!() };
+    Arc::make_mut(&mut settled.profile).is_settled = true;
+    let small = |bytes| {
+        let meta = sent(ObjectMeta { length: Some(4), ..meta() });
+        SmallCopy { meta, checksum: Checksum([0xd1; 32]), bytes }
+    };
     let samples = [
+        ("ping-settled", Message::Ping(settled), None),
+        ("put-batch", Message::Put(Put::Batch(vec![small(Some("tile".into())), small(None)])), None),
         ("delete-unknown-purge", purges([Target::Object(key("/clip.mp4")), unknown()]), None),
         ("ping-clock", samples().swap_remove(0).1, Some(clock)),
         ("put-head-latency", found(slow_meta()), None),

@@ -1,15 +1,12 @@
 //! Packet sizes on paths that carry more or less than Ethernet does, and what crosses them.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::support::{path::Conditions, *};
 
 /// Two nodes that reach each other only over the path, and the one of them that relays `/clip`.
 fn pair(origin: &Server, mtu: usize, loss: f64) -> (Cluster, Arc<Conditions>, usize) {
-    let conditions = Arc::new(Conditions { mtu: mtu.into(), delay: Duration::ZERO, loss });
+    let conditions = Arc::new(Conditions { mtu: mtu.into(), loss, ..Default::default() });
     let mut cluster = Cluster::new(2, &origin.url(), "cluster.replicas = 1");
     let public: Vec<_> = cluster.iter().map(|node| path::open(node.peer, &conditions)).collect();
     for (node, address) in cluster.iter_mut().zip(&public) {
@@ -51,6 +48,22 @@ fn a_relay_goes_on_when_its_path_begins_to_drop_large_packets() {
     viewer.has_body(&clip[MIB..]);
     assert!(packet_size(&cluster[1 - relay]) <= 1472);
     assert_eq!((origin.bytes_sent(), cluster.total("hedges_total")), (clip.len(), 0));
+}
+
+#[test]
+fn each_worker_relays_over_a_connection_of_its_own() {
+    let origin = Origin::start();
+    let (cluster, path, relay) = pair(&origin, 9000, 0.0);
+    let mut relayed = (0..).map(|n| format!("/{n}")).filter(|name| cluster.roles::<2>(name)[1] == relay);
+    eventually("both of the relay's ports have been sent objects", || {
+        let name = relayed.next().unwrap();
+        let bytes = origin.file(&name, MIB);
+        cluster[relay].get(&name).has_body(&bytes);
+        let delivered = path.delivered.lock().unwrap();
+        let busy = delivered.iter().filter(|&(&to, &bytes)| to != cluster[1 - relay].peer && bytes > MIB);
+        busy.count() == 2
+    });
+    assert_eq!(cluster.total("hedges_total"), 0);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     net::{SocketAddr, UdpSocket},
     sync::{
-        Arc, Weak,
+        Arc, Mutex, Weak,
         atomic::{AtomicUsize, Ordering::Relaxed},
         mpsc,
     },
@@ -16,10 +16,13 @@ use std::{
 const HEADERS: usize = 28;
 
 /// The same in both directions. The paths end when it is dropped.
+#[derive(Default)]
 pub struct Conditions {
     pub mtu: AtomicUsize,
     pub delay: Duration,
     pub loss: f64,
+    /// Bytes, by the address that they went to.
+    pub delivered: Mutex<HashMap<SocketAddr, usize>>,
 }
 
 type Packet = (Instant, Vec<u8>, Arc<UdpSocket>, SocketAddr);
@@ -59,6 +62,7 @@ fn carry(
         let Ok((len, sender)) = from.recv_from(&mut packet) else { continue };
         if len + HEADERS <= conditions.mtu.load(Relaxed) && random.f64() >= conditions.loss {
             let (from, to) = route(sender);
+            *conditions.delivered.lock().unwrap().entry(to).or_default() += len;
             let _ = wire.send((Instant::now() + conditions.delay, packet[..len].to_vec(), from, to));
         }
     }
