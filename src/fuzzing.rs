@@ -1,17 +1,22 @@
 //! What must hold for any input to the parsers that this project wrote. `fuzz/run` searches for a breach.
 
+use bytes::Bytes;
+
 use crate::{
     cluster::directory::Listed,
     config::{TileSettings, parse_layer_list},
-    format::frame::{self, HEADER_LEN, Header},
-    object::{Bounds, Grid, Headers, Issuer, Name, ObjectKey, ObjectMeta, Projection, Purge, PurgeVector},
+    format::{
+        Decoded, IndexRecord, IndexedFile, encode_record,
+        frame::{self, HEADER_LEN, Header},
+    },
+    object::{Bounds, Checksum, Grid, Headers, Issuer, Name, ObjectKey, ObjectMeta, Projection, Purge, PurgeVector},
     peer::{
         PeerKey, Protocol,
         wire::{Delete, Message, Put},
     },
     server::public::plan::{Plan, parse_ranges, plan},
     site::tiles::expiry,
-    store::Tombstones,
+    store::{Tombstones, index_file, records, segment, slots::Kind},
     text,
     upstream::directives::Directives,
 };
@@ -24,8 +29,10 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 7] = [
     Target { name: "frames", check: frames, seeds: golden_frames },
+    Target { name: "segments", check: segment_record, seeds: segment_records },
+    Target { name: "index", check: index_records, seeds: index_files },
     Target {
         name: "ranges",
         check: ranges,
@@ -154,6 +161,79 @@ fn listings(input: &[u8]) {
             assert!(grid.canvas(&block, layer.margin).bounds.is_valid());
         }
     }
+}
+
+/// A record's frame around `payload`, since a search would never find the checksum.
+fn framed(payload: &[u8]) -> Vec<u8> {
+    let length = payload.len() as u32;
+    [[length, !length, crc32fast::hash(payload)].map(u32::to_le_bytes).as_flattened(), payload].concat()
+}
+
+/// Each is the length of its head, the head's payload, and any bytes.
+fn segment_records() -> Vec<Vec<u8>> {
+    let seed = |body: Option<Bytes>| {
+        let pieces = segment::encode(ObjectMeta::sample("/tile", 4).into(), body.map(|body| (Checksum([7; 32]), body)));
+        let pieces = pieces.expect("it is small");
+        [&[pieces[0][0]], &pieces.concat()[12..]].concat()
+    };
+    vec![seed(None), seed(Some("tile".into()))]
+}
+
+/// What is accepted has the length that it states, and is accepted again when it is moved or renewed.
+fn segment_record(input: &[u8]) {
+    let _ = segment::decode(&Bytes::copy_from_slice(input));
+    let Some((head, body)) = input.split_first().and_then(|(&len, rest)| rest.split_at_checked(len.into())) else {
+        return;
+    };
+    let Ok(segment::Record { meta, body }) = segment::decode(&[&framed(head), body].concat().into()) else { return };
+    let Ok(body) = body.transpose() else { return };
+    assert!(body.as_ref().is_none_or(|(_, bytes)| meta.length == Some(bytes.len() as u64)));
+    let again = segment::decode(&segment::encode(meta.clone(), body.clone()).expect("it is small").concat().into());
+    let again = again.expect("it was just written");
+    assert!(again.meta == meta && again.body.transpose().ok() == Some(body));
+}
+
+/// Each record is its length and its payload. One of 128 bytes or more is left without a frame.
+fn index_files() -> Vec<Vec<u8>> {
+    let (hash, place) = (7, segment::place(segment::FIRST, 0));
+    let added = |kind| IndexRecord::Added { hash, place, len: 9, kind, object_kib: 1, uses: 0 };
+    let file = |index| {
+        let file = IndexedFile { index, id: 1, len: 9, checksum: Checksum([7; 32]), is_indivisible: false, uses: 0 };
+        IndexRecord::FileAdded { hash, place, file }
+    };
+    let seed = |records: &[IndexRecord]| {
+        let with_length = |record| {
+            let mut payload = vec![0];
+            encode_record(record, &mut payload);
+            payload[0] = payload.len() as u8 - 1;
+            payload
+        };
+        records.iter().flat_map(with_length).collect()
+    };
+    let begin = IndexRecord::Begin { chunk_size: 1 << 20, swept: PurgeVector::default() };
+    vec![
+        seed(&[begin, added(Kind::Meta), file(0), file(1), IndexRecord::FileRemoved { hash, place, index: 0 }]),
+        seed(&[
+            added(Kind::Packed),
+            IndexRecord::Moved { hash, place, to: 9, len: 9 },
+            IndexRecord::Removed { hash, place: 9 },
+        ]),
+    ]
+}
+
+/// Whatever a file holds, the index that it gives has no slot astray.
+fn index_records(mut input: &[u8]) {
+    let mut file = Vec::new();
+    while let Some((&len, rest)) = input.split_first() {
+        let payload;
+        (payload, input) = rest.split_at(rest.len().min(usize::from(len % 128)));
+        file.extend(if len < 128 { framed(payload) } else { payload.to_vec() });
+    }
+    let mut restored = index_file::Restored::default();
+    records::scan_from(&file[..], records::AtDamage::Skip, |record: Decoded<IndexRecord>, _| restored.apply(record));
+    let slots = &restored.index.slots;
+    let described: usize = slots.alive().map(|slot| index_file::describe(&restored.index, slot).len()).sum();
+    assert_eq!(described, slots.alive().count());
 }
 
 /// Every tile of a list that is accepted is then expired.

@@ -7,7 +7,7 @@ pub use crate::{
     format::frame::encode as encode_frame,
     object::*,
     peer::{PeerKey, Protocol, wire},
-    store::{Chunk, DataDir, Store, Tombstones, Zone, eviction},
+    store::{DataDir, Store, Tombstones, Zone, eviction, slots},
     telemetry::Metrics,
     upstream::origins::{Event, Origins},
 };

@@ -11,8 +11,8 @@ use std::{
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::CancellationToken;
 
-/// Threads for each worker that wait for the disk on its behalf.
-const DISK_THREADS: usize = 8;
+/// The most threads that wait for disks on one worker's behalf. Each disk may occupy only a few of them.
+const DISK_THREADS: usize = 256;
 
 thread_local! {
     static INDEX: Cell<usize> = const { Cell::new(0) };

@@ -105,13 +105,13 @@ pub fn flush(directory: &Path) -> Result {
     Ok(rustix::fs::syncfs(fs::File::open(directory)?)?)
 }
 
-/// The files under `directory` that are large enough to hold an object of `length` bytes.
+/// How many objects of `length` bytes the files under `directory` are large enough to hold.
 pub fn stored_objects(directory: &Path, length: usize) -> Result<usize> {
     // A file may be evicted between the listing and the look at it.
     let entries = fs::read_dir(directory)?.flatten().filter_map(|entry| Some((entry.metadata().ok()?, entry)));
     let count = |(metadata, entry): (fs::Metadata, fs::DirEntry)| match metadata.is_dir() {
         true => stored_objects(&entry.path(), length),
-        false => Ok(usize::from(metadata.len() >= length as u64)),
+        false => Ok(metadata.len() as usize / length),
     };
     entries.map(count).sum()
 }

@@ -77,10 +77,14 @@ pub struct Rig {
 impl Rig {
     /// Ringside and nginx. `open_files` is how many files nginx will be asked for again and again.
     pub fn start(open_files: usize, certificate: Option<&Certificate>) -> Result<Self> {
+        Self::with_nginx_settings(&nginx::open_file_cache(open_files), certificate)
+    }
+
+    pub fn with_nginx_settings(settings: &str, certificate: Option<&Certificate>) -> Result<Self> {
         let core = ServerCore::reserve()?;
         let mut rig = Self { servers: Vec::new(), origin: Origin::start()?, directory: scratch()?, core };
         rig.servers =
-            vec![rig.ringside("Ringside", &ringside_program(), certificate)?, rig.nginx(open_files, certificate)?];
+            vec![rig.ringside("Ringside", &ringside_program(), certificate)?, rig.nginx(settings, certificate)?];
         rig.servers
             .extend(baseline_program().map(|program| rig.ringside("Baseline", &program, certificate)).transpose()?);
         Ok(rig)
@@ -147,8 +151,8 @@ impl Rig {
         Ok(Server { name, address: http, tls_address, process, store })
     }
 
-    fn nginx(&self, open_files: usize, certificate: Option<&Certificate>) -> Result<Server> {
-        let (mut settings, mut tls_address) = (nginx::open_file_cache(open_files), None);
+    fn nginx(&self, settings: &str, certificate: Option<&Certificate>) -> Result<Server> {
+        let (mut settings, mut tls_address) = (settings.to_owned(), None);
         if let Some(certificate) = certificate {
             settings += &nginx::tls(*tls_address.insert(free_address()?), certificate);
         }

@@ -1,8 +1,11 @@
 //! A zone reduced to its policy: equal chunks, no bytes, and a clock that ticks once a read.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
-use ringside::internals::{Checksum, Chunk, PolicyKind, PurgeVector, eviction};
+use ringside::internals::{
+    PolicyKind, eviction,
+    slots::{Extent, Flag, KeyHash, Kind, SlotId, Slots, Uses},
+};
 
 use crate::support::objects;
 
@@ -20,26 +23,26 @@ pub struct Read {
 
 /// From a cold start, with room for `capacity` chunks.
 pub fn miss_ratio(kind: PolicyKind, capacity: usize, reads: &[Read]) -> f64 {
-    let mut policy = eviction::policy(kind);
-    let (mut metas, mut cached) = (HashMap::new(), HashMap::<u64, Arc<Chunk>>::new());
+    let (slots, mut policy) = (Slots::default(), eviction::policy(kind));
+    let (mut hashes, mut cached) = (HashMap::new(), HashMap::<(KeyHash, u64), SlotId>::new());
     let mut misses = 0;
     for (turn, read) in (1..).zip(reads) {
-        let (id, now) = (u64::from(read.object) << 32 | u64::from(read.chunk), turn * MICROS_PER_READ);
-        if let Some(chunk) = cached.get(&id) {
-            chunk.touch(now);
+        let hash = *hashes.entry(read.object).or_insert_with(|| KeyHash::of(&objects::key(read.object.into())));
+        let (place, now) = (Extent::file_place(read.chunk, 0), turn * MICROS_PER_READ);
+        if let Some(&chunk) = cached.get(&(hash, place)) {
+            slots[chunk].uses.touch(now);
             continue;
         }
         misses += 1;
         if cached.len() == capacity {
-            cached.remove(&policy.evict(now).expect("the cache is full").id);
+            let victim = policy.evict(&slots, now).expect("the cache is full");
+            cached.remove(&(slots[victim].hash(), slots[victim].extent().place));
+            slots.clear(victim, Flag::Alive);
         }
-        let length = u64::from(read.object_chunks) * u64::from(CHUNK);
-        let meta = metas
-            .entry(read.object)
-            .or_insert_with(|| objects::meta(read.object.into(), length, &PurgeVector::default()));
-        let chunk = Arc::new(Chunk::new(id, meta, read.chunk, CHUNK, Checksum::default(), now));
-        cached.insert(id, chunk.clone());
-        policy.admit(chunk);
+        let object_kib = read.object_chunks * (CHUNK >> 10);
+        let chunk = slots.add(Extent { hash, kind: Kind::File, place, len: CHUNK, object_kib }, Uses::pack(now, 0, 0));
+        cached.insert((hash, place), chunk);
+        policy.admit(&slots, chunk);
     }
     f64::from(misses) / reads.len() as f64
 }

@@ -1,7 +1,7 @@
 //! How the cost of a hit, an insert and an eviction grows with the zone.
 //!
 //! The zone is in memory, so that the file system's cost does not hide the index's. Objects have
-//! one chunk and are read uniformly, which is the worst case for the processor's caches.
+//! one chunk and are read uniformly, so that nearly every hit must open its object.
 
 use std::{hint::black_box, ops::Range};
 
@@ -52,10 +52,10 @@ fn costs(policy: PolicyKind, chunks: u64) -> Result<[f64; 3]> {
 
 /// Counts the whole process, since the zone's writer is a thread of its own.
 fn insert_micros(filler: &Filler, numbers: Range<u64>) -> Result<f64> {
-    let metas = filler.metas(numbers, STUB.len() as u64);
+    let count = numbers.end - numbers.start;
     let before = process_cpu(std::process::id())?;
-    filler.insert(&metas)?;
-    Ok((process_cpu(std::process::id())? - before).as_secs_f64() * 1e6 / metas.len() as f64)
+    filler.fill(numbers, STUB.len() as u64, STUB)?;
+    Ok((process_cpu(std::process::id())? - before).as_secs_f64() * 1e6 / count as f64)
 }
 
 fn hit_micros(filler: &Filler, chunks: u64, seed: u64) -> f64 {
@@ -64,8 +64,9 @@ fn hit_micros(filler: &Filler, chunks: u64, seed: u64) -> f64 {
         (0..chunks / HIT_ROUNDS).map(|_| Request::internal(objects::key(random.u64(..chunks)))).collect();
     let hit_all = async {
         for request in &requests {
-            let meta = zone.find(request).expect("nothing has been evicted");
-            let chunk = zone.chunk(&meta, 0).expect("an object has its chunk");
+            let object = zone.open(&request.key).await;
+            let meta = object.find(request).expect("nothing has been evicted");
+            let chunk = object.chunk(&meta, 0).expect("an object has its chunk");
             black_box(zone.read(&meta, &chunk).await.expect("memory is always readable"));
             chunk.touch(objects::unix_micros());
         }

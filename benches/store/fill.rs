@@ -1,12 +1,9 @@
-//! A real zone in this process, filled with stubs: the index costs the same whatever a chunk holds.
+//! A real zone in this process.
 
 use std::{
     ops::Range,
     path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -18,6 +15,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::support::{Result, objects};
 
+/// The index costs the same whatever a chunk holds.
 pub const STUB: &[u8] = &[7; 64];
 
 const ZONE: &str = "default";
@@ -32,7 +30,7 @@ pub struct Filler {
 
 impl Filler {
     pub fn open(path: &Path, settings: ZoneSettings) -> Result<Self> {
-        let (data_dir, budget) = (DataDir::open(path)?, Budget::new(256 << 20));
+        let (data_dir, budget) = (DataDir::open(path)?, Budget::new(32 << 20));
         let zones = [(ZONE.to_owned(), settings)].into();
         let (store, _) = Store::open(&data_dir, &zones, Arc::default(), budget.clone(), 1, &Metrics::default())?;
         Ok(Self { runtime: Builder::new_current_thread().enable_time().build()?, store, budget, _data_dir: data_dir })
@@ -42,46 +40,37 @@ impl Filler {
         self.store.zone(ZONE)
     }
 
-    pub fn metas(&self, numbers: Range<u64>, length: u64) -> Vec<Arc<ObjectMeta>> {
-        let purge_vector = self.store.tombstones().seen();
-        numbers.map(|number| Arc::new(objects::meta(number, length, &purge_vector))).collect()
+    pub fn meta(&self, number: u64, length: u64) -> Arc<ObjectMeta> {
+        Arc::new(objects::meta(number, length, &self.store.tombstones().seen()))
     }
 
-    /// Inserts every chunk of these objects, and returns once the zone's writer has stored them.
-    pub fn insert(&self, metas: &[Arc<ObjectMeta>]) -> Result {
-        let (zone, unwritten) = (self.zone(), Arc::new(AtomicU64::new(0)));
+    /// Inserts every chunk of these objects, each with the bytes of `body`, and returns once they are stored.
+    pub fn fill(&self, numbers: Range<u64>, length: u64, body: &'static [u8]) -> Result {
         self.runtime.block_on(async {
-            for meta in metas {
-                for index in zone.chunk_size().covering(&(0..meta.length.unwrap_or(0))) {
-                    let (bytes, began) = (self.stub(meta, index)?, Instant::now());
-                    unwritten.fetch_add(1, Relaxed);
-                    let count_down = || {
-                        let unwritten = unwritten.clone();
-                        move |_| _ = unwritten.fetch_sub(1, Relaxed)
-                    };
-                    // A zone whose disk is slow skips writes, but the count must be exact.
-                    while !zone.insert(meta, index, bytes.clone(), count_down()).await {
-                        pause(began).await?;
-                    }
-                }
+            for number in numbers {
+                self.insert(&self.meta(number, length), body).await?;
             }
-            let began = Instant::now();
-            while unwritten.load(Relaxed) > 0 {
-                pause(began).await?;
-            }
+            self.zone().flush().await;
             Ok(())
         })
     }
 
-    fn stub(&self, meta: &ObjectMeta, index: u32) -> Result<Arc<ChunkBytes>> {
-        let pieces = vec![Bytes::from_static(STUB)];
-        let checksum = Checksum::of(&pieces, self.zone().chunk_size(), index, meta.length);
-        let _reservation = self.budget.try_reserve(STUB.len() as u64, Need::Now).ok_or("the budget is spent")?;
-        Ok(Arc::new(ChunkBytes { pieces, checksum, _reservation }))
+    pub async fn insert(&self, meta: &Arc<ObjectMeta>, body: &'static [u8]) -> Result {
+        let zone = self.zone();
+        let _held = zone.inspect(&meta.key).await;
+        for index in zone.chunk_size().covering(&(0..meta.length.unwrap_or(0))) {
+            let (pieces, began) = (vec![Bytes::from_static(body)], Instant::now());
+            let checksum = Checksum::of(&pieces, zone.chunk_size(), index, meta.length);
+            let _reservation = self.budget.try_reserve(body.len() as u64, Need::Now).ok_or("the budget is spent")?;
+            let bytes = Arc::new(ChunkBytes { pieces, checksum, _reservation });
+            // A zone whose disk is slow skips writes, but the count must be exact.
+            while zone.insert(meta, index, bytes.clone(), drop).await.is_none() {
+                if began.elapsed() > WRITE_TIMEOUT {
+                    return Err("the zone stores nothing; is the disk full?".into());
+                }
+                zone.flush().await;
+            }
+        }
+        Ok(())
     }
-}
-
-async fn pause(began: Instant) -> Result {
-    tokio::time::sleep(Duration::from_millis(5)).await;
-    if began.elapsed() < WRITE_TIMEOUT { Ok(()) } else { Err("the zone stores nothing; is the disk full?".into()) }
 }

@@ -1,8 +1,9 @@
-//! The store with a million chunks, a node's memory under pressure, and the expiry of tiles.
+//! The store with millions of chunks and under churn, a node's memory under pressure, and the expiry of tiles.
 //!
 //! `cargo bench --features internals --bench store [-- PART...]`
 //! needs 5 GB and a million inodes under `TMPDIR`.
 
+mod churn;
 mod costs;
 mod expiry;
 mod fill;
@@ -18,6 +19,8 @@ type Part = (&'static str, fn() -> support::Result);
 const PARTS: &[Part] = &[
     ("videos", million::videos),
     ("objects", million::objects),
+    ("ten-million", million::ten_million),
+    ("churn", churn::report),
     ("costs", costs::report),
     ("pressure", pressure::report),
     ("expiry", expiry::report),

@@ -22,7 +22,7 @@ use crate::support::{
 };
 
 const BUDGETS_MIB: [u32; 2] = [64, 256];
-const ALLOWANCE_MIB: u32 = 64;
+const ALLOWANCE_MIB: u32 = 48;
 
 /// Memory is watched while the clients arrive, and then for this many samples.
 const SAMPLES: u32 = 250;
@@ -51,7 +51,7 @@ pub fn report() -> Result {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
     let origin = Origin::start()?;
-    let columns = ["Load", "Budget, MiB", "Peak, MiB", "Refused with 503", "Within budget + 64 MiB"];
+    let columns = ["Load", "Budget, MiB", "Peak, MiB", "Refused with 503", "Within budget + 48 MiB"];
     table::begin("Anonymous memory of a node", &columns);
     for crowd in &CROWDS {
         for budget in BUDGETS_MIB {

@@ -41,9 +41,14 @@ pub fn process_cpu(pid: u32) -> Result<Duration> {
 
 /// Includes the children, where nginx and Varnish do their work.
 pub fn family_cpu(pid: u32) -> Result<Duration> {
+    family(pid)?.map(process_cpu).sum()
+}
+
+/// A process and its children.
+pub fn family(pid: u32) -> Result<impl Iterator<Item = u32>> {
     let all = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    let children = all.filter(|&other| stat_fields(other).is_ok_and(|fields| fields[1] == pid.to_string()));
-    children.chain([pid]).map(process_cpu).sum()
+    let children = all.filter(move |&other| stat_fields(other).is_ok_and(|fields| fields[1] == pid.to_string()));
+    Ok(children.chain([pid]))
 }
 
 /// The fields after the command's name, which may itself hold spaces.

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use ringside::internals::{Freshness, Name, ObjectKey, ObjectMeta, PolicyKind, PurgeVector, Verification, Version};
 
-use super::node::SITE;
+use super::{node::SITE, origin::ORDINARY_FIELDS};
 
 pub const POLICIES: [(&str, PolicyKind); 4] = [
     ("s3-fifo", PolicyKind::S3Fifo),
@@ -16,18 +16,8 @@ pub const POLICIES: [(&str, PolicyKind); 4] = [
 /// Objects are spread over this many directories, for a prefix purge to pick from.
 const DIRECTORIES: u64 = 10;
 
-const FIELDS: [(&str, &str); 7] = [
-    ("server", "nginx/1.22.1"),
-    ("date", "Tue, 03 Mar 2026 10:15:42 GMT"),
-    ("content-type", "image/jpeg"),
-    ("last-modified", "Mon, 12 Jan 2026 08:01:17 GMT"),
-    ("etag", "\"9b2cf535f27731c974343645a3985328\""),
-    ("cache-control", "public, max-age=31536000"),
-    ("access-control-allow-origin", "*"),
-];
-
 pub fn directory(number: u64) -> String {
-    format!("/image/{}/", number % DIRECTORIES)
+    format!("/tile/{}/", number % DIRECTORIES)
 }
 
 pub fn path(number: u64) -> String {
@@ -44,7 +34,7 @@ pub fn meta(number: u64, length: u64, purge_vector: &PurgeVector) -> ObjectMeta 
         version: Version::derived(&key, &[]),
         key,
         status: 200,
-        headers: FIELDS.into_iter().collect(),
+        headers: ORDINARY_FIELDS.into_iter().collect(),
         length: Some(length),
         variant: None,
         freshness: Freshness { requested_ms: unix_micros() / 1000, lifetime: 31_536_000, ..Freshness::default() },

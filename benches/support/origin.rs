@@ -1,4 +1,5 @@
-//! An origin on loopback. `/video/N`, `/segment/N`, `/clip/N` and `/image/N` are seeded noise; any other path hangs.
+//! An origin on loopback. `/video/N`, `/segment/N`, `/clip/N`, `/image/N` and `/tile/N` are seeded noise;
+//! any other path hangs.
 
 use std::{
     io::{self, BufReader, Write},
@@ -16,6 +17,18 @@ pub const VIDEO_LENGTH: usize = 64 << 20;
 pub const SEGMENT_LENGTH: usize = 4 << 20;
 pub const CLIP_LENGTH: usize = 256 << 10;
 pub const IMAGE_LENGTH: usize = 16 << 10;
+pub const TILE_LENGTH: usize = 1 << 10;
+
+/// What real origins send, for where the size of metadata counts.
+pub const ORDINARY_FIELDS: [(&str, &str); 7] = [
+    ("server", "nginx/1.22.1"),
+    ("date", "Tue, 03 Mar 2026 10:15:42 GMT"),
+    ("content-type", "image/jpeg"),
+    ("last-modified", "Mon, 12 Jan 2026 08:01:17 GMT"),
+    ("etag", "\"9b2cf535f27731c974343645a3985328\""),
+    ("cache-control", "public, max-age=315360000"),
+    ("access-control-allow-origin", "*"),
+];
 
 /// Each object begins at its own offset in the noise, so that one cannot pass for another.
 const OFFSETS: usize = 1 << 20;
@@ -32,6 +45,7 @@ pub fn content(path: &str) -> Option<&'static [u8]> {
         "segment" => SEGMENT_LENGTH,
         "clip" => CLIP_LENGTH,
         "image" => IMAGE_LENGTH,
+        "tile" => TILE_LENGTH,
         _ => return None,
     };
     Some(&NOISE[crc32fast::hash(path.as_bytes()) as usize % OFFSETS..][..length])
@@ -97,11 +111,13 @@ fn answer(mut stream: &TcpStream, counts: &Counts, link: Option<&Link>) -> io::R
             }
             None => ("200 OK".to_owned(), object),
         };
-        let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Length: {}\r\nContent-Type: application/octet-stream\r\n\
-             Accept-Ranges: bytes\r\nETag: \"1\"\r\nCache-Control: public, max-age=86400\r\n\r\n",
-            body.len()
-        );
+        let fields = match length {
+            TILE_LENGTH => ORDINARY_FIELDS.map(|(name, value)| format!("{name}: {value}\r\n")).concat(),
+            _ => "Content-Type: application/octet-stream\r\nETag: \"1\"\r\nCache-Control: public, max-age=86400\r\n"
+                .into(),
+        };
+        let head =
+            format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\nAccept-Ranges: bytes\r\n{fields}\r\n", body.len());
         counts.bytes.fetch_add(body.len() as u64, Relaxed);
         link.inspect(|link| link.round_trip());
         stream.write_all(head.as_bytes())?;

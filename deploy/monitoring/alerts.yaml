@@ -55,12 +55,12 @@ groups:
           summary: "A storage node sent {{ $labels.instance }} wrong bytes"
           description: The log names it. The object was fetched from another.
       - alert: RingsideDiskFails
-        expr: ringside_zone_failing == 1
+        expr: ringside_failing_disks > 0
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: "Zone {{ $labels.zone }} on {{ $labels.instance }} cannot write"
-          description: The node serves without storing. Check that the volume has room and is writable.
+          summary: "A disk of zone {{ $labels.zone }} on {{ $labels.instance }} takes no writes"
+          description: The node serves without storing there. Check that the volume has room and is writable.
       - alert: RingsideWritesSkipped
         expr: rate(ringside_skipped_writes_total[5m]) > 0
         for: 15m

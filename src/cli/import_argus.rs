@@ -57,11 +57,13 @@ impl ImportArgus {
         let (assets, cache_state) = self.directories(argus)?;
         let (name, site) = self.site(&settings)?;
         let zone_settings = &settings.zones[&site.zone];
-        let zone_path = zone_settings.path.as_ref().unwrap_or(&settings.node.data_dir);
+        let zone_paths =
+            zone_settings.path.as_ref().map_or(std::slice::from_ref(&settings.node.data_dir), |paths| &paths.0);
+        let own = || zone_paths.iter().chain([&settings.node.data_dir]).map(PathBuf::as_path);
         if zone_settings.storage == StorageKind::Memory {
             return Err(Exit::Usage(format!("zone {} is in memory, and would not keep an import", site.zone)));
         }
-        if [zone_path, &settings.node.data_dir].iter().any(|own| own.canonicalize().is_ok_and(|own| own == assets)) {
+        if own().any(|own| own.canonicalize().is_ok_and(|own| own == assets)) {
             return Err(Exit::Usage(format!("{} is Argus's; give the node a directory of its own", assets.display())));
         }
         let squid = Squid::new(&site.into(), &site.into())?;
@@ -76,21 +78,22 @@ impl ImportArgus {
         let (store, _) = Store::open(&data_dir, &settings.zones, tombstones, budget.clone(), 1, &metrics)
             .map_err(StartError::from)?;
         let space = site.cache_key.as_deref().unwrap_or(name);
-        let mut adopter = Adopter::new(&store, &site.zone, zone_path, space, budget)?;
+        let mut adopter = Adopter::new(&store, &site.zone, zone_paths, space, budget).await?;
 
         let mut tally = Tally::default();
-        let own = [zone_path.as_path(), &settings.node.data_dir].into_iter().chain(cache_state.as_deref());
-        let mut files = listing::by_value(&assets, cache_state.as_deref(), &own.collect::<Vec<_>>(), &mut tally)?;
+        let own = own().chain(cache_state.as_deref());
+        let listed = listing::by_value(&assets, cache_state.as_deref(), &own.collect::<Vec<_>>(), &mut tally)?;
         // An import that was killed has saved its chunks, but perhaps not their popularity.
-        files.retain(|file| {
+        let mut files = Vec::new();
+        for file in listed {
             let key = ObjectKey::new(space, Name::Id(file.id));
-            let is_present = adopter.holds(&key);
-            if is_present {
-                adopter.credit(&key, file.uses);
+            if adopter.holds(&key).await {
+                adopter.credit(&key, file.uses).await;
                 tally.present += 1;
+            } else {
+                files.push(file);
             }
-            !is_present
-        });
+        }
 
         tally.begin(files.len(), files.iter().fold(0, |sum, file| file.size.saturating_add(sum)));
         for batch in files.chunks(BATCH) {
@@ -102,13 +105,13 @@ impl ImportArgus {
                     Ok(()) => tally.imported(file.size),
                     Err(Refusal::File(reason)) => tally.skipped(&file.id.to_string(), &reason)?,
                     Err(Refusal::Store) => {
-                        return Err(interrupted(&format!("cannot write to {}", zone_path.display())));
+                        return Err(interrupted(&format!("cannot write to {}", zone_paths[0].display())));
                     }
                 }
                 tally.advance(file.size);
             }
         }
-        adopter.save()?;
+        adopter.save().await?;
         store.close();
         tally.finish()
     }

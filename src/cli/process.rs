@@ -32,11 +32,14 @@ pub(super) fn settle_process(settings: &Settings) -> Result<(), StartError> {
     if unistd::geteuid() == user.uid {
         return Ok(());
     }
-    let directories = settings.zones.values().filter_map(|zone| zone.path.as_ref()).chain([&settings.node.data_dir]);
+    let directories =
+        settings.zones.values().flat_map(|zone| &zone.path).flat_map(|paths| &paths.0).chain([&settings.node.data_dir]);
     let become_user = || {
         for directory in directories.filter(|directory| !directory.exists()) {
-            fs::create_dir_all(directory)?;
-            chown(directory, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+            // The store reports one that cannot be made, and knows whether it can do without it.
+            if fs::create_dir_all(directory).is_ok() {
+                chown(directory, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+            }
         }
         #[cfg(not(target_vendor = "apple"))]
         unistd::setgroups(&[user.gid])?;

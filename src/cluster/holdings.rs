@@ -1,6 +1,6 @@
 //! Which chunks of an object each member stores.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 
@@ -19,18 +19,24 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_RUNS: usize = 10_000;
 
 /// Of the newest variant that this node has.
-pub fn here(zone: &Zone, key: &ObjectKey) -> Option<Holding> {
-    let (meta, chunks) = zone.variants(key).into_iter().max_by_key(|(meta, _)| meta.freshness.requested_ms)?;
+pub async fn here(zone: &Arc<Zone>, key: &ObjectKey) -> Option<Holding> {
+    let (meta, chunks) =
+        zone.inspect(key).await.variants(key).into_iter().max_by_key(|(meta, _)| meta.freshness.requested_ms)?;
     let runs = chunks.chunk_by(|a, b| a.index + 1 == b.index).take(MAX_RUNS);
     let runs: Vec<Range<u32>> = runs.map(|run| run[0].index..run[0].index + run.len() as u32).collect();
     Some(Holding { length: meta.length, chunk_size: zone.chunk_size().bytes(), chunks: runs })
 }
 
 /// For each member of `view`; an error if it did not answer.
-pub async fn everywhere(view: &View, own: PeerKey, zone: &Zone, key: &ObjectKey) -> Vec<Result<Option<Holding>, ()>> {
+pub async fn everywhere(
+    view: &View,
+    own: PeerKey,
+    zone: &Arc<Zone>,
+    key: &ObjectKey,
+) -> Vec<Result<Option<Holding>, ()>> {
     let ask = async |peer: &Peer| {
         if peer.key == own {
-            return Ok(here(zone, key));
+            return Ok(here(zone, key).await);
         }
         match peer.open_link().ok_or(())?.ask(Message::Get(Get::Chunks(key.clone())), TIMEOUT).await {
             Ok(Message::Pong(Pong::Chunks(holding))) => Ok(holding),

@@ -27,7 +27,7 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     let mut paths: Vec<&mut PathBuf> = vec![&mut node.data_dir];
     paths.extend(node.pidfile.iter_mut().chain(&mut admin.secret_file));
     paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
-    paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path));
+    paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path).flat_map(|paths| &mut paths.0));
     paths.extend(sites.values_mut().flat_map(|site| &mut site.origin_ca_file));
     if let Some(ClusterSettings { secret_file, previous_secret_file, ca_file, cert_file, key_file, .. }) = cluster {
         paths.extend([secret_file, previous_secret_file, ca_file, cert_file, key_file].into_iter().flatten());

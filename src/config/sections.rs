@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, num::NonZero, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Area, BaseUrl, HostPort, Listen, LogSettings, Network, Period, Secret, SiteSettings, Size, TraceSettings};
+use super::{
+    Area, BaseUrl, HostPort, Listen, LogSettings, Network, Period, Secret, SiteSettings, Size, TraceSettings,
+    values::Paths,
+};
 
 /// Declares a section, with each key's default beside it.
 macro_rules! section {
@@ -108,7 +111,7 @@ section!(ClusterSettings {
 
 section!(ZoneSettings {
     storage: StorageKind = StorageKind::Disk,
-    path: Option<PathBuf> = None,
+    path: Option<Paths> = None,
     size: Size = Size(10 << 30),
     max_chunks: Option<u64> = None,
     max_object_size: Option<Size> = None,

@@ -34,8 +34,9 @@ pub fn check(settings: &Settings) -> Checked {
     settings.family.iter().try_for_each(check_family)?;
     for (name, zone) in &settings.zones {
         check_zone(name, zone, &settings.node)?;
-        let twin = settings.zones.iter().find(|other| other.0 < name && other.1.path == zone.path);
-        if let (Some((twin, _)), Some(_)) = (twin, &zone.path) {
+        let paths = |zone: &ZoneSettings| zone.path.iter().flat_map(|paths| paths.0.clone()).collect::<Vec<_>>();
+        let shares_path = |other| paths(other).iter().any(|path| paths(zone).contains(path));
+        if let Some((twin, _)) = settings.zones.iter().find(|other| other.0 < name && shares_path(other.1)) {
             return Err(Problem::new(format!("zones.{name}.path"), format!("zone {twin} has the same path")));
         }
     }
@@ -172,6 +173,9 @@ fn check_cluster(cluster: &ClusterSettings) -> Checked {
     ])
 }
 
+/// A byte names each.
+const MAX_DISKS: usize = 255;
+
 fn check_zone(name: &str, zone: &ZoneSettings, node: &NodeSettings) -> Checked {
     Keys("zones".into()).name(&name.escape_debug().to_string(), name)?;
     let keys = Keys(format!("zones.{name}"));
@@ -183,7 +187,12 @@ fn check_zone(name: &str, zone: &ZoneSettings, node: &NodeSettings) -> Checked {
         chunk.to_string(),
     )?;
     keys.expect(chunk.0 * 4 <= node.memory.0, "chunk_size", "at most a quarter of node.memory", chunk.to_string())?;
-    keys.size("size", zone.size, (chunk.0 * 2).max(256 << 10))?;
+    let paths = zone.path.as_ref().map(|paths| &paths.0);
+    let disks = paths.map_or(1, Vec::len);
+    keys.require((1..=MAX_DISKS).contains(&disks), "path", &format!("expected 1 to {MAX_DISKS} paths"))?;
+    let is_repeated = paths.is_some_and(|paths| (1..disks).any(|at| paths[..at].contains(&paths[at])));
+    keys.require(!is_repeated, "path", "a path is listed twice")?;
+    keys.size("size", zone.size, (chunk.0 * 2).max(256 << 10) * disks as u64)?;
     keys.size("scrub_rate", zone.scrub_rate, 1 << 10)?;
     keys.require(zone.max_chunks != Some(0), "max_chunks", "expected at least 1")?;
     keys.require(zone.storage == StorageKind::Disk || zone.path.is_none(), "path", "a zone in memory has no path")?;

@@ -1,6 +1,6 @@
 //! The kinds of value a setting can have, each with an error that says what was wanted.
 
-use std::{fmt, net::SocketAddr, str::FromStr, time::Duration};
+use std::{fmt, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
 
 use serde::de;
 
@@ -39,6 +39,34 @@ impl de::Visitor<'_> for Text {
 
     fn visit_i64<E>(self, number: i64) -> Result<String, E> {
         Ok(number.to_string())
+    }
+}
+
+/// One path, or a list of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Paths(pub Vec<PathBuf>);
+
+impl<'de> serde::Deserialize<'de> for Paths {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(serde::Deserialize)]
+        #[serde(untagged, expecting = "expected a path, or a list of paths")]
+        enum Given {
+            One(PathBuf),
+            Many(Vec<PathBuf>),
+        }
+        Ok(match Given::deserialize(deserializer)? {
+            Given::One(path) => Self(vec![path]),
+            Given::Many(paths) => Self(paths),
+        })
+    }
+}
+
+impl serde::Serialize for Paths {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.0[..] {
+            [only] => only.serialize(serializer),
+            paths => paths.serialize(serializer),
+        }
     }
 }
 

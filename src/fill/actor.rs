@@ -15,12 +15,12 @@ use super::{
     route::Source,
     state::{Coordinator, Effect, Event, Fetch, FetchId, Plan, State},
     transfer::{Done, Transfer},
-    world::NodeWorld,
+    world::{NodeWorld, World},
 };
 use crate::{
     cluster::Filled,
     object::{CacheResult, Failure, ObjectMeta},
-    store::Pins,
+    store::{OpenObject, Pins},
     task,
 };
 
@@ -60,6 +60,8 @@ pub(super) struct Object {
     pub coordinator: Coordinator,
     pub transfers: BTreeMap<FetchId, Transfer>,
     world: NodeWorld,
+    /// What its askers had open, since a fetch may outlast them.
+    held: Vec<Arc<OpenObject>>,
     place: Place,
     actor: Addr<FillActor>,
     // What the present turn has yet to do.
@@ -84,7 +86,11 @@ impl Handler<Mail> for FillActor {
             Mail::Request(place, request) => {
                 let known = self.objects.remove(&place);
                 let new = || Object::new(&self.shared, place, &request.query, context.address());
-                (known.unwrap_or_else(new), Event::Request(request))
+                let mut object = known.unwrap_or_else(new);
+                if !object.held.iter().any(|held| Arc::ptr_eq(held, &request.object)) {
+                    object.held.push(request.object.clone());
+                }
+                (object, Event::Request(request))
             }
             Mail::Done(place, id, task, done) => {
                 let transfer = self.objects.get_mut(&place).and_then(|object| object.transfers.get_mut(&id));
@@ -121,8 +127,8 @@ impl Object {
             is_owner: OnceCell::new(),
             owners_ahead: OnceCell::new(),
         };
-        let (coordinator, transfers, events, answers, ended) = Default::default();
-        Self { coordinator, transfers, world, place, actor, events, answers, ended }
+        let (coordinator, transfers, held, events, answers, ended) = Default::default();
+        Self { coordinator, transfers, world, held, place, actor, events, answers, ended }
     }
 
     fn count_by_state(&self) -> [i64; 3] {
@@ -190,7 +196,7 @@ impl Object {
     fn share(&mut self, mut request: FillRequest, plan: Plan) {
         let Plan { meta, source, is_from_owner, claims, until, pinned, stream } = plan;
         let pins = stream.map(|id| self.transfer(id).pins.clone()).or_else(|| (!pinned.is_empty()).then(Pins::default));
-        let pin = |index| pins.as_ref()?.add(&self.world.zone.chunk(&meta, index)?);
+        let pin = |index| pins.as_ref()?.add(&request.object.chunk(&meta, index)?);
         if pinned.into_iter().try_for_each(pin).is_none() {
             // The writer has evicted a chunk since the coordinator looked.
             request.rounds = request.rounds.saturating_add(1);
@@ -206,7 +212,8 @@ impl Object {
 
     fn adopt(&self, query: &Query, meta: Arc<ObjectMeta>, source: Source, is_stored_alone: bool) {
         let (zone, is_from_origin) = (&self.world.zone, source == Source::Origin);
-        let replaced = zone.find(&query.request).filter(|stored| is_from_origin && stored.version != meta.version);
+        let replaced =
+            self.world.find(&query.request).filter(|stored| is_from_origin && stored.version != meta.version);
         replaced.iter().for_each(|replaced| self.retract(replaced));
         if zone.observe(&meta) && is_stored_alone && zone.admits(&meta) {
             zone.insert_meta(&meta);

@@ -13,7 +13,7 @@ use super::{
     route::Source,
 };
 use crate::{
-    budget::{Budget, Need},
+    budget::{Budget, Need, Reservation},
     cluster::Filled,
     object::{CacheResult, Checksum, ChunkBytes, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
     store::{Pin, Pins},
@@ -22,6 +22,9 @@ use crate::{
 
 /// How long a stream that is under way waits for memory. Asking for it again would cost all that it has sent.
 const STREAM_MEMORY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// About what a connection to an origin buffers while a long reply comes fast.
+const ORIGIN_BUFFER: u64 = 192 << 10;
 
 /// An open reply from a peer or an origin.
 pub struct Feed {
@@ -32,6 +35,8 @@ pub struct Feed {
     result: CacheResult,
     origin: Option<OriginId>,
     gave_bytes: bool,
+    /// For its connection's buffer, once that may grow.
+    buffer: Option<Reservation>,
 }
 
 pub enum Setback {
@@ -62,7 +67,7 @@ pub struct FilledChunk {
 
 impl Feed {
     pub fn new(Reply { body, span, origin, result, .. }: Reply) -> Self {
-        Self { body, position: span.start, unread: Bytes::new(), result, origin, gave_bytes: false }
+        Self { body, position: span.start, unread: Bytes::new(), result, origin, gave_bytes: false, buffer: None }
     }
 
     /// Whether there are bytes left, waiting for some if need be.
@@ -97,6 +102,7 @@ impl ChunkFill {
     /// Continues from the byte that the chunk has reached.
     pub async fn run(self, mut feed: Feed) -> Result<FilledChunk, Setback> {
         let (chunk, size) = (&self.chunk, self.backend.zone().chunk_size());
+        let _relays = self.shared.parts.replicator.prolong_relays(&self.backend.space, &self.meta.key);
         let meta = self.receive(&mut feed).await.inspect_err(|_| {
             if self.backend.integrity.as_ref().is_some_and(|integrity| !integrity.may_mix_origins(&self.meta)) {
                 chunk.restart();
@@ -117,7 +123,14 @@ impl ChunkFill {
         let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, self.meta.length));
         if chunk.filled().is_none() {
             let timeout = if self.is_stream && chunk.index > 0 { STREAM_MEMORY_TIMEOUT } else { Budget::TIMEOUT };
-            let reservation = self.shared.parts.budget.reserve(capacity, Need::Now, timeout).await;
+            let is_large = self.source == Source::Origin
+                && feed.buffer.is_none()
+                && self.meta.length.is_some_and(|length| length > ORIGIN_BUFFER);
+            let buffer = if is_large { ORIGIN_BUFFER } else { 0 };
+            let mut reservation = self.shared.parts.budget.reserve(capacity + buffer, Need::Now, timeout).await;
+            if is_large {
+                feed.buffer = reservation.as_mut().map(|reservation| reservation.split(buffer));
+            }
             let tier = if self.source == Source::Origin { Tier::Origin } else { tier_behind_peer(feed.result) };
             chunk.begin(
                 capacity,

@@ -19,7 +19,7 @@ use crate::{
     clock,
     object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier, Verification, Want},
     peer::PeerKey,
-    store::{Chunk, Pins, Zone},
+    store::{Chunk, OpenObject, Pins, Zone},
 };
 
 /// What a request that is waiting for metadata costs, in buffers and futures.
@@ -35,6 +35,7 @@ const OVERLOAD_PAUSE: Duration = Duration::from_millis(100);
 pub struct Follower {
     fills: Arc<Fills>,
     query: Query,
+    object: Arc<OpenObject>,
     window: Window,
     pins: Option<Pins>,
     /// Tells fetches that this reader is still there. A hit never makes it.
@@ -53,11 +54,14 @@ pub enum Supply {
 }
 
 impl Follower {
-    pub fn new(fills: Arc<Fills>, query: Query) -> Self {
+    /// Opens what is stored under the query's key, and holds it open.
+    pub async fn new(fills: Arc<Fills>, query: Query) -> Self {
+        let object = query.backend.zone().open(&query.request.key).await;
         let (window, passed_over) = (Window::new(Want::From(0)), Vec::new());
         Self {
             fills,
             query,
+            object,
             window,
             pins: None,
             presence: None,
@@ -71,13 +75,18 @@ impl Follower {
         &self.query
     }
 
+    pub fn object(&self) -> &OpenObject {
+        &self.object
+    }
+
     pub fn zone(&self) -> &Arc<Zone> {
         self.query.backend.zone()
     }
 
     /// Holds on to a stored version that could not be fetched again. Fails if a part of it has gone.
     pub fn pin(&mut self, meta: &ObjectMeta) -> Option<()> {
-        self.pins = if meta.version.resumable { None } else { Some(self.zone().pin_all(meta)?) };
+        self.pins =
+            if meta.version.resumable { None } else { Some(self.object.pin_all(meta, self.zone().chunk_size())?) };
         Some(())
     }
 
@@ -85,7 +94,7 @@ impl Follower {
     pub async fn open(&mut self, want: Want) -> Result<Grant, Failure> {
         let (fills, Query { backend, request, permission }) = (self.fills.clone(), self.query.clone());
         let may_fetch = permission >= Permission::Fill;
-        if !may_fetch && !fills.holds(&backend, &request.key) {
+        if !may_fetch && !fills.holds(&backend, &request.key).await {
             return Err(Failure::not_cached());
         }
         if may_fetch && fills.shared.hit_for_pass.get(&request.key.digest(), MARKED_FOR).is_some() {
@@ -94,7 +103,7 @@ impl Follower {
         let stands_in = |stale: Arc<ObjectMeta>| {
             stale.freshness.is_within(stale.freshness.while_revalidating, clock::unix_millis())
         };
-        let cost = if may_fetch && !backend.zone().find(&request).is_some_and(stands_in) { MISS_COST } else { 0 };
+        let cost = if may_fetch && !self.object.find(&request).is_some_and(stands_in) { MISS_COST } else { 0 };
         let waiting = fills
             .shared
             .parts
@@ -124,7 +133,7 @@ impl Follower {
     /// Chunk `index`, if it is to be read from the store. One that is claimed is followed instead.
     pub fn stored(&mut self, meta: &ObjectMeta, index: u32) -> Option<Arc<Chunk>> {
         let pinned = self.pins.as_ref().and_then(|pins| pins.get(index));
-        let chunk = pinned.or_else(|| self.zone().chunk(meta, index).filter(|_| !self.window.has(index)))?;
+        let chunk = pinned.or_else(|| self.object.chunk(meta, index).filter(|_| !self.window.has(index)))?;
         self.window.take(index);
         Some(chunk)
     }
@@ -182,7 +191,7 @@ impl Follower {
     /// The chunks ahead of the reader that it is time to ask for, if any of them is missing.
     pub fn due(&mut self, meta: &ObjectMeta, remaining: &Range<u64>, bytes_read: u64) -> Option<Range<u32>> {
         let due = self.window.due(self.span(meta, remaining, bytes_read))?;
-        Some(self.zone().first_missing(meta, due.clone())?..due.end)
+        Some(self.object.first_missing(meta, due.clone())?..due.end)
     }
 
     /// A failure here shows when the chunk is needed.
@@ -276,6 +285,7 @@ impl Follower {
         let (reply, answer) = oneshot::channel();
         self.fills.send(FillRequest {
             query: Query { permission: self.permission(), ..self.query.clone() },
+            object: self.object.clone(),
             subject,
             presence: Arc::downgrade(self.presence.get_or_insert_default()),
             passed_over: self.passed_over.clone(),

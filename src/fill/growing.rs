@@ -48,11 +48,33 @@ enum Phase {
         block: BytesMut,
         len: u64,
         capacity: u64,
+        /// For the blocks that have yet to be made.
         reservation: Reservation,
+        /// For each of the others, unless the chunk is less than one.
+        charges: Vec<Arc<Reservation>>,
     },
     Complete(Arc<ChunkBytes>),
     Stored(Pin),
     Failed(Failure),
+}
+
+/// Keeps its block charged to the budget, even in the hands of a client that has stalled.
+struct Charged {
+    piece: Bytes,
+    _block: Arc<Reservation>,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.piece
+    }
+}
+
+fn charged(piece: Bytes, block: Option<&Arc<Reservation>>) -> Bytes {
+    match block {
+        Some(block) => Bytes::from_owner(Charged { piece, _block: block.clone() }),
+        None => piece,
+    }
 }
 
 pub enum Read {
@@ -146,7 +168,8 @@ impl GrowingChunk {
 
     pub(super) fn begin(&self, capacity: u64, reservation: Reservation, source: (Tier, CacheResult)) {
         self.update(|inner| {
-            inner.phase = Phase::Growing { pieces: Vec::new(), block: BytesMut::new(), len: 0, capacity, reservation };
+            let (pieces, block, charges) = Default::default();
+            inner.phase = Phase::Growing { pieces, block, len: 0, capacity, reservation, charges };
             inner.source = Some(source);
         });
     }
@@ -156,18 +179,24 @@ impl GrowingChunk {
         self.update(|inner| {
             let newcomer = origin.filter(|origin| !inner.origins.contains(origin));
             inner.origins.extend(newcomer);
-            let Phase::Growing { pieces, block, len, capacity, .. } = &mut inner.phase else { return };
+            let Phase::Growing { pieces, block, len, capacity, reservation, charges } = &mut inner.phase else {
+                return;
+            };
             while !bytes.is_empty() {
                 if block.capacity() == 0 {
                     *block = BytesMut::with_capacity(BLOCK.min(capacity.saturating_sub(*len) as usize).max(1));
+                    if *capacity >= BLOCK as u64 {
+                        charges.push(Arc::new(reservation.split(block.capacity() as u64)));
+                    }
                 }
                 let (fitting, rest) = bytes.split_at(bytes.len().min(block.capacity()));
                 block.extend_from_slice(fitting);
-                pieces.push(block.split().freeze());
+                pieces.push(charged(block.split().freeze(), charges.last()));
                 (*len, bytes) = (*len + fitting.len() as u64, rest);
             }
             if pieces.len() > MAX_PIECES {
-                *pieces = pieces.concat().chunks(BLOCK).map(Bytes::copy_from_slice).collect();
+                let join = |(at, block)| charged(Bytes::copy_from_slice(block), charges.get(at));
+                *pieces = pieces.concat().chunks(BLOCK).enumerate().map(join).collect();
             }
         });
     }
@@ -196,7 +225,8 @@ impl GrowingChunk {
             if len < capacity.min(BLOCK as u64) {
                 pieces = vec![pieces.concat().into()];
             }
-            reservation.shrink_to(len.next_multiple_of(BLOCK as u64));
+            // Whole blocks carry their own charges.
+            reservation.shrink_to(if len < BLOCK as u64 { len } else { 0 });
             let bytes = Arc::new(ChunkBytes { pieces, checksum, _reservation: reservation });
             (inner.phase, inner.is_last) = (Phase::Complete(bytes.clone()), is_last);
             Some(bytes)
@@ -227,6 +257,22 @@ impl GrowingChunk {
 mod tests {
     use super::*;
     use crate::budget::{Budget, Need};
+
+    #[test]
+    fn a_piece_keeps_its_block_charged_and_no_other() {
+        let (chunk, budget, capacity) = (GrowingChunk::new(0), Budget::new(1 << 20), 3 * BLOCK);
+        chunk.begin(
+            capacity as u64,
+            budget.try_reserve(capacity as u64, Need::Now).unwrap(),
+            (Tier::Origin, CacheResult::Miss),
+        );
+        chunk.append(&vec![7; capacity], None);
+        let piece = chunk.complete(true, Checksum::default()).unwrap().pieces[1].slice(..9);
+        drop(chunk);
+        assert_eq!(budget.used(), BLOCK as u64);
+        drop(piece);
+        assert_eq!(budget.used(), 0);
+    }
 
     #[test]
     fn a_short_body_of_unknown_length_keeps_no_more_memory_than_it_needs() {

@@ -28,11 +28,7 @@ mod transfer;
 mod window;
 mod world;
 
-use std::{
-    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use actix::Addr;
 use actor::FillActor;
@@ -92,7 +88,7 @@ struct Shared {
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Place {
     placement: ObjectKey,
-    zone: String,
+    zone: Arc<str>,
 }
 
 impl Place {
@@ -116,9 +112,10 @@ impl Fills {
     }
 
     /// Whether this node stores or is fetching anything under `key`.
-    pub fn holds(&self, backend: &Backend, key: &ObjectKey) -> bool {
+    pub async fn holds(&self, backend: &Backend, key: &ObjectKey) -> bool {
+        let object = backend.zone().inspect(key).await;
         // The store comes last, so that a fetch which ends between the two looks is not missed.
-        self.is_running(backend, key) || backend.zone().contains(key)
+        self.is_running(backend, key) || object.contains(key)
     }
 
     /// A reply that was passed could have been kept, so the next request need not be.
@@ -134,7 +131,7 @@ impl Fills {
     /// A reader has one request under way at most, so the limits on readers bound the mailboxes too.
     fn send(&self, request: FillRequest) {
         let place = Place::of(&request.query.backend, &request.query.request.key);
-        let share = BuildHasherDefault::<DefaultHasher>::new().hash_one(&place) as usize % self.actors.len();
+        let share = place.placement.digest().short() as usize % self.actors.len();
         self.actors[share].do_send(actor::Mail::Request(place, request));
     }
 }

@@ -67,11 +67,12 @@ impl Fills {
         // A version that cannot be resumed is lost whole.
         let chunk = size.start(index)..size.start(index) + size.len(index, meta.length);
         let bytes = if meta.version.resumable { chunk } else { Want::Whole.of(meta) };
-        if backend.zone().first_missing(meta, size.covering(&bytes)).is_none() {
+        let query = Query { backend, request, permission: Permission::PeersOnly };
+        let mut follower = Follower::new(self.clone(), query).await;
+        if follower.object().first_missing(meta, size.covering(&bytes)).is_none() {
             return true;
         }
         self.shared.parts.metrics.repairs.inc();
-        let mut follower = Follower::new(self.clone(), Query { backend, request, permission: Permission::PeersOnly });
         follower.complete(meta, bytes).await.is_ok()
     }
 }

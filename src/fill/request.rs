@@ -11,7 +11,7 @@ use super::{backend::Backend, growing::GrowingChunk};
 use crate::{
     object::{CacheResult, Failure, ObjectMeta, Outcome, Request, Tier, Want},
     peer::PeerKey,
-    store::Pins,
+    store::{OpenObject, Pins},
     upstream::Reply,
 };
 
@@ -51,6 +51,8 @@ pub enum Subject {
 
 pub struct FillRequest {
     pub query: Query,
+    /// What is stored under its key. It is held open, so that the coordinator can look without waiting for a disk.
+    pub object: Arc<OpenObject>,
     pub subject: Subject,
     /// Lives as long as the reader does.
     pub presence: Weak<()>,

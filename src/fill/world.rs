@@ -109,11 +109,11 @@ impl World for NodeWorld {
     }
 
     fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
-        self.zone.find(request)
+        self.zone.held(&request.key)?.find(request)
     }
 
     fn first_missing(&self, meta: &ObjectMeta, chunks: Range<u32>) -> Option<u32> {
-        self.zone.first_missing(meta, chunks)
+        self.zone.held(&meta.key).map_or(chunks.clone().next(), |object| object.first_missing(meta, chunks))
     }
 
     fn admits(&self, meta: &ObjectMeta) -> bool {

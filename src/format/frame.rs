@@ -3,14 +3,15 @@
 use super::{
     DecodeError, Layout, MAX_ENCODED, PeerKey, Protocol,
     extension::{Extensible, Found, Part, Trailer},
-    message::{ClockReading, Message},
+    message::{ClockReading, Message, Put},
 };
 
 /// Version, sender's key, type, sequence, payload length and CRC-32.
 pub const HEADER_LEN: usize = 1 + 20 + 1 + 8 + 4 + 4;
 
 /// The frame before each piece of an object fits this, and so takes one allocation.
-const USUAL_LEN: usize = 64;
+const USUAL_LEN: usize = 192;
+const USUAL_META_LEN: usize = 768;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FrameError {
@@ -44,6 +45,7 @@ pub struct Header {
 }
 
 /// Version 1 gets the body alone.
+#[cfg(any(test, feature = "fuzz", feature = "internals"))]
 pub fn encode(
     protocol: Protocol,
     sender: PeerKey,
@@ -51,27 +53,39 @@ pub fn encode(
     message: &Message,
     clock: Option<ClockReading>,
 ) -> Vec<u8> {
-    let (mut frame, mut trailer) = (Vec::with_capacity(USUAL_LEN), Trailer::default());
-    frame.resize(HEADER_LEN, 0);
+    let mut frame = Vec::new();
+    append(&mut frame, (protocol, sender, sequence), message, clock);
+    frame
+}
+
+/// Adds a frame to those in `frames`.
+pub fn append(
+    frames: &mut Vec<u8>,
+    (protocol, sender, sequence): (Protocol, PeerKey, u64),
+    message: &Message,
+    clock: Option<ClockReading>,
+) {
+    let (start, mut trailer) = (frames.len(), Trailer::default());
+    frames.reserve(if matches!(message, Message::Put(Put::Meta { .. })) { USUAL_META_LEN } else { USUAL_LEN });
+    frames.resize(start + HEADER_LEN, 0);
     let (kind, ()) = match message {
-        Message::Ping(payload) => (1, payload.write(&mut frame, &mut trailer)),
-        Message::Pong(payload) => (2, payload.write(&mut frame, &mut trailer)),
-        Message::Get(payload) => (3, payload.write(&mut frame, &mut trailer)),
-        Message::Put(payload) => (4, payload.write(&mut frame, &mut trailer)),
-        Message::Delete(payload) => (5, payload.write(&mut frame, &mut trailer)),
+        Message::Ping(payload) => (1, payload.write(frames, &mut trailer)),
+        Message::Pong(payload) => (2, payload.write(frames, &mut trailer)),
+        Message::Get(payload) => (3, payload.write(frames, &mut trailer)),
+        Message::Put(payload) => (4, payload.write(frames, &mut trailer)),
+        Message::Delete(payload) => (5, payload.write(frames, &mut trailer)),
     };
     if protocol >= Protocol::V2 {
         clock.give(&mut trailer.next(Part::Payload));
-        frame.extend_from_slice(&trailer.bytes);
+        frames.extend_from_slice(&trailer.bytes);
     }
-    let (header, payload) = frame.split_at_mut(HEADER_LEN);
+    let (header, payload) = frames[start..].split_at_mut(HEADER_LEN);
     header[0] = protocol as u8;
     header[1..21].copy_from_slice(&sender.0);
     header[21] = kind;
     header[22..30].copy_from_slice(&sequence.to_be_bytes());
     header[30..34].copy_from_slice(&(payload.len() as u32).to_be_bytes());
     header[34..].copy_from_slice(&crc32fast::hash(payload).to_be_bytes());
-    frame
 }
 
 impl Header {

@@ -14,7 +14,10 @@ mod v2;
 
 pub use codec::{DecodeError, Layout, MAX_ENCODED};
 pub use peer_key::PeerKey;
-pub use record::{Decoded, JournalRecord, Popularity, PurgeRecord, decode_record, encode_record, encoded_len};
+pub use record::{
+    Decoded, IndexRecord, IndexedFile, JournalRecord, Popularity, PurgeRecord, SegmentRecord, SlotKind, decode_record,
+    encode_record, encoded_len,
+};
 
 /// A version of the peer protocol. The two ends of a connection use the highest that both know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

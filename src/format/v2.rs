@@ -1,15 +1,34 @@
-//! The extensions that version 2 knows.
+//! What version 2 adds: the records of segments and of the index, and the extensions.
 //!
 //! Each kind of part has its own tags, and a tag is never used again for something else. An even tag
 //! may be skipped by a node that does not know it. A version 1 peer is sent the body alone, so
 //! whoever adds an odd tag must also decide what such a peer is sent.
 
+use std::sync::Arc;
+
 use super::{
-    codec::DecodeError,
-    extension::{Extensible, Giving, Taking, is_required},
+    IndexRecord, IndexedFile, SegmentRecord, SlotKind,
+    codec::{DecodeError, Layout, enums, structs},
+    extension::{Extensible, Found, Giving, Taking, Trailer, is_required},
     message::{ClockReading, Profile, SiteProfile},
 };
-use crate::object::{ObjectMeta, Purge, Target};
+use crate::object::{Checksum, ObjectMeta, Purge, PurgeVector, Target};
+
+structs! {
+    IndexedFile { index: u32, id: u64, len: u32, checksum: Checksum, is_indivisible: bool, uses: u64 };
+}
+enums! {
+    SegmentRecord {
+        0 Packed { meta: Arc<ObjectMeta>, checksum: Checksum, crc: [u8; 4] }, 1 Meta(meta: Arc<ObjectMeta>),
+    };
+    IndexRecord {
+        0 Begin { chunk_size: u64, swept: PurgeVector },
+        1 Added { hash: u64, place: u64, len: u32, kind: SlotKind, object_kib: u32, uses: u64 },
+        2 Moved { hash: u64, place: u64, to: u64, len: u32 }, 3 Removed { hash: u64, place: u64 },
+        4 FileAdded { hash: u64, place: u64, file: IndexedFile }, 5 FileRemoved { hash: u64, place: u64, index: u32 },
+    };
+    SlotKind { 0 Meta, 1 Bodiless, 2 Packed, 3 File };
+}
 
 /// Of a frame's payload.
 const CLOCK: u32 = 2;

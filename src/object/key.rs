@@ -1,8 +1,14 @@
 //! Object keys, and the rule by which a site turns a URL into one.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
 use crate::text::decimal;
+
+const DIGEST_LEN: usize = 16;
 
 const PATH: u8 = 0;
 const ID: u8 = 1;
@@ -22,13 +28,25 @@ pub enum Name<'a> {
 }
 
 /// A key space (a site's `cache_key`) and a [`Name`], packed into the bytes that the ring hashes.
-#[derive(Clone, PartialEq, Eq, Hash)]
+///
+/// Its digest is kept before those, since one request finds it in many tables.
+#[derive(Clone, PartialEq, Eq)]
 pub struct ObjectKey(Arc<[u8]>);
 
+impl Hash for ObjectKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.digest().short());
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct KeyDigest([u8; 16]);
+pub struct KeyDigest([u8; DIGEST_LEN]);
 
 impl KeyDigest {
+    pub fn of_variant(self, variant: Option<[u8; DIGEST_LEN]>) -> Self {
+        variant.map_or(self, |variant| Self(std::array::from_fn(|at| self.0[at] ^ variant[at])))
+    }
+
     pub fn short(self) -> u64 {
         u64::from_le_bytes(self.0.as_chunks().0[0])
     }
@@ -53,11 +71,18 @@ impl ObjectKey {
                 packed.extend_from_slice(&column.to_be_bytes());
             }
         }
-        Self(Arc::from(&packed[..]))
+        Self::of(&packed)
+    }
+
+    fn of(packed: &[u8]) -> Self {
+        let mut bytes = smallvec::SmallVec::<[u8; 256]>::from_slice(&blake3::hash(packed).as_bytes()[..DIGEST_LEN]);
+        bytes.extend_from_slice(packed);
+        Self(Arc::from(&bytes[..]))
     }
 
     pub fn space(&self) -> &str {
-        self.parts().0
+        let space = self.as_bytes().split(|&byte| byte == 0).next().unwrap_or_default();
+        str::from_utf8(space).expect("keys are checked when they are made")
     }
 
     pub fn name(&self) -> Name<'_> {
@@ -65,16 +90,16 @@ impl ObjectKey {
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.0[DIGEST_LEN..]
     }
 
     /// Stands for the key in a table that long URLs must not make large.
     pub fn digest(&self) -> KeyDigest {
-        KeyDigest(blake3::hash(&self.0).as_bytes().as_chunks().0[0])
+        KeyDigest(self.0.as_chunks().0[0])
     }
 
     fn parts(&self) -> (&str, Name<'_>) {
-        unpack(&self.0).expect("keys are checked when they are made")
+        unpack(self.as_bytes()).expect("keys are checked when they are made")
     }
 }
 
@@ -97,7 +122,7 @@ impl TryFrom<&[u8]> for ObjectKey {
 
     fn try_from(packed: &[u8]) -> Result<Self, Self::Error> {
         unpack(packed).ok_or("malformed object key")?;
-        Ok(Self(packed.into()))
+        Ok(Self::of(packed))
     }
 }
 

@@ -13,7 +13,7 @@ use quinn::{
 use quinn_proto::RttEstimator;
 
 const PACKETS_PER_ACK: u8 = 8;
-const LEAST_WINDOW_PACKETS: u64 = 2 * PACKETS_PER_ACK as u64;
+const LEAST_WINDOW_PACKETS: u64 = 3 * PACKETS_PER_ACK as u64;
 
 pub fn configure(transport: &mut TransportConfig) {
     let mut acks = AckFrequencyConfig::default();

@@ -67,9 +67,12 @@ impl Link {
         self.lanes.dialled.write().insert(worker, (Instant::now(), Arc::downgrade(lane)));
     }
 
-    /// Counts a lane of either side towards [`quality`](Self::quality).
-    pub fn watch(&self, lane: &Arc<Link>) {
-        self.lanes.record.lock().watched.push((Arc::downgrade(lane), Path::default()));
+    /// Counts another connection to the same peer towards [`quality`](Self::quality).
+    pub fn watch(&self, other: &Arc<Link>) {
+        let watched = &mut self.lanes.record.lock().watched;
+        if !std::ptr::eq(self, &**other) && !watched.iter().any(|(known, _)| known.as_ptr() == Arc::as_ptr(other)) {
+            watched.push((Arc::downgrade(other), Path::default()));
+        }
     }
 
     /// Must be called once in each `period`.

@@ -195,7 +195,8 @@ impl Link {
         let stream = self.connection.open().await?;
         let sequence = self.next_sequence.fetch_add(1, Relaxed);
         let asked_ms = Some(clock::unix_millis());
-        let mut exchange = Exchange { link: self.clone(), stream, sequence, asked_ms, _transfer: transfer };
+        let mut exchange =
+            Exchange { link: self.clone(), stream, sequence, asked_ms, unsent: Vec::new(), _transfer: transfer };
         // A GET is small and a client waits for it; only its answer is bulk.
         exchange.set_priority(if priority == Priority::Client { Priority::Control } else { priority });
         exchange.send(request).await?;
@@ -215,7 +216,7 @@ impl Link {
     /// The next exchange that the peer opens; `None` once the connection is over.
     pub async fn accept(self: &Arc<Self>) -> Option<Exchange> {
         let stream = self.connection.accept().await?;
-        Some(Exchange { link: self.clone(), stream, sequence: 0, asked_ms: None, _transfer: None })
+        Some(Exchange { link: self.clone(), stream, sequence: 0, asked_ms: None, unsent: Vec::new(), _transfer: None })
     }
 
     fn heard(&self) {
@@ -232,6 +233,8 @@ pub struct Exchange {
     sequence: u64,
     /// When this node sent the request, if it did.
     asked_ms: Option<u64>,
+    /// Frames that go out with the next write.
+    unsent: Vec<u8>,
     _transfer: Option<OwnedSemaphorePermit>,
 }
 
@@ -241,7 +244,8 @@ impl Exchange {
     }
 
     pub async fn send(&mut self, message: Message) -> Result<(), PeerError> {
-        self.write(&mut [self.frame(message)]).await
+        self.queue(message);
+        self.write(Bytes::new()).await
     }
 
     /// Says that no more frames follow. The word goes in the same packet as the last one.
@@ -254,10 +258,12 @@ impl Exchange {
     }
 
     pub async fn send_bytes(&mut self, bytes: Bytes) -> Result<(), PeerError> {
-        self.write(&mut [self.frame(Message::Put(Put::Bytes(bytes.len() as u32))), bytes]).await
+        self.queue(Message::Put(Put::Bytes(bytes.len() as u32)));
+        self.write(bytes).await
     }
 
-    fn frame(&self, mut message: Message) -> Bytes {
+    /// Has a frame go out with the next, which must follow at once.
+    pub fn queue(&mut self, mut message: Message) {
         let link = &self.link;
         let mut reading = None;
         match &mut message {
@@ -269,10 +275,12 @@ impl Exchange {
             Message::Put(Put::Meta { meta, .. }) => meta.sent_ms = clock::unix_millis(),
             _ => {}
         }
-        frame::encode(link.version(), link.own_key, self.sequence, &message, reading).into()
+        frame::append(&mut self.unsent, (link.version(), link.own_key, self.sequence), &message, reading);
     }
 
-    async fn write(&mut self, pieces: &mut [Bytes]) -> Result<(), PeerError> {
+    /// The frames that are queued, and then `bytes`.
+    pub async fn write(&mut self, bytes: Bytes) -> Result<(), PeerError> {
+        let pieces = &mut [std::mem::take(&mut self.unsent).into(), bytes];
         while let Some(first) = pieces.iter().position(|piece| !piece.is_empty()) {
             poll_fn(|context| self.stream.poll_write(context, &mut pieces[first..])).await?;
         }

@@ -16,7 +16,7 @@ use crate::{
 const MAX_FALSE_STARTS: u32 = 12;
 
 /// Makes a piece that stands for a range of a file without reading it, if it can.
-type FileView = fn(&ChunkFile, Range<u64>) -> Option<Bytes>;
+type FileView = fn(&Arc<ChunkFile>, Range<u64>) -> Option<Bytes>;
 
 /// How the caller wants its bytes.
 #[derive(Clone, Copy)]
@@ -98,6 +98,11 @@ impl Cursor {
     /// Whether [`next`](Self::next) would answer without waiting for the network.
     pub fn is_local(&self) -> bool {
         matches!(self.feed, Feed::Stored { .. })
+    }
+
+    /// Whether it would not wait for a disk either.
+    pub fn is_in_memory(&self) -> bool {
+        matches!(&self.feed, Feed::Stored { content, .. } if !matches!(**content, Content::File(_)))
     }
 
     pub fn position(&self) -> u64 {
@@ -233,7 +238,7 @@ impl Cursor {
 
     fn stored_chunk(&mut self) -> Option<Arc<Chunk>> {
         if self.meta.length.is_none()
-            && let Some(meta) = self.zone().meta(&self.meta.key, self.meta.version)
+            && let Some(meta) = self.follower.object().meta(&self.meta.key, self.meta.version)
         {
             self.meta = meta;
             self.remaining.end = self.remaining.end.min(self.meta.length.unwrap_or(u64::MAX));

@@ -27,8 +27,9 @@ pub struct Lookups {
 }
 
 impl Lookups {
-    pub fn here(&self, backend: &Backend, request: &Request) -> Lookup {
-        let stored = || backend.zone().find(request).map(|meta| Lookup::Stored(meta, Tier::Memory));
+    pub async fn here(&self, backend: &Backend, request: &Request) -> Lookup {
+        let object = backend.zone().open(&request.key).await;
+        let stored = || object.find(request).map(|meta| Lookup::Stored(meta, Tier::Memory));
         let fetching = || self.fills.is_running(backend, &request.key).then_some(Lookup::Fetching);
         // A fetch may end between the first two looks.
         stored().or_else(fetching).or_else(stored).unwrap_or(Lookup::Nowhere)
@@ -39,7 +40,7 @@ impl Lookups {
         if !catch_up.is_current() {
             Box::pin(catch_up.wait()).await;
         }
-        match self.here(backend, request) {
+        match self.here(backend, request).await {
             stored @ Lookup::Stored(..) => stored,
             here => Box::pin(self.on_peers(backend, request, here)).await,
         }

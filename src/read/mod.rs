@@ -37,9 +37,8 @@ impl Reader {
         if query.permission == Permission::Client && !self.catch_up.is_current() {
             Box::pin(self.catch_up.wait()).await;
         }
-        let mut follower = Follower::new(self.fills.clone(), query.clone());
-        let fresh =
-            query.backend.zone().find(&query.request).filter(|meta| meta.freshness.is_fresh(clock::unix_millis()));
+        let mut follower = Follower::new(self.fills.clone(), query.clone()).await;
+        let fresh = follower.object().find(&query.request).filter(|meta| meta.freshness.is_fresh(clock::unix_millis()));
         let (meta, source, is_from_owner) = match fresh.filter(|meta| follower.pin(meta).is_some()) {
             Some(meta) => (meta, HIT, false),
             // Boxed to keep the future of a hit small.
@@ -58,9 +57,9 @@ impl Reader {
 
     /// One version, fresh or not, for a peer that has begun to read it elsewhere.
     pub async fn open_version(&self, query: &Query, version: Version, want: Want) -> Result<Cursor, Failure> {
-        if let Some(meta) = query.backend.zone().meta(&query.request.key, version) {
+        let mut follower = Follower::new(self.fills.clone(), query.clone()).await;
+        if let Some(meta) = follower.object().meta(&query.request.key, version) {
             // Without its pins the reader still gets as much as is there.
-            let mut follower = Follower::new(self.fills.clone(), query.clone());
             follower.pin(&meta);
             return Ok(Cursor::new(follower, meta, HIT));
         }

@@ -2,6 +2,7 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use tokio::{
     sync::mpsc,
     time::{sleep, timeout},
@@ -125,9 +126,10 @@ impl PeerServer {
                 task::spawn(self.membership.meet(&exchange.link, hello));
                 Message::Pong(Pong::Hello(self.membership.hello()))
             }
-            Message::Get(Get::Chunks(key)) => Message::Pong(Pong::Chunks(
-                self.site_of(&key).and_then(|site| holdings::here(site.backend.zone(), &key)),
-            )),
+            Message::Get(Get::Chunks(key)) => Message::Pong(Pong::Chunks(match self.site_of(&key) {
+                Some(site) => holdings::here(site.backend.zone(), &key).await,
+                None => None,
+            })),
             Message::Get(Get::Members) => Message::Pong(Pong::Members(self.membership.contacts())),
             Message::Get(Get::Purges { after }) => Message::Delete(self.purger.purges_after(after).await),
             Message::Get(Get::Seed(keys)) => {
@@ -140,19 +142,19 @@ impl PeerServer {
                 Message::Pong(seeded.map_or_else(Pong::Failed, |fetched| Pong::Seeded { fetched }))
             }
             Message::Get(Get::Meta(key)) => {
-                let site = self.site_of(&key);
-                match site.map(|site| self.lookups.here(&site.backend, &Request::internal(key))) {
-                    Some(Lookup::Stored(meta, _)) => self.meta_message(&meta, CacheResult::Hit),
-                    Some(Lookup::Fetching) => Message::Pong(Pong::Done),
-                    Some(Lookup::Nowhere) | None => Message::Pong(Pong::Miss),
+                let Some(site) = self.site_of(&key) else { return exchange.pong(Pong::Miss).await };
+                match self.lookups.here(&site.backend, &Request::internal(key)).await {
+                    Lookup::Stored(meta, _) => self.meta_message(&meta, CacheResult::Hit),
+                    Lookup::Fetching => Message::Pong(Pong::Done),
+                    Lookup::Nowhere => Message::Pong(Pong::Miss),
                 }
             }
-            Message::Get(Get::Holds(key)) => {
-                let held = self.site_of(&key).is_some_and(|site| self.fills.holds(&site.backend, &key));
-                Message::Pong(if held { Pong::Done } else { Pong::Miss })
-            }
+            Message::Get(Get::Holds(key)) => match self.site_of(&key) {
+                Some(site) if self.fills.holds(&site.backend, &key).await => Message::Pong(Pong::Done),
+                _ => Message::Pong(Pong::Miss),
+            },
             Message::Delete(Delete::Superseded { key, version }) => {
-                self.store.drop_version(&key, version);
+                self.store.drop_version_and_wait(&key, version).await;
                 Message::Pong(Pong::Done)
             }
             Message::Delete(Delete::Purges { after, purges }) => {
@@ -187,7 +189,10 @@ impl PeerServer {
             }
         };
         span.iter_mut().for_each(|span| span.set("ringside.result", cursor.outcome().result.name()));
-        exchange.send(self.meta_message(&meta, cursor.outcome().result)).await?;
+        exchange.queue(self.meta_message(&meta, cursor.outcome().result));
+        if !cursor.is_in_memory() || self.replicator.is_paced() {
+            exchange.write(Bytes::new()).await?;
+        }
         loop {
             let next = async {
                 let piece = cursor.next(Delivery::TO_PEER).await?;

@@ -1,5 +1,7 @@
 //! The invariants that can be checked only once the cluster is quiet.
 
+use std::sync::Arc;
+
 use super::{
     client::key,
     machine::{Machine, Node},
@@ -7,7 +9,7 @@ use super::{
     scenario::{Fault, Scenario},
     trace::Trace,
 };
-use crate::{cluster::State, object::ObjectMeta, store::simulated::Disk};
+use crate::{cluster::State, object::ObjectMeta};
 
 /// What is still under way, held or missing.
 pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
@@ -20,12 +22,9 @@ pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
             (view.peers.iter().filter(is_well).count() < machines.len(), "does not find every member well"),
             (backend.zone().is_failing(), "takes its disk to be failing"),
             (core.fills.count_in("sim") > 0, "is fetching"),
-            (budget.used() > 0, "has memory reserved"),
+            (budget.used() > backend.zone().memory_tier_bytes(), "has memory reserved"),
             (backend.slots_taken() > 0, "holds a slot"),
-            (
-                machine.disk.bytes_held() != Disk::bytes_charged(backend.zone()),
-                "charges for other bytes than its disk holds",
-            ),
+            (machine.disk.bytes_held() != backend.zone().usage().bytes, "charges for other bytes than its disk holds"),
             (core.replicator.backlog() > 0, "owes PUTs"),
             (core.replicator.is_reseeding(), "is reseeding"),
         ];
@@ -59,12 +58,15 @@ pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) 
 /// A chunk that `node` stores and an owner lacks, although that owner has no reason to refuse it.
 fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[Machine]) -> Option<String> {
     let (key, view, zone) = (key(object), node.core.membership.view(), node.backend.zone());
+    let stored = node.process.enter(|| zone.open_now(&key));
     // A part of a version that cannot be resumed is of no use.
-    let is_of_use =
-        |meta: &ObjectMeta| meta.length.is_some() && (meta.version.resumable || zone.pin_all(meta).is_some());
-    zone.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta)).find_map(|(meta, chunks)| {
+    let is_of_use = |meta: &ObjectMeta| {
+        meta.length.is_some() && (meta.version.resumable || stored.pin_all(meta, zone.chunk_size()).is_some())
+    };
+    stored.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta)).find_map(|(meta, chunks)| {
         nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
-            let is_missing = |&index: &u32| owner.backend.zone().chunk(&meta, index).is_none();
+            let owned = owner.process.enter(|| owner.backend.zone().open_now(&key));
+            let is_missing = |&index: &u32| owned.chunk(&meta, index).is_none();
             let missing = chunks.iter().filter(|chunk| !chunk.is_copy()).map(|chunk| chunk.index).find(is_missing)?;
             let name = &owner.name;
             (!may_refuse((theirs, owner), machine, &meta))
@@ -75,14 +77,15 @@ fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[M
 
 fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &ObjectMeta) -> bool {
     let (zone, mut meta) = (owner.backend.zone(), meta.clone());
+    let stored = owner.process.enter(|| zone.open_now(&meta.key));
     let ahead_ms = (machine.clock_skew_seconds - sender.clock_skew_seconds) * 1000;
     meta.freshness.requested_ms = meta.freshness.requested_ms.saturating_add_signed(ahead_ms);
     // Two fills that nothing identifies are two versions, although they have the same bytes.
     let is_twin = |theirs: &ObjectMeta| {
         (theirs.variant, theirs.headers.get(EDITION)) == (meta.variant, meta.headers.get(EDITION))
-            && zone.pin_all(theirs).is_some()
+            && stored.pin_all(theirs, zone.chunk_size()).is_some()
     };
-    zone.variants(&meta.key).iter().any(|(theirs, _)| is_twin(theirs))
+    stored.variants(&meta.key).iter().any(|(theirs, _)| is_twin(theirs))
         || owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta))
         // It was told to drop the version, which the origin has confirmed to another node since.
         || owner.core.lookups.tombstones.is_superseded(&ObjectMeta { freshness: Default::default(), ..meta.clone() })
@@ -92,7 +95,9 @@ fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &Obje
 pub fn describe_stores(machines: &[Machine], trace: &Trace) {
     for (machine, node) in nodes(machines) {
         let zone = node.backend.zone();
-        for (meta, chunks) in zone.keys().iter().flat_map(|key| zone.variants(key)) {
+        let variants = |meta: Arc<ObjectMeta>| zone.open_now(&meta.key).variants(&meta.key);
+        let stored = || zone.metas_in("sim").into_iter().flat_map(variants).collect::<Vec<_>>();
+        for (meta, chunks) in node.process.enter(stored) {
             let chunks: Vec<_> = chunks.iter().map(|chunk| chunk.index).collect();
             let (name, serial, skew) = (&node.name, meta.headers.get(SERIAL).unwrap_or(""), machine.clock_skew_seconds);
             trace.note(format_args!("{name} ({skew} s ahead) stores {:?} of reply {serial}: {chunks:?}", meta.key));

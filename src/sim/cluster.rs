@@ -80,6 +80,7 @@ impl Cluster {
         let peers = (0..scenario.nodes).map(|peer| HostPort(address(peer).to_string()));
         settings.cluster.get_or_insert_default().peers = peers.collect();
         let disk = Disk::default();
+        disk.0.lock().is_cold = self.rng.bool();
         let mut machine = Machine {
             settings,
             address: address(number),

@@ -74,8 +74,14 @@ impl Cleanup {
         if assignments.current(self, &site.space).iter().any(|assignment| !asked_for.contains(assignment)) {
             return Err(Failure::new(FailureKind::Changed, "a member took on more meanwhile"));
         }
-        review.renewed.iter().for_each(|meta| zone.update_meta(meta));
-        review.dropped.iter().for_each(|meta| zone.drop_version(&meta.key, meta.version));
+        for meta in &review.renewed {
+            let _held = zone.inspect(&meta.key).await;
+            zone.update_meta(meta);
+        }
+        for meta in &review.dropped {
+            let _held = zone.inspect(&meta.key).await;
+            zone.drop_version(&meta.key, meta.version);
+        }
         if !review.dropped.is_empty() {
             tracing::info!("site {}: dropped {} objects that no member distributes", site.name, review.dropped.len());
             self.metrics.cleaned_objects.inc_by(review.dropped.len() as u64);

@@ -2,8 +2,14 @@
 
 use std::{ops::Add, sync::Arc};
 
-use super::{Chunk, Zone};
+use super::{
+    Chunk, OpenObject, Zone,
+    slots::{Kind, Uses},
+};
 use crate::object::ObjectKey;
+
+/// Allowed for each object's metadata, beside eight bytes for each of its chunks.
+const RECORD_LEN: u64 = 1024;
 
 /// An amount of a zone's two limits.
 #[derive(Clone, Copy, Default)]
@@ -27,36 +33,39 @@ impl Add for Room {
 }
 
 impl Zone {
-    /// What may be added before anything is evicted. Walks the index.
+    /// What may be added before anything is evicted, once the writer is idle.
     pub fn spare_room(&self) -> Room {
-        let bytes = self.settings.size.0.saturating_sub(self.storage.overhead());
-        let all = Room { bytes, chunks: self.settings.max_chunks.unwrap_or(u64::MAX) };
-        all.checked_sub(self.room_of(self.index.all_chunks())).unwrap_or_default()
+        let usage = self.usage();
+        Room { bytes: usage.spare_bytes, chunks: self.max_chunks().saturating_sub(usage.chunks) }
     }
 
     /// What a whole object of this length would take.
     pub fn room_for(&self, length: u64) -> Room {
-        let chunk = self.chunk_size().bytes();
+        let (chunk, storage) = (self.chunk_size().bytes(), &self.disks[0].storage);
         let whole = length.saturating_sub(1) / chunk;
-        let last = self.storage.footprint(length - whole * chunk);
-        Room { bytes: whole.saturating_mul(self.storage.footprint(chunk)).saturating_add(last), chunks: whole + 1 }
+        let last = if self.packs(length) { length } else { storage.footprint(length - whole * chunk) };
+        let bytes = whole.saturating_mul(storage.footprint(chunk) + 8).saturating_add(last + RECORD_LEN);
+        Room { bytes, chunks: whole + 1 }
     }
 
-    pub fn room_taken_by(&self, key: &ObjectKey) -> Room {
-        self.room_of(self.chunks_of(key))
+    /// What removing the object would free at once.
+    pub fn room_taken_by(&self, object: &OpenObject, key: &ObjectKey) -> Room {
+        let freed = |chunk: Arc<Chunk>| match chunk.kind {
+            Kind::File => Room { bytes: self.disks[0].storage.footprint(chunk.size()), chunks: 1 },
+            _ => Room { bytes: 0, chunks: 1 },
+        };
+        object.variants(key).into_iter().flat_map(|(_, chunks)| chunks).map(freed).fold(Room::default(), Add::add)
     }
+}
 
+impl OpenObject {
     /// Credits an object with the uses that it had in another cache, the last in Unix microseconds.
+    /// It keeps the hits that it has had here.
     pub fn inherit_uses(&self, key: &ObjectKey, hits: u32, last_used: u64) {
-        self.chunks_of(key).for_each(|chunk| chunk.inherit_uses(hits, last_used));
-    }
-
-    fn chunks_of(&self, key: &ObjectKey) -> impl Iterator<Item = Arc<Chunk>> {
-        self.index.variants(key).into_iter().flat_map(|(_, chunks)| chunks)
-    }
-
-    fn room_of(&self, chunks: impl IntoIterator<Item = Arc<Chunk>>) -> Room {
-        let each = chunks.into_iter().map(|chunk| Room { bytes: self.storage.footprint(chunk.size()), chunks: 1 });
-        each.fold(Room::default(), Add::add)
+        for chunk in self.variants(key).into_iter().flat_map(|(_, chunks)| chunks) {
+            let uses = chunk.uses();
+            let own_last_use = if uses.hits() == 0 { 0 } else { uses.last_used() };
+            uses.set(Uses::pack(last_used.max(own_last_use), uses.hits().max(hits), uses.unseen()));
+        }
     }
 }

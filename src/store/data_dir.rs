@@ -15,20 +15,26 @@ pub const FORMAT: u64 = 2;
 pub struct DataDir {
     path: PathBuf,
     lock: File,
+    /// Until it is, the first release may open it again, and must find nothing of format 2.
+    pub(super) is_marked: bool,
 }
 
 impl DataDir {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         fs::create_dir_all(path).map_err(StoreError::at(path))?;
-        let dir = Self { path: path.to_owned(), lock: lock(path)? };
+        let mut dir = Self { path: path.to_owned(), lock: lock(path)?, is_marked: true };
         let marker = dir.file("format");
         let mark = || replace(&marker, |file| writeln!(file, "{FORMAT}"));
         match fs::read_to_string(&marker).ok().and_then(|text| text.trim().parse().ok()) {
             Some(FORMAT) => {}
             Some(found) if found > FORMAT => return Err(StoreError::NewerFormat { path: dir.path, found }),
-            // Its records are valid in format 2 as they are, so the marker is all there is to migrate.
-            // A disk that is full or read-only still serves, and is marked at a later start.
-            Some(1) => mark().unwrap_or_else(|error| tracing::warn!("cannot write {}: {error}", marker.display())),
+            // Overwriting the digit takes no room. A read-only disk still serves, and is marked at a later start.
+            Some(1) => {
+                let file = OpenOptions::new().write(true).open(&marker);
+                let marked = file.and_then(|mut file| writeln!(file, "{FORMAT}").and_then(|()| file.sync_all()));
+                dir.is_marked =
+                    marked.inspect_err(|error| tracing::warn!("cannot write {}: {error}", marker.display())).is_ok();
+            }
             _ => mark().map_err(StoreError::at(&marker))?,
         }
         Ok(dir)
@@ -77,16 +83,35 @@ pub fn lock(directory: &Path) -> Result<File, StoreError> {
 
 /// Replaces a file whole and durably, or not at all. Only its owner may read it.
 pub fn replace(path: &Path, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> io::Result<()> {
-    let directory = path.parent().unwrap_or(path);
-    fs::create_dir_all(directory)?;
-    let draft = path.with_added_extension("new");
-    let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    let (draft, file) = Draft::begin(path)?;
     let mut file = BufWriter::new(file);
-    let written = write(&mut file).and_then(|()| file.flush()).and_then(|()| file.get_ref().sync_all());
-    if written.is_err() {
-        let _ = fs::remove_file(&draft);
+    write(&mut file).and_then(|()| file.flush()).and_then(|()| file.get_ref().sync_all())?;
+    draft.publish()
+}
+
+/// A file that is to take another's place. It is deleted unless it does.
+pub struct Draft {
+    path: PathBuf,
+    target: PathBuf,
+}
+
+impl Draft {
+    pub fn begin(target: &Path) -> io::Result<(Self, File)> {
+        fs::create_dir_all(target.parent().unwrap_or(target))?;
+        let path = target.with_added_extension("new");
+        let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+        Ok((Self { path, target: target.to_owned() }, file))
     }
-    written?;
-    fs::rename(draft, path)?;
-    File::open(directory)?.sync_all()
+
+    /// Its file must have been synced.
+    pub fn publish(self) -> io::Result<()> {
+        fs::rename(&self.path, &self.target)?;
+        File::open(self.target.parent().unwrap_or(&self.target))?.sync_all()
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
 }

@@ -5,7 +5,7 @@
 
 use parking_lot::RwLock;
 
-use crate::object::ObjectKey;
+use super::slots::KeyHash;
 
 const LEAST_CAPACITY: usize = 1 << 14;
 
@@ -24,7 +24,7 @@ struct Generations {
 
 impl Departed {
     /// `stored` is how many chunks the zone holds.
-    pub fn add(&self, hash: u64, stored: usize) {
+    pub fn add(&self, hash: KeyHash, stored: usize) {
         let Generations { young, old, added } = &mut *self.0.write();
         if *added >= young.len() * KEYS_PER_WORD {
             (*old, *added) = (std::mem::replace(young, vec![0; stored.max(LEAST_CAPACITY) / KEYS_PER_WORD]), 0);
@@ -34,15 +34,16 @@ impl Departed {
         *added += 1;
     }
 
-    pub fn may_have(&self, key: &ObjectKey) -> bool {
+    pub fn may_have(&self, hash: KeyHash) -> bool {
         let Generations { young, old, .. } = &*self.0.read();
         [young, old].into_iter().filter(|words| !words.is_empty()).any(|words| {
-            let (word, bits) = place(key.digest().short(), words.len());
+            let (word, bits) = place(hash, words.len());
             words[word] & bits == bits
         })
     }
 }
 
-fn place(hash: u64, words: usize) -> (usize, u64) {
+fn place(hash: KeyHash, words: usize) -> (usize, u64) {
+    let hash = hash.bits();
     ((hash >> 18) as usize % words, [0, 6, 12].iter().fold(0, |bits, shift| bits | 1 << (hash >> shift & 63)))
 }

@@ -1,281 +1,176 @@
-//! The in-memory index of a zone: from a key to its variants, and from each to its chunks.
+//! A zone's index: from a key's hash to its records, and from a record to its chunk files.
 //!
-//! An entry lives exactly as long as it has a chunk. Whatever leaves the index is marked and
-//! returned, for the zone's writer to delete.
+//! It holds no key and no metadata, and describes only what has been written. No lock of its is held across a call to
+//! a disk.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::{collections::HashMap, sync::Arc};
 
-use dashmap::DashMap;
+use hashbrown::HashTable;
+use parking_lot::RwLock;
 use smallvec::SmallVec;
 
-use super::{Chunk, Tombstones};
-use crate::object::{ObjectKey, ObjectMeta, Request, Version};
+use super::slots::{Extent, Flag, KeyHash, Kind, SlotId, Slots};
+use crate::object::Checksum;
 
-/// Variants kept for one URL. A further one replaces the oldest.
-const MAX_VARIANTS: usize = 32;
+/// So many that growing one of them is brief.
+const SHARDS: usize = 1024;
 
-pub type Chunks = SmallVec<[Arc<Chunk>; 1]>;
-pub type Removed = Vec<Arc<Chunk>>;
-
-pub struct Entry {
-    pub meta: Arc<ObjectMeta>,
-    /// Sorted by index.
-    pub chunks: Chunks,
-    /// The tombstones' epoch at which this entry was last found alive.
-    alive_at: AtomicU64,
+/// What a chunk file takes beside its slot.
+#[derive(Clone, Copy)]
+pub struct FileChunk {
+    pub id: u64,
+    pub checksum: Checksum,
+    pub slot: SlotId,
+    /// The file's fingerprint when its checksum last matched; zero if this process has not looked.
+    pub verified_as: u32,
 }
 
-impl Entry {
-    fn new(meta: Arc<ObjectMeta>) -> Self {
-        Self { meta, chunks: SmallVec::new(), alive_at: AtomicU64::new(u64::MAX) }
-    }
+pub type Records = SmallVec<[(SlotId, Extent); 1]>;
 
-    pub fn chunk(&self, index: u32) -> Option<&Arc<Chunk>> {
-        self.position(index).ok().map(|at| &self.chunks[at])
-    }
-
-    fn position(&self, index: u32) -> Result<usize, usize> {
-        self.chunks.binary_search_by_key(&index, |chunk| chunk.index)
-    }
-
-    fn is_alive(&self, tombstones: &Tombstones) -> bool {
-        let epoch = tombstones.epoch();
-        if self.alive_at.load(Relaxed) != epoch {
-            if tombstones.is_purged(&self.meta.key, &self.meta.purge_vector) {
-                return false;
-            }
-            self.alive_at.store(epoch, Relaxed);
-        }
-        true
-    }
-}
-
-type Variants = SmallVec<[Entry; 1]>;
-
-/// What [`Index::place`] did.
 #[derive(Default)]
-pub struct Placed {
-    /// The entry's metadata, if it is new or has changed.
-    pub meta: Option<Arc<ObjectMeta>>,
-    /// The chunk now at the offered index: the offered one, or one that was there first.
-    pub chunk: Option<Arc<Chunk>>,
-    pub removed: Removed,
-    /// Those of them that went only because a purge which has yet to arrive may cover them.
-    pub doubted: Vec<u32>,
+struct Shard {
+    records: HashTable<SlotId>,
+    /// By their record, and sorted by chunk index.
+    files: HashMap<SlotId, Vec<FileChunk>>,
 }
 
 pub struct Index {
-    entries: DashMap<ObjectKey, Variants>,
-    tombstones: Arc<Tombstones>,
+    pub slots: Arc<Slots>,
+    shards: Box<[RwLock<Shard>]>,
+    /// Keeps a client from choosing keys that crowd one bucket.
+    seed: u64,
+}
+
+impl Default for Index {
+    fn default() -> Self {
+        let shards = std::iter::repeat_with(RwLock::default).take(SHARDS).collect();
+        Self { slots: Arc::default(), shards, seed: crate::tls::random().map_or(0, u64::from_le_bytes) }
+    }
 }
 
 impl Index {
-    pub fn new(tombstones: Arc<Tombstones>, capacity: usize) -> Self {
-        Self { entries: DashMap::with_capacity(capacity), tombstones }
+    fn shard(&self, hash: KeyHash) -> &RwLock<Shard> {
+        &self.shards[hash.bits() as usize % SHARDS]
     }
 
-    /// The newest living metadata that answers `request`, fresh or not.
-    pub fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
-        let variants = self.entries.get(&request.key)?;
-        let answers = |entry: &&Entry| entry.meta.answers(request) && entry.is_alive(&self.tombstones);
-        let newest = variants.iter().filter(answers).max_by_key(|entry| entry.meta.freshness.requested_ms)?;
-        Some(newest.meta.clone())
+    fn bucket(&self, hash: KeyHash) -> u64 {
+        let product = u128::from(hash.bits() ^ self.seed) * 0x9e37_79b9_7f4a_7c15;
+        product as u64 ^ (product >> 64) as u64
     }
 
-    /// Looks at the living entry of one version.
-    pub fn with_entry<T>(&self, key: &ObjectKey, version: Version, look: impl FnOnce(&Entry) -> T) -> Option<T> {
-        let variants = self.entries.get(key)?;
-        variants.iter().find(|entry| entry.meta.version == version && entry.is_alive(&self.tombstones)).map(look)
+    /// In the order of their places.
+    pub fn records(&self, hash: KeyHash) -> Records {
+        let shard = self.shard(hash).read();
+        let found = shard.records.iter_hash(self.bucket(hash)).map(|&slot| (slot, self.slots[slot].extent()));
+        let mut records: Records = found.filter(|(_, extent)| extent.hash == hash).collect();
+        records.sort_unstable_by_key(|(_, extent)| extent.place);
+        records
     }
 
-    /// The living metadata of the same object and variant as `meta`, of whatever version.
-    pub fn variant_like(&self, meta: &ObjectMeta) -> Option<Arc<ObjectMeta>> {
-        let variants = self.entries.get(&meta.key)?;
-        let is_like = |entry: &&Entry| entry.meta.variant == meta.variant && entry.is_alive(&self.tombstones);
-        variants.iter().find(is_like).map(|entry| entry.meta.clone())
+    /// The record in `slot`, if it holds one, as it is at one moment.
+    pub fn record(&self, slot: SlotId) -> Option<Extent> {
+        self.records(self.slots[slot].hash()).iter().find(|(found, _)| *found == slot).map(|&(_, extent)| extent)
     }
 
-    pub fn contains(&self, key: &ObjectKey) -> bool {
-        self.entries.get(key).is_some_and(|variants| variants.iter().any(|entry| entry.is_alive(&self.tombstones)))
+    pub fn record_at(&self, hash: KeyHash, place: u64) -> Option<SlotId> {
+        self.records(hash).iter().find(|(_, extent)| extent.place == place).map(|&(slot, _)| slot)
     }
 
-    /// A copy of the living entries of `key`.
-    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<ObjectMeta>, Vec<Arc<Chunk>>)> {
-        let Some(variants) = self.entries.get(key) else { return Vec::new() };
-        let alive = variants.iter().filter(|entry| entry.is_alive(&self.tombstones));
-        alive.map(|entry| (entry.meta.clone(), entry.chunks.to_vec())).collect()
-    }
-
-    /// A copy, so that a slow walk over the zone holds no lock.
-    pub fn keys(&self) -> Vec<ObjectKey> {
-        let mut keys: Vec<_> = self.entries.iter().map(|variants| variants.key().clone()).collect();
-        // In order, so that no sweep depends on the hasher's seed.
-        keys.sort_unstable_by(|a: &ObjectKey, b| a.as_bytes().cmp(b.as_bytes()));
-        keys
-    }
-
-    /// Brings the entry of `meta`'s variant up to date, and adds `chunk` to it.
-    ///
-    /// Does nothing for dead metadata, or one older than the version that is stored.
-    pub fn place(&self, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Placed {
-        let mut placed = Placed::default();
-        let mut variants = self.entries.entry(meta.key.clone()).or_default();
-        // Checked under the shard's lock, so that a sweep cannot pass between check and insert.
-        if !self.tombstones.is_dead(meta) {
-            self.place_among(&mut variants, meta, chunk, &mut placed);
-            variants.retain(|entry| !entry.chunks.is_empty());
+    /// The record that describes the chunk in `slot`.
+    pub fn record_of(&self, slot: SlotId) -> Option<SlotId> {
+        let extent = self.slots[slot].extent();
+        if extent.kind != Kind::File {
+            return Some(slot);
         }
-        drop(variants);
-        self.forget_if_empty(&meta.key);
-        placed
+        let lists = |&record: &SlotId| self.file(record, extent.chunk_index()).is_some_and(|file| file.slot == slot);
+        self.records(extent.hash).iter().map(|&(record, _)| record).find(lists)
     }
 
-    fn place_among(
-        &self,
-        variants: &mut Variants,
-        meta: &Arc<ObjectMeta>,
-        chunk: Option<Arc<Chunk>>,
-        placed: &mut Placed,
-    ) {
-        let requested = |meta: &ObjectMeta| meta.freshness.requested_ms;
-        // A purge vector from the future may know of a purge that killed what is stored here.
-        let foresees_purges = || !self.tombstones.seen().includes(&meta.purge_vector);
-        take(variants, &mut placed.removed, |entry| {
-            let replaced = if entry.meta.version == meta.version {
-                let is_doubted = !entry.meta.purge_vector.includes(&meta.purge_vector) && foresees_purges();
-                placed.doubted.extend(entry.chunks.iter().filter(|_| is_doubted).map(|chunk| chunk.index));
-                is_doubted
-            } else {
-                entry.meta.variant == meta.variant && requested(&entry.meta) <= requested(meta)
-            };
-            replaced || !entry.is_alive(&self.tombstones)
-        });
+    /// The slot of one of a record's chunks.
+    pub fn any_chunk(&self, record: SlotId) -> SlotId {
+        self.with_files(record, |files| files.first().map_or(record, |file| file.slot))
+    }
 
-        let entry = match variants.iter().position(|entry| entry.meta.variant == meta.variant) {
-            Some(at) if variants[at].meta.version != meta.version => return,
-            Some(at) => {
-                let entry = &mut variants[at];
-                let gained_length = entry.meta.length.is_none() && meta.length.is_some();
-                let rank = |meta: &ObjectMeta| (meta.proof().is_some(), requested(meta));
-                if rank(meta) > rank(&entry.meta) && meta.length.is_some() || gained_length {
-                    let (kept, wrong): (Chunks, Chunks) =
-                        entry.chunks.drain(..).partition(|chunk| belongs(meta, chunk));
-                    wrong.iter().for_each(|chunk| chunk.mark_removed());
-                    placed.removed.extend(wrong);
-                    *entry = Entry { chunks: kept, ..Entry::new(meta.clone()) };
-                    placed.meta = Some(meta.clone());
+    pub fn with_files<T>(&self, record: SlotId, look: impl FnOnce(&[FileChunk]) -> T) -> T {
+        look(self.shard(self.slots[record].hash()).read().files.get(&record).map_or(&[], Vec::as_slice))
+    }
+
+    pub fn file(&self, record: SlotId, index: u32) -> Option<FileChunk> {
+        self.with_files(record, |files| self.position(files, index).ok().map(|at| files[at]))
+    }
+
+    fn position(&self, files: &[FileChunk], index: u32) -> Result<usize, usize> {
+        files.binary_search_by_key(&index, |file| self.slots[file.slot].extent().chunk_index())
+    }
+
+    pub fn add_record(&self, extent: Extent, uses: u64) -> SlotId {
+        let (slot, rehash) = (self.slots.add(extent, uses), |&slot: &SlotId| self.bucket(self.slots[slot].hash()));
+        self.shard(extent.hash).write().records.insert_unique(self.bucket(extent.hash), slot, rehash);
+        slot
+    }
+
+    pub fn move_record(&self, slot: SlotId, place: u64, len: u32) {
+        let _at_once = self.shard(self.slots[slot].hash()).write();
+        self.slots[slot].relocate(place, len);
+    }
+
+    /// A record that now has its object's bytes in it, in place of a file.
+    pub fn pack_record(&self, slot: SlotId, place: u64, len: u32) {
+        let mut shard = self.shard(self.slots[slot].hash()).write();
+        shard.files.remove(&slot).iter().flatten().for_each(|file| self.slots.clear(file.slot, Flag::Alive));
+        self.slots[slot].relocate(place, len);
+        self.slots[slot].set_kind(Kind::Packed);
+    }
+
+    /// Its files go with it.
+    pub fn remove_record(&self, slot: SlotId) {
+        let hash = self.slots[slot].hash();
+        let mut shard = self.shard(hash).write();
+        if let Ok(entry) = shard.records.find_entry(self.bucket(hash), |&found| found == slot) {
+            entry.remove();
+            shard.files.remove(&slot).iter().flatten().for_each(|file| self.slots.clear(file.slot, Flag::Alive));
+            self.slots.clear(slot, Flag::Alive);
+        }
+    }
+
+    /// `file.slot` must be alive. It takes the place of any other with its chunk index.
+    pub fn add_file(&self, record: SlotId, file: FileChunk) {
+        let extent = self.slots[file.slot].extent();
+        let mut shard = self.shard(extent.hash).write();
+        let files = shard.files.entry(record).or_default();
+        match self.position(files, extent.chunk_index()) {
+            Ok(at) => self.slots.clear(std::mem::replace(&mut files[at], file).slot, Flag::Alive),
+            Err(at) => {
+                // Doubling would leave up to half of the list unused.
+                if files.len() == files.capacity() {
+                    files.reserve_exact(1 + files.len() / 8);
                 }
-                entry
+                files.insert(at, file);
             }
-            None if chunk.is_none() => return,
-            None => {
-                if variants.len() == MAX_VARIANTS {
-                    let oldest = variants[0].meta.version;
-                    take(variants, &mut placed.removed, |entry| entry.meta.version == oldest);
-                }
-                placed.meta = Some(meta.clone());
-                variants.push(Entry::new(meta.clone()));
-                variants.last_mut().expect("just pushed")
-            }
-        };
-        placed.chunk = chunk.filter(|chunk| belongs(&entry.meta, chunk)).map(|chunk| {
-            let at = entry.position(chunk.index).unwrap_or_else(|at| {
-                entry.chunks.insert(at, chunk);
-                at
-            });
-            entry.chunks[at].clone()
-        });
-    }
-
-    /// Adds an entry read from the journal, unless a newer one of its variant is present.
-    pub fn restore(&self, meta: Arc<ObjectMeta>, mut chunks: Chunks) {
-        chunks.sort_unstable_by_key(|chunk| (chunk.index, std::cmp::Reverse(chunk.id)));
-        chunks.dedup_by_key(|chunk| chunk.index);
-        chunks.shrink_to_fit();
-        let mut variants = self.entries.entry(meta.key.clone()).or_default();
-        variants.retain(|old| {
-            old.meta.variant != meta.variant || old.meta.freshness.requested_ms > meta.freshness.requested_ms
-        });
-        if variants.iter().all(|entry| entry.meta.variant != meta.variant) {
-            variants.push(Entry { chunks, ..Entry::new(meta) });
         }
     }
 
-    pub fn metas_in(&self, space: &str) -> Vec<Arc<ObjectMeta>> {
-        let mut metas = Vec::new();
-        for variants in self.entries.iter().filter(|variants| variants.key().space() == space) {
-            metas.extend(
-                variants.iter().filter(|entry| entry.is_alive(&self.tombstones)).map(|entry| entry.meta.clone()),
-            );
+    /// Returns whether the record is left without files.
+    pub fn remove_file(&self, record: SlotId, index: u32) -> bool {
+        let mut shard = self.shard(self.slots[record].hash()).write();
+        let Some(files) = shard.files.get_mut(&record) else { return true };
+        if let Ok(at) = self.position(files, index) {
+            self.slots.clear(files.remove(at).slot, Flag::Alive);
         }
-        metas
+        if files.len() < files.capacity() / 4 * 3 {
+            files.shrink_to_fit();
+        }
+        files.is_empty()
     }
 
-    pub fn all_chunks(&self) -> Vec<Arc<Chunk>> {
-        let mut chunks = Vec::new();
-        for variants in &self.entries {
-            chunks.extend(variants.iter().flat_map(|entry| &entry.chunks).cloned());
-        }
-        chunks
-    }
-
-    /// Removes one chunk; or its whole object, if the rest is useless without it.
-    pub fn remove_chunk(&self, chunk: &Arc<Chunk>) -> Removed {
-        let holds = |entry: &Entry| entry.chunk(chunk.index).is_some_and(|held| Arc::ptr_eq(held, chunk));
-        self.edit(&chunk.key, |variants, removed| {
-            take(variants, removed, |entry| holds(entry) && (entry.chunks.len() == 1 || !entry.meta.version.resumable));
-            if let Some(entry) = variants.iter_mut().find(|entry| holds(entry))
-                && let Ok(at) = entry.position(chunk.index)
+    pub fn note_verified(&self, hash: KeyHash, index: u32, id: u64, fingerprint: u32) {
+        for (record, _) in self.records(hash) {
+            if let Some(files) = self.shard(hash).write().files.get_mut(&record)
+                && let Ok(at) = self.position(files, index)
+                && files[at].id == id
             {
-                chunk.mark_removed();
-                removed.push(entry.chunks.remove(at));
+                files[at].verified_as = fingerprint;
             }
-        })
-    }
-
-    pub fn remove_version(&self, key: &ObjectKey, version: Version) -> Removed {
-        self.edit(key, |variants, removed| take(variants, removed, |entry| entry.meta.version == version))
-    }
-
-    /// Removes `key`'s purged entries, and with `advance_vectors` renews the purge vectors of the others.
-    pub fn sweep(&self, key: &ObjectKey, advance_vectors: bool) -> Removed {
-        self.edit(key, |variants, removed| {
-            take(variants, removed, |entry| !entry.is_alive(&self.tombstones));
-            for entry in variants.iter_mut().filter(|_| advance_vectors) {
-                entry.meta = Arc::new(self.tombstones.with_current_vector(&entry.meta));
-            }
-        })
-    }
-
-    fn edit(&self, key: &ObjectKey, change: impl FnOnce(&mut Variants, &mut Removed)) -> Removed {
-        let mut removed = Removed::new();
-        self.entries.remove_if_mut(key, |_, variants| {
-            change(variants, &mut removed);
-            variants.is_empty()
-        });
-        removed
-    }
-
-    fn forget_if_empty(&self, key: &ObjectKey) {
-        self.entries.remove_if(key, |_, variants| variants.is_empty());
-    }
-}
-
-/// Chunks that were stored before a verdict may have come from another origin than those that were judged.
-fn belongs(meta: &ObjectMeta, chunk: &Chunk) -> bool {
-    chunk.index == Chunk::META_ONLY || meta.may_have_chunk(chunk.index, &chunk.checksum)
-}
-
-fn take(variants: &mut Variants, removed: &mut Removed, mut unwanted: impl FnMut(&Entry) -> bool) {
-    variants.retain(|entry| {
-        let unwanted = unwanted(entry);
-        if unwanted {
-            entry.chunks.iter().for_each(|chunk| chunk.mark_removed());
-            removed.extend(entry.chunks.drain(..));
         }
-        !unwanted
-    });
+    }
 }

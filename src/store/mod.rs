@@ -1,35 +1,46 @@
-//! Chunks, the index that finds them, and the policies that evict them.
+//! Objects on disk, the index that finds them, and the policies that evict them.
 //!
-//! Readers touch only the in-memory index. Each zone has threads of its own for writing and
-//! evicting, so a slow disk delays no request. `docs/storage.md` describes the files.
+//! Memory holds only a short [`slots`] entry for each chunk. To use an object, a reader opens it, which reads its
+//! metadata from a [`segment`] unless it is open already. Each zone has threads of its own for writing and evicting,
+//! and each disk has some for reads, so a slow disk delays nobody else. `docs/storage.md` describes the files.
 
 mod adopt;
 mod buffer;
 mod chunk;
+mod content;
 pub mod data_dir;
 mod departed;
+mod disks;
 pub mod eviction;
 mod expired_tiles;
+mod format_1;
 mod index;
-mod journal;
+pub mod index_file;
+mod load;
+mod open_object;
+mod open_objects;
 pub mod records;
 mod resident;
 mod scrub;
+pub mod segment;
 #[cfg(test)]
 pub mod simulated;
+pub mod slots;
 mod storage;
 mod tombstones;
 mod versions;
+mod walk;
 mod writer;
-mod writer_threads;
 mod zone;
 
 use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
 
 pub use adopt::Room;
 pub use chunk::{Chunk, Pin, Pins};
+pub use content::{ChunkFile, Content};
 pub use data_dir::DataDir;
-pub use resident::{ChunkFile, Content};
+use disks::Disks;
+pub use open_object::OpenObject;
 use tokio::sync::mpsc;
 pub use tombstones::Tombstones;
 pub use zone::{Usage, Zone};
@@ -101,9 +112,14 @@ impl Store {
     ) -> Result<(Self, mpsc::Receiver<LostChunk>), StoreError> {
         let (mut store, lost) = Self::without_zones(tombstones, budget, workers);
         for (name, settings) in zones {
-            let storage = storage::open(name, settings, data_dir)?;
-            let zone = Zone::open(name, settings, storage, data_dir, store.shared.clone(), metrics.zone(name))?;
-            store.zones.insert(name.clone(), zone);
+            let disks = Disks::open(
+                settings,
+                data_dir.file("zones").join(name),
+                resident::descriptors() / 8 / zones.len() as u64,
+            )?;
+            let parts =
+                zone::Parts { name, settings, disks, shared: store.shared.clone(), metrics: metrics.zone(name) };
+            store.zones.insert(name.clone(), Zone::start(parts, data_dir)?);
         }
         Ok((store, lost))
     }
@@ -124,6 +140,15 @@ impl Store {
         self.zones().for_each(|zone| zone.drop_version(key, version));
     }
 
+    /// The same for an object that may have to be read from a disk first.
+    pub async fn drop_version_and_wait(&self, key: &ObjectKey, version: Version) {
+        self.tombstones().supersede(version);
+        for zone in self.zones.values() {
+            let _held = zone.inspect(key).await;
+            zone.remove_version(key, version);
+        }
+    }
+
     /// The zone that a site names. The config guarantees that it exists.
     pub fn zone(&self, name: &str) -> &Arc<Zone> {
         &self.zones[name]
@@ -135,6 +160,11 @@ impl Store {
 
     pub fn tombstones(&self) -> &Arc<Tombstones> {
         &self.shared.tombstones
+    }
+
+    /// The part of the budget that keeps objects open.
+    pub fn memory_tier_bytes(&self) -> u64 {
+        self.shared.residents.used()
     }
 
     /// Finishes the queued writes and saves popularity. Blocks.

@@ -1,193 +1,140 @@
-//! Chunks that are ready to send: small ones in the memory tier, large ones as open files.
+//! Keeps what is in use ready: objects open within the memory budget, and chunk files within the descriptors.
+//!
+//! Both are CLOCK caches, so a hit only sets a bit.
 
 use std::{
     collections::VecDeque,
-    fs::File,
-    io,
-    ops::Range,
-    os::unix::fs::{FileExt, MetadataExt},
-    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
 };
 
-use bytes::Bytes;
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
-use super::{
-    Chunk,
-    buffer::{self, Buffer},
-};
-use crate::{
-    budget::{Budget, Need, Reservation},
-    object::ChunkBytes,
-};
-
-/// Chunks smaller than this are kept in memory; for larger ones `sendfile` is cheaper.
-pub const SMALL: u64 = 64 << 10;
-
-/// What a chunk in the memory tier costs beyond its bytes.
-const OVERHEAD: u64 = 192;
+use super::{Chunk, Content, OpenObject};
+use crate::budget::{Budget, Need, Reservation};
 
 /// Each open file may be mapped, and Linux allows a process 65,530 mappings.
 const MAX_OPEN_FILES: u64 = 16_384;
 
-pub enum Content {
-    /// Waiting for the zone's writer.
-    Unwritten(Arc<ChunkBytes>),
-    Memory {
-        bytes: Bytes,
-        _reservation: Option<Reservation>,
-    },
-    File(ChunkFile),
+/// The process's limit on descriptors.
+pub fn descriptors() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
-impl Content {
-    /// What is read from a file at once for a client, who holds it if it stalls.
-    pub const READ_LEN: u64 = 64 << 10;
-
-    /// The same for a peer, whose stream buffers more than this in any case.
-    pub const PEER_READ_LEN: u64 = buffer::POOLED_LEN as u64;
-
-    /// For a small chunk.
-    pub async fn whole(&self) -> io::Result<Bytes> {
-        match self {
-            Self::File(file) => file.read(0, file.len as usize).await,
-            Self::Unwritten(chunk) => Ok(chunk.joined()),
-            Self::Memory { bytes, .. } => Ok(bytes.clone()),
-        }
-    }
-
-    /// The first bytes of `range`, which must not be empty. At most `read_len` are read from a file.
-    pub async fn read(&self, range: Range<u64>, read_len: u64) -> io::Result<Bytes> {
-        let wanted = range.end - range.start;
-        let piece = match self {
-            Self::File(file) => return file.read(range.start, wanted.min(read_len) as usize).await,
-            Self::Unwritten(chunk) => ChunkBytes::piece_at(&chunk.pieces, range.start),
-            Self::Memory { bytes, .. } => ChunkBytes::piece_at(std::slice::from_ref(bytes), range.start),
-        };
-        let mut piece = piece.ok_or(io::ErrorKind::UnexpectedEof)?;
-        piece.truncate(wanted as usize);
-        Ok(piece)
-    }
-}
-
-pub struct ChunkFile {
-    pub file: Arc<File>,
-    pub len: u64,
-    /// The server's mapping of the file, made on first use and dropped with it.
-    pub view: OnceLock<Option<Bytes>>,
-}
-
-impl ChunkFile {
-    pub(super) fn new(file: File, len: u64) -> Self {
-        Self { file: Arc::new(file), len, view: OnceLock::new() }
-    }
-
-    /// Changes when anyone changes the file. Never zero.
-    pub(super) fn fingerprint(&self) -> io::Result<u32> {
-        let status = self.file.metadata()?;
-        let facts =
-            [status.len() as i64, status.nlink() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
-        Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
-    }
-
-    /// Reads on this thread if the page cache has the bytes, and on another if the disk is needed.
-    pub(super) async fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let mut buffer = Buffer::new(len);
-        if read_if_cached(&self.file, buffer.as_mut(), offset) {
-            return Ok(buffer.freeze());
-        }
-        let file = self.file.clone();
-        tokio::task::spawn_blocking(move || file.read_exact_at(buffer.as_mut(), offset).map(|()| buffer.freeze()))
-            .await?
-    }
-}
-
-#[cfg(target_os = "linux")]
-fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
-    let wanted = buffer.len();
-    rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT)
-        == Ok(wanted)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
-    false
-}
-
-/// Bounds the content that chunks keep. A hit only sets a bit on its chunk.
 pub struct Residents {
-    memory: Mutex<Clock>,
-    files: Mutex<Clock>,
+    tier: Mutex<MemoryTier>,
+    files: Mutex<VecDeque<Weak<Chunk>>>,
+    max_files: usize,
     budget: Arc<Budget>,
+}
+
+#[derive(Default)]
+struct MemoryTier {
+    /// By their addresses.
+    objects: LinkedHashMap<usize, (Arc<OpenObject>, Reservation)>,
+    used: u64,
+}
+
+impl MemoryTier {
+    fn remove(&mut self, address: usize) -> Option<Arc<OpenObject>> {
+        let (object, reservation) = self.objects.remove(&address)?;
+        object.is_cached.store(false, Relaxed);
+        self.used -= reservation.bytes();
+        Some(object)
+    }
+
+    /// The oldest that has not been used since its last turn.
+    fn evict(&mut self) -> Option<Arc<OpenObject>> {
+        // Bounded, so that constant hits cannot keep the hand turning.
+        for _ in 0..self.objects.len() {
+            let (&address, (oldest, _)) = self.objects.front()?;
+            if !oldest.referenced.swap(false, Relaxed) {
+                break;
+            }
+            self.objects.to_back(&address);
+        }
+        self.remove(*self.objects.front()?.0)
+    }
 }
 
 impl Residents {
     pub fn new(budget: Arc<Budget>) -> Self {
-        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
-        Self {
-            memory: Mutex::new(Clock::new(budget.limit() / 2)),
-            files: Mutex::new(Clock::new((descriptors / 4).min(MAX_OPEN_FILES))),
-            budget,
+        let max_files = (descriptors() / 4).min(MAX_OPEN_FILES) as usize;
+        Self { tier: Mutex::default(), files: Mutex::default(), max_files, budget }
+    }
+
+    /// What the memory tier has reserved.
+    pub fn used(&self) -> u64 {
+        self.tier.lock().used
+    }
+
+    #[cfg(test)]
+    pub fn clear(&self) {
+        while self.tier.lock().evict().is_some() {}
+    }
+
+    pub fn note_use(&self, object: &Arc<OpenObject>) {
+        match object.is_cached.load(Relaxed) {
+            true if object.referenced.load(Relaxed) => {}
+            true => object.referenced.store(true, Relaxed),
+            false => self.keep(object),
         }
     }
 
-    /// Keeps `bytes` in the memory tier, unless transfers need the memory.
-    pub fn keep_bytes(&self, chunk: &Arc<Chunk>, bytes: Bytes) -> Arc<Content> {
-        let cost = chunk.size() + OVERHEAD;
-        let mut clock = self.memory.lock();
-        clock.make_room(cost);
-        let reservation = self.budget.try_reserve(cost, Need::Spare);
-        let kept = reservation.is_some();
-        let content = Arc::new(Content::Memory { bytes, _reservation: reservation });
-        if kept {
-            clock.add(chunk, &content, cost);
+    /// Charges an object at its present size, if it is kept.
+    pub fn recharge(&self, object: &Arc<OpenObject>) {
+        if object.is_cached.load(Relaxed) {
+            self.keep(object);
         }
-        content
     }
 
-    pub fn keep_file(&self, chunk: &Arc<Chunk>, file: ChunkFile) -> Arc<Content> {
-        let content = Arc::new(Content::File(file));
-        let mut clock = self.files.lock();
-        clock.make_room(1);
-        clock.add(chunk, &content, 1);
-        content
-    }
-}
-
-struct Clock {
-    queue: VecDeque<(Arc<Chunk>, u64)>,
-    used: u64,
-    limit: u64,
-}
-
-impl Clock {
-    fn new(limit: u64) -> Self {
-        Self { queue: VecDeque::new(), used: 0, limit }
-    }
-
-    fn make_room(&mut self, cost: u64) {
-        // One lap of second chances, so that constant hits cannot keep the hand turning.
-        let mut chances = self.queue.len();
-        while self.used + cost > self.limit
-            && let Some((chunk, held)) = self.queue.pop_front()
+    /// Keeps an object open, unless it is empty or transfers need the memory.
+    pub fn keep(&self, object: &Arc<OpenObject>) {
+        let limit = self.budget.limit() / 2;
+        let cost = object.cost().filter(|&cost| cost <= limit);
+        if cost.is_none() && !object.is_cached.load(Relaxed) {
+            return;
+        }
+        // These are dropped after the lock, since that may close files.
+        let mut evicted = smallvec::SmallVec::<[_; 4]>::new();
+        let (mut tier, address) = (self.tier.lock(), Arc::as_ptr(object).addr());
+        tier.remove(address);
+        let Some(cost) = cost else { return };
+        while tier.used + cost > limit
+            && let Some(oldest) = tier.evict()
         {
-            if chances > 0 && chunk.referenced.swap(false, Relaxed) {
-                chances -= 1;
-                self.queue.push_back((chunk, held));
-            } else {
-                self.used -= held;
-                chunk.content.lock().take();
+            evicted.push(oldest);
+        }
+        if let Some(reservation) = self.budget.try_reserve(cost, Need::Spare) {
+            object.is_cached.store(true, Relaxed);
+            tier.used += cost;
+            tier.objects.insert(address, (object.clone(), reservation));
+        }
+    }
+
+    /// The file stays open until its turn comes, its chunk is deleted, or its object closes.
+    pub fn keep_file(&self, chunk: &Arc<Chunk>, content: Content) -> Arc<Content> {
+        let (content, mut closed) = (Arc::new(content), Vec::new());
+        let mut files = self.files.lock();
+        let mut chances = files.len();
+        while files.len() >= self.max_files
+            && let Some(oldest) = files.pop_front()
+        {
+            match oldest.upgrade() {
+                Some(used) if chances > 0 && used.referenced.swap(false, Relaxed) => {
+                    chances -= 1;
+                    files.push_back(oldest);
+                }
+                unused => closed.push(unused.and_then(|unused| unused.content.lock().take())),
             }
         }
-    }
-
-    fn add(&mut self, chunk: &Arc<Chunk>, content: &Arc<Content>, cost: u64) {
         let mut slot = chunk.content.lock();
         // Checked under the slot's lock: the writer marks a chunk before it empties the slot.
         if !chunk.is_removed() {
-            *slot = Some(content.clone());
-            self.queue.push_back((chunk.clone(), cost));
-            self.used += cost;
+            closed.push(slot.replace(content.clone()));
+            files.push_back(Arc::downgrade(chunk));
         }
+        drop((slot, files));
+        content
     }
 }

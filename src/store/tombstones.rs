@@ -41,6 +41,8 @@ impl Marks {
 #[derive(Default)]
 struct Purges {
     seen: PurgeVector,
+    /// Each issuer's last purge of more than one object.
+    last_wide: PurgeVector,
     objects: HashMap<ObjectKey, Marks>,
     prefixes: HashMap<Box<[u8]>, Marks>,
     /// A key is looked up once for each length of prefix, however many prefixes there are.
@@ -68,6 +70,9 @@ fn with_tiles_of(mut indexes: TileIndexes, purges: &[Purge]) -> TileIndexes {
 impl Purges {
     fn add(&mut self, purge: &Purge) {
         self.seen.advance(purge.issuer, purge.number);
+        if !matches!(purge.target, Target::Object(_)) {
+            self.last_wide.advance(purge.issuer, purge.number);
+        }
         let prefix = match &purge.target {
             Target::Object(key) => return self.objects.entry(key.clone()).or_default().add(purge),
             Target::Tiles { .. } => return,
@@ -99,6 +104,18 @@ impl Tombstones {
     /// The purge vector for a fill that begins now.
     pub fn seen(&self) -> PurgeVector {
         self.purges.read().seen.clone()
+    }
+
+    /// What has been seen, and the keys that were purged after `since`, unless a purge of many is among them.
+    pub fn purged_since(&self, since: &PurgeVector) -> (PurgeVector, Option<Vec<ObjectKey>>) {
+        let known = self.purges.read();
+        let keys = since.includes(&known.last_wide).then(|| {
+            let purged = known.objects.iter().filter(|(_, marks)| marks.postdate(since));
+            let mut keys: Vec<_> = purged.map(|(key, _)| key.clone()).collect();
+            keys.sort_unstable_by(|a, b| a.as_bytes().cmp(b.as_bytes()));
+            keys
+        });
+        (known.seen.clone(), keys)
     }
 
     /// Changes with every purge, so that an entry found alive need not be checked again until then.

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Objects whose latest version is remembered. For any other, the stored metadata tells.
-const REMEMBERED: usize = 65_536;
+const REMEMBERED: usize = 32_768;
 
 /// How far in the future a date from a peer may honestly lie.
 const CLOCK_ERROR_MS: u64 = 2000;
@@ -39,7 +39,7 @@ impl Latest {
 }
 
 pub(super) struct Versions {
-    latest: Recent<(KeyDigest, Option<[u8; 16]>), Latest>,
+    latest: Recent<KeyDigest, Latest>,
     /// Makes looking and noting one step.
     turn: Mutex<()>,
 }
@@ -51,13 +51,13 @@ impl Default for Versions {
 }
 
 impl Zone {
-    /// Whether this node has seen another version, which may be the later one.
+    /// Whether this node has seen another version, which may be the later one. The object should be open.
     pub fn is_outdated(&self, meta: &ObjectMeta) -> bool {
         self.latest(meta).is_some_and(|latest| latest.outdates(meta))
     }
 
     /// Takes `meta` as the latest version and drops any other, unless it is outdated. Returns whether it did.
-    pub fn observe(&self, meta: &Arc<ObjectMeta>) -> bool {
+    pub fn observe(self: &Arc<Self>, meta: &Arc<ObjectMeta>) -> bool {
         let _turn = self.shared.versions.turn.lock();
         match self.latest(meta) {
             Some(latest) if latest.outdates(meta) => return false,
@@ -68,7 +68,7 @@ impl Zone {
     }
 
     /// Notes that a client was given `meta` although it is outdated. Neither version may be used again.
-    pub fn observe_unordered(&self, meta: &Arc<ObjectMeta>) {
+    pub fn observe_unordered(self: &Arc<Self>, meta: &Arc<ObjectMeta>) {
         let _turn = self.shared.versions.turn.lock();
         let earlier = self.latest(meta);
         let answered_ms = earlier.map_or(0, |latest| latest.answered_ms).max(meta.freshness.answered_ms());
@@ -76,35 +76,36 @@ impl Zone {
     }
 
     /// Drops a version, and refuses those of its chunks that are still on their way.
-    pub fn drop_version(&self, key: &ObjectKey, version: Version) {
+    pub fn drop_version(self: &Arc<Self>, key: &ObjectKey, version: Version) {
         self.shared.tombstones.supersede(version);
         self.remove_version(key, version);
     }
 
     /// Frees a version's space. It may be stored again.
-    pub fn remove_version(&self, key: &ObjectKey, version: Version) {
-        self.delete(self.index.remove_version(key, version));
+    pub fn remove_version(self: &Arc<Self>, key: &ObjectKey, version: Version) {
+        self.edit(key, move |zone, object| _ = zone.remove(object, |object| object.remove_version(version)));
     }
 
     fn latest(&self, meta: &ObjectMeta) -> Option<Latest> {
-        let remembered = self.shared.versions.latest.get(&(meta.key.digest(), meta.variant), Duration::MAX);
-        let latest = remembered.or_else(|| self.index.variant_like(meta).map(|stored| Latest::of(&stored)));
+        let remembered = self.shared.versions.latest.get(&meta.key.digest().of_variant(meta.variant), Duration::MAX);
+        let latest = remembered.or_else(|| self.held(&meta.key)?.variant_like(meta).map(|stored| Latest::of(&stored)));
         // A clock that was set back must not hold an object up until it has made good the difference.
         latest.filter(|latest| latest.answered_ms <= clock::unix_millis() + CLOCK_ERROR_MS)
     }
 
-    fn replace(&self, meta: &Arc<ObjectMeta>, earlier: Option<Latest>, latest: Latest) {
+    fn replace(self: &Arc<Self>, meta: &Arc<ObjectMeta>, earlier: Option<Latest>, latest: Latest) {
         // Its fill may have stored nothing yet.
         earlier.and_then(|earlier| earlier.version).inspect(|&version| self.drop_version(&meta.key, version));
         self.note(meta, latest);
     }
 
-    fn note(&self, meta: &Arc<ObjectMeta>, latest: Latest) {
-        self.shared.versions.latest.set((meta.key.digest(), meta.variant), latest);
-        match self.index.variant_like(meta) {
-            Some(stored) if Some(stored.version) != latest.version => self.drop_version(&stored.key, stored.version),
-            Some(_) => self.update_meta(meta),
+    fn note(self: &Arc<Self>, meta: &Arc<ObjectMeta>, latest: Latest) {
+        self.shared.versions.latest.set(meta.key.digest().of_variant(meta.variant), latest);
+        let noted = meta.clone();
+        self.edit(&meta.key, move |zone, object| match object.variant_like(&noted) {
+            Some(stored) if Some(stored.version) != latest.version => zone.drop_version(&stored.key, stored.version),
+            Some(_) => zone.update_meta(&noted),
             None => {}
-        }
+        });
     }
 }

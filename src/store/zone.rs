@@ -1,4 +1,4 @@
-//! A zone as its users see it: look-ups, reads and inserts.
+//! A zone as its users see it: what it admits, and its reads and inserts.
 
 use std::{
     io,
@@ -14,24 +14,26 @@ use std::{
 };
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use rustix::io::Errno;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
-    Chunk, ChunkFile, Content, DataDir, LostChunk, Pin, Pins, Shared, StoreError,
+    Chunk, ChunkFile, Content, DataDir, LostChunk, OpenObject, Pin, Shared, StoreError,
     departed::Departed,
-    index::{Index, Placed, Removed},
-    journal::Journal,
-    resident::SMALL,
-    storage::{Storage, Stored},
-    writer::{Job, Write, Writer},
-    writer_threads,
+    disks::{self, Disks},
+    index::Index,
+    index_file::{self, Restored},
+    open_object::{Placed, Removed},
+    open_objects::OpenObjects,
+    segment::SMALL,
+    slots::{Extent, KeyHash, Kind, MAX_CHUNKS, Uses},
+    storage::{Stored, Wait},
+    writer::{self, Job, Write, Writer},
 };
 use crate::{
     clock,
     config::ZoneSettings,
-    object::{Checksum, ChunkBytes, ChunkSize, ObjectKey, ObjectMeta, Request, Tier, Version},
+    object::{Checksum, ChunkBytes, ChunkSize, ObjectKey, ObjectMeta, PurgeVector, Tier},
     telemetry::ZoneMetrics,
 };
 
@@ -49,104 +51,106 @@ const COPY_FACTOR: u64 = 128;
 pub struct Usage {
     pub bytes: u64,
     pub chunks: u64,
+    /// What may be added before anything is evicted.
+    pub spare_bytes: u64,
 }
 
 pub struct Zone {
-    pub name: String,
+    pub name: Arc<str>,
     pub settings: ZoneSettings,
-    pub(super) index: Index,
-    pub(super) storage: Box<dyn Storage>,
-    pub(super) shared: Arc<Shared>,
     pub metrics: ZoneMetrics,
+    pub(super) index: Index,
+    pub(super) objects: Arc<OpenObjects>,
+    pub(super) disks: Disks,
+    pub(super) shared: Arc<Shared>,
+    /// The purges that everything here is known to have outlived, whatever its record says.
+    pub(super) swept: RwLock<PurgeVector>,
     /// Set while the write queue is too long to wait for; the writer clears it.
     pub(super) congested: AtomicBool,
-    /// Set by a failed write, and cleared by the next that succeeds.
-    pub(super) failing: AtomicBool,
+    pub(super) is_closed: AtomicBool,
     /// When the last owned chunk that was evicted had last been used, in Unix microseconds.
     pub(super) evicted_up_to: AtomicU64,
     pub(super) usage: Mutex<Usage>,
     departed: Departed,
     chunk_size: ChunkSize,
-    pub(super) next_id: AtomicU64,
-    /// Makes sure that metadata reaches the journal before any chunk that refers to it.
-    placing: Mutex<()>,
     submit: Box<dyn Fn(Job) + Send + Sync>,
     queue_kib: Arc<Semaphore>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
-impl Zone {
-    pub(super) fn open(
-        name: &str,
-        settings: &ZoneSettings,
-        storage: Box<dyn Storage>,
-        data_dir: &DataDir,
-        shared: Arc<Shared>,
-        metrics: ZoneMetrics,
-    ) -> Result<Arc<Self>, StoreError> {
-        let chunk_size = ChunkSize::new(settings.chunk_size.0).expect("the config is checked");
-        let path = data_dir.file("index").join(format!("{name}.journal"));
-        let (journal, index) = if storage.is_durable() {
-            let (journal, index) = Journal::load(name, path.clone(), chunk_size, shared.tombstones.clone())?;
-            (Some(journal), index)
-        } else {
-            (None, Index::new(shared.tombstones.clone(), 0))
-        };
-        let mut chunks = index.all_chunks();
-        chunks.sort_by_cached_key(|chunk| chunk.id);
-        journal.iter().for_each(|journal| journal.restore_popularity(&chunks));
+/// What a zone is made of.
+pub(super) struct Parts<'a> {
+    pub name: &'a str,
+    pub settings: &'a ZoneSettings,
+    pub disks: Disks,
+    pub shared: Arc<Shared>,
+    pub metrics: ZoneMetrics,
+}
 
+impl Zone {
+    /// Reads the index, and starts the writer.
+    pub(super) fn start(parts: Parts<'_>, data_dir: &DataDir) -> Result<Arc<Self>, StoreError> {
+        let (file, restored) = if parts.disks.is_durable() {
+            let (file, restored) = index_file::load(data_dir, parts.name, parts.settings.chunk_size, &parts.disks)?;
+            (Some(file), restored)
+        } else {
+            (None, Restored::default())
+        };
         let (jobs, queue) = mpsc::channel();
         // Sending fails only once the zone is closed.
-        let zone = Self::new(name, settings, storage, index, shared, metrics, move |job| drop(jobs.send(job)));
-        let writer = Writer::new(zone.clone(), journal, &chunks);
-        let written = zone.clone();
-        let run = move || writer_threads::run(&written, writer, chunks, queue);
+        let (zone, writer) = Self::new(parts, restored, move |job| drop(jobs.send(job)));
+        let run = move || writer::threads::run(writer.with_file(file), queue);
         let thread = thread::Builder::new().name("zone-writer".into()).spawn(run);
-        *zone.writer.lock() = Some(thread.map_err(StoreError::at(path))?);
+        *zone.writer.lock() = Some(thread.map_err(StoreError::at(data_dir.file("index")))?);
         Ok(zone)
     }
 
-    /// `submit` takes jobs to the zone's writer.
+    /// `submit` must take jobs to the writer.
     pub(super) fn new(
-        name: &str,
-        settings: &ZoneSettings,
-        storage: Box<dyn Storage>,
-        index: Index,
-        shared: Arc<Shared>,
-        metrics: ZoneMetrics,
+        Parts { name, settings, disks, shared, metrics }: Parts<'_>,
+        Restored { index, swept, last_chunk, last_place }: Restored,
         submit: impl Fn(Job) + Send + Sync + 'static,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            name: name.to_owned(),
+    ) -> (Arc<Self>, Writer) {
+        let zone = Arc::new(Self {
+            name: name.into(),
             settings: settings.clone(),
-            next_id: AtomicU64::new(clock::unix_micros()),
+            objects: OpenObjects::new(shared.tombstones.clone()),
+            swept: swept.into(),
             queue_kib: Arc::new(Semaphore::new((shared.budget.limit() / 4 / 1024) as usize + JOB_KIB as usize)),
             congested: AtomicBool::new(false),
-            failing: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
             evicted_up_to: AtomicU64::new(clock::unix_micros()),
             usage: Mutex::default(),
-            placing: Mutex::new(()),
             departed: Departed::default(),
             writer: Mutex::new(None),
             chunk_size: ChunkSize::new(settings.chunk_size.0).expect("the config is checked"),
             submit: Box::new(submit),
             index,
-            storage,
+            disks,
             shared,
             metrics,
-        })
+        });
+        (zone.clone(), Writer::new(zone, last_chunk, last_place))
     }
 
     pub fn chunk_size(&self) -> ChunkSize {
         self.chunk_size
     }
 
-    pub fn is_failing(&self) -> bool {
-        self.failing.load(Relaxed)
+    pub(super) fn max_chunks(&self) -> u64 {
+        self.settings.max_chunks.unwrap_or(u64::MAX).min(MAX_CHUNKS)
     }
 
-    /// Whether the disk works, and keeps up.
+    /// Whether it has no disk that takes writes.
+    pub fn is_failing(&self) -> bool {
+        self.failing_disks() == self.disks.all.len()
+    }
+
+    pub fn failing_disks(&self) -> usize {
+        self.disks.all.iter().filter(|disk| disk.is_failing()).count()
+    }
+
+    /// Whether a disk works, and keeps up.
     pub fn takes_writes(&self) -> bool {
         !self.is_failing() && !self.congested.load(Relaxed)
     }
@@ -157,9 +161,9 @@ impl Zone {
 
     /// If the zone is full, the recent past in which a copy must be used to deserve its place.
     pub fn copy_window(&self) -> Option<Range<u64>> {
-        let Usage { bytes, chunks } = self.usage();
-        let is_full = bytes + self.storage.footprint(self.chunk_size.bytes()) > self.settings.size.0
-            || self.settings.max_chunks.is_some_and(|most| chunks >= most);
+        let Usage { spare_bytes, chunks, .. } = self.usage();
+        let is_full =
+            spare_bytes < self.disks[0].storage.footprint(self.chunk_size.bytes()) || chunks >= self.max_chunks();
         is_full.then(|| self.recent_past())
     }
 
@@ -179,89 +183,72 @@ impl Zone {
         fits && self.settings.max_object_size.is_none_or(|most| length <= most.0)
     }
 
-    /// The stored metadata that answers `request`, fresh or not.
-    pub fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {
-        self.index.find(request).filter(|meta| meta.length.is_some())
-    }
-
-    pub fn meta(&self, key: &ObjectKey, version: Version) -> Option<Arc<ObjectMeta>> {
-        self.index.with_entry(key, version, |entry| entry.meta.clone())
-    }
-
-    pub fn chunk(&self, meta: &ObjectMeta, index: u32) -> Option<Arc<Chunk>> {
-        self.index.with_entry(&meta.key, meta.version, |entry| entry.chunk(index).cloned())?
-    }
-
-    pub fn first_missing(&self, meta: &ObjectMeta, mut chunks: Range<u32>) -> Option<u32> {
-        let first = chunks.clone().next();
-        let search = |entry: &super::index::Entry| chunks.find(|&index| entry.chunk(index).is_none());
-        self.index.with_entry(&meta.key, meta.version, search).unwrap_or(first)
-    }
-
-    /// Pins every chunk of an object, if all are here.
-    pub fn pin_all(&self, meta: &ObjectMeta) -> Option<Pins> {
-        let pins = Pins::default();
-        for index in self.chunk_size.covering(&(0..meta.length?)) {
-            pins.add(&self.chunk(meta, index)?)?;
-        }
-        Some(pins)
-    }
-
-    pub fn keys(&self) -> Vec<ObjectKey> {
-        self.index.keys()
-    }
-
-    /// Blocks while it walks the index.
-    pub fn metas_in(&self, space: &str) -> Vec<Arc<ObjectMeta>> {
-        self.index.metas_in(space)
-    }
-
-    /// Whether any variant is stored under `key`, in whole or in part.
-    pub fn contains(&self, key: &ObjectKey) -> bool {
-        self.index.contains(key)
-    }
-
-    /// The variants stored under `key`, each with the chunks that have bytes.
-    pub fn variants(&self, key: &ObjectKey) -> Vec<(Arc<ObjectMeta>, Vec<Arc<Chunk>>)> {
-        let mut variants = self.index.variants(key);
-        variants.iter_mut().for_each(|(_, chunks)| chunks.retain(|chunk| chunk.index != Chunk::META_ONLY));
-        variants
+    /// Whether an object of this length goes into a segment.
+    pub(super) fn packs(&self, length: u64) -> bool {
+        length < SMALL.min(self.chunk_size.bytes())
     }
 
     /// A chunk's checked content and where it was. A damaged chunk is dropped and reads as absent.
     pub async fn read(self: &Arc<Self>, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>) -> Option<(Arc<Content>, Tier)> {
         let kept = chunk.content.lock().clone();
         if let Some(content) = kept {
-            chunk.referenced.store(true, Relaxed);
             match &*content {
-                Content::File(file) if is_verified(chunk, file) => return Some((content, Tier::Disk)),
+                Content::File(file) if is_verified(chunk, file) => {
+                    chunk.referenced.store(true, Relaxed);
+                    return Some((content, Tier::Disk));
+                }
                 Content::File(_) => {}
+                _ if chunk.is_just_loaded.load(Relaxed) => {
+                    chunk.is_just_loaded.store(false, Relaxed);
+                    return Some((content, Tier::Disk));
+                }
                 _ => return Some((content, Tier::Memory)),
             }
         }
         // Boxed to keep the future of a hit small.
-        Box::pin(self.load(meta, chunk)).await.inspect_err(|error| self.report_unreadable(meta, chunk, error)).ok()
+        let opened = Box::pin(self.open_file(meta, chunk)).await;
+        opened.inspect_err(|error| self.report_unreadable(meta, chunk, error)).ok()
     }
 
-    async fn load(self: &Arc<Self>, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>) -> io::Result<(Arc<Content>, Tier)> {
-        let mut file = match self.storage.open(chunk.id)? {
-            Stored::Bytes(bytes) => return Ok((Arc::new(Content::Memory { bytes, _reservation: None }), Tier::Memory)),
-            Stored::File(file) => ChunkFile::new(file, chunk.size()),
+    async fn open_file(
+        self: &Arc<Self>,
+        meta: &Arc<ObjectMeta>,
+        chunk: &Arc<Chunk>,
+    ) -> io::Result<(Arc<Content>, Tier)> {
+        let content = match self.checked_file(meta, chunk, Wait::Never) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                let (zone, meta, checked) = (self.clone(), meta.clone(), chunk.clone());
+                self.disks[chunk.file().0].pool.run(move || zone.checked_file(&meta, &checked, Wait::Allowed)).await?
+            }
+            content => content?,
         };
-        if !is_verified(chunk, &file) {
-            let (zone, meta, chunk) = (self.clone(), meta.clone(), chunk.clone());
-            // Another reader may have done it while this one waited for a thread.
-            let check = move || {
-                if is_verified(&chunk, &file) { Ok(file) } else { zone.verify(&meta, &chunk, &file).map(|()| file) }
-            };
-            file = tokio::task::spawn_blocking(check).await??;
+        Ok(match content {
+            Content::File(_) => (self.shared.residents.keep_file(chunk, content), Tier::Disk),
+            _ => (Arc::new(content), Tier::Memory),
+        })
+    }
+
+    /// A file is checked when this process first reads it, and again if it has changed since.
+    fn checked_file(&self, meta: &ObjectMeta, chunk: &Chunk, wait: Wait) -> io::Result<Content> {
+        let content = self.file_of(chunk, wait)?;
+        match &content {
+            Content::File(file) if is_verified(chunk, file) => {}
+            Content::File(_) if wait == Wait::Never => return Err(io::ErrorKind::WouldBlock.into()),
+            Content::File(file) => self.verify(meta, chunk, file)?,
+            _ => {}
         }
-        let residents = &self.shared.residents;
-        let content = match chunk.size() {
-            len @ ..SMALL => residents.keep_bytes(chunk, file.read(0, len as usize).await?),
-            _ => residents.keep_file(chunk, file),
-        };
-        Ok((content, Tier::Disk))
+        Ok(content)
+    }
+
+    /// Unchecked.
+    pub(super) fn file_of(&self, chunk: &Chunk, wait: Wait) -> io::Result<Content> {
+        let (disk, id) = chunk.file();
+        Ok(match self.disks[disk].storage.open(id, wait)? {
+            Stored::Bytes(bytes) => Content::Memory(bytes),
+            Stored::File(file) => {
+                Content::File(Arc::new(ChunkFile::new(file, chunk.size(), self.disks[disk].pool.clone())))
+            }
+        })
     }
 
     /// Reads the whole file, which also warms the page cache for `sendfile`. Blocks.
@@ -271,40 +258,37 @@ impl Zone {
         file.file.read_exact_at(&mut bytes, 0)?;
         // While the length was unknown, a chunk was summed as the only one if it was.
         let sum = |length| Checksum::of(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
-        let length = meta.length.or_else(|| self.meta(&meta.key, meta.version)?.length);
+        let length = meta.length.or_else(|| chunk.object.upgrade()?.meta(&meta.key, meta.version)?.length);
         if sum(length.or((chunk.size() < self.chunk_size.bytes()).then_some(chunk.size()))) != chunk.checksum {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum"));
         }
         chunk.verified_as.store(fingerprint, Relaxed);
+        self.index.note_verified(KeyHash::of(&meta.key), chunk.index, chunk.file().1, fingerprint);
         Ok(())
     }
 
     pub(super) fn report_unreadable(&self, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>, error: &io::Error) {
-        if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) {
-            return;
-        }
-        let removed = self.index.remove_chunk(chunk);
+        let Some(object) = chunk.object.upgrade().filter(|_| !disks::is_transient(error)) else { return };
         // If nothing was removed, an eviction came first and explains the error.
-        if !removed.is_empty() {
+        if self.remove(&object, |object| object.remove_chunk(chunk)) {
             tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, meta.key);
             self.metrics.damaged_chunks.inc();
-            self.delete(removed);
             self.report_lost(meta, chunk.index);
         }
     }
 
     /// Whether a chunk of the object may have been evicted or lost lately.
     pub fn may_have_lost(&self, key: &ObjectKey) -> bool {
-        self.departed.may_have(key)
+        self.departed.may_have(KeyHash::of(key))
     }
 
-    pub(super) fn note_departure(&self, key: &ObjectKey) {
-        self.departed.add(key.digest().short(), self.usage().chunks as usize);
+    pub(super) fn note_departure(&self, hash: KeyHash) {
+        self.departed.add(hash, self.usage().chunks as usize);
     }
 
     pub(super) fn report_lost(&self, meta: &Arc<ObjectMeta>, index: u32) {
-        self.note_departure(&meta.key);
-        if index != Chunk::META_ONLY {
+        self.note_departure(KeyHash::of(&meta.key));
+        if index != Extent::NO_INDEX {
             let _ = self.shared.losses.try_send(LostChunk { meta: meta.clone(), index });
         }
     }
@@ -313,7 +297,7 @@ impl Zone {
     ///
     /// `stored` is called once the bytes need no longer be held, and never if the write fails.
     pub async fn insert(
-        &self,
+        self: &Arc<Self>,
         meta: &Arc<ObjectMeta>,
         index: u32,
         bytes: Arc<ChunkBytes>,
@@ -323,84 +307,98 @@ impl Zone {
         if !self.admits_length(meta, meta.length.unwrap_or(self.chunk_size.start(index) + len)) {
             return None;
         }
+        let object = self.inspect(&meta.key).await;
         let Some(room) = self.queue_room(len).await else {
             self.metrics.skipped_writes.inc();
             self.report_lost(meta, index);
             return None;
         };
-        let chunk = self.new_chunk(meta, index, len as u32, bytes.checksum);
+        let kind = if meta.length == Some(len) && self.packs(len) { Kind::Packed } else { Kind::File };
+        let chunk = self.new_chunk(&object, (kind, index, len as u32), bytes.checksum);
         *chunk.content.lock() = Some(Arc::new(Content::Unwritten(bytes.clone())));
-        let placed = self.place(meta, Some(chunk.clone()))?;
+
+        let in_order = object.changing.lock();
+        let placed = self.place(&object, meta, Some(chunk.clone()))?;
         if Arc::ptr_eq(&placed, &chunk) {
-            let write = Write { version: meta.version, chunk, bytes: Some((bytes, Box::new(stored))), _room: room };
-            self.send(Job::Write(write));
+            let (object, bytes) = (object.clone(), Some((bytes, Box::new(stored) as _)));
+            self.send(Job::Write(Write { object, version: meta.version, chunk, bytes, _room: room }));
         } else if let Some(pin) = placed.pin() {
+            drop(in_order);
             stored(pin);
         }
         Some(placed)
     }
 
     /// Stores metadata that has no bytes: an empty object's, or the answer to a HEAD.
-    pub fn insert_meta(&self, meta: &Arc<ObjectMeta>) {
-        if self.meta(&meta.key, meta.version).is_some() {
-            return self.update_meta(meta);
-        }
+    pub fn insert_meta(self: &Arc<Self>, meta: &Arc<ObjectMeta>) {
         let Ok(room) = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB) else {
-            return self.metrics.skipped_writes.inc();
+            self.metrics.skipped_writes.inc();
+            return self.update_meta(meta);
         };
-        let chunk = self.new_chunk(meta, Chunk::META_ONLY, 0, Checksum::default());
-        if self.place(meta, Some(chunk.clone())).is_some_and(|placed| Arc::ptr_eq(&placed, &chunk)) {
-            self.send(Job::Write(Write { version: meta.version, chunk, bytes: None, _room: room }));
-        }
+        let inserted = meta.clone();
+        self.edit(&meta.key, move |zone, object| {
+            let chunk = zone.new_chunk(object, (Kind::Bodiless, Extent::NO_INDEX, 0), Checksum::default());
+            let _in_order = object.changing.lock();
+            if zone.place(object, &inserted, Some(chunk.clone())).is_some() {
+                let (object, version) = (object.clone(), inserted.version);
+                zone.send(Job::Write(Write { object, version, chunk, bytes: None, _room: room }));
+            }
+        });
     }
 
     /// Renews the stored metadata of this version, or drops an older version.
-    pub fn update_meta(&self, meta: &Arc<ObjectMeta>) {
-        self.place(meta, None);
+    pub fn update_meta(self: &Arc<Self>, meta: &Arc<ObjectMeta>) {
+        let renewed = meta.clone();
+        self.edit(&meta.key, move |zone, object| {
+            let _in_order = object.changing.lock();
+            zone.place(object, &renewed, None);
+        });
     }
 
-    /// Returns once the writer has dealt with all that was inserted before, and has journalled it.
+    /// Returns once the writer has dealt with all that was inserted before, and has put it in the index file.
     pub async fn flush(&self) {
+        let _ = self.begin_flush().await;
+    }
+
+    pub(super) fn begin_flush(&self) -> oneshot::Receiver<()> {
         let (done, flushed) = oneshot::channel();
         self.send(Job::Flush(done));
-        let _ = flushed.await;
+        flushed
     }
 
-    /// Frees the space of purged objects. Blocks while it walks the index.
-    pub fn sweep(&self) {
-        self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, false)));
-    }
-
-    /// Sweeps, gives every survivor the newest purge vector, and saves that. Blocks.
-    pub fn advance_vectors(&self) -> io::Result<()> {
-        self.keys().iter().for_each(|key| self.delete(self.index.sweep(key, true)));
+    /// Finishes the queued writes, and makes the index durable. Blocks.
+    pub fn save(&self) -> io::Result<()> {
         let (done, result) = mpsc::channel();
-        self.send(Job::Rewrite(done));
+        self.send(Job::Save(done));
         result.recv().map_err(io::Error::other)?
     }
 
     pub(super) fn close(&self) {
+        self.is_closed.store(true, Relaxed);
         self.send(Job::Stop);
         if let Some(writer) = self.writer.lock().take() {
             let _ = writer.join();
-            self.storage.close();
+            self.disks.all.iter().for_each(|disk| disk.storage.close());
         }
     }
 
-    fn new_chunk(&self, meta: &ObjectMeta, index: u32, len: u32, checksum: Checksum) -> Arc<Chunk> {
-        Arc::new(Chunk::new(self.next_id.fetch_add(1, Relaxed), meta, index, len, checksum, clock::unix_micros()))
+    fn new_chunk(&self, object: &Arc<OpenObject>, shape: (Kind, u32, u32), checksum: Checksum) -> Arc<Chunk> {
+        let chunk = Chunk::new(Arc::downgrade(object), &self.index.slots, shape, checksum);
+        chunk.uses().set(Uses::pack(clock::unix_micros(), 0, 0));
+        Arc::new(chunk)
     }
 
-    fn place(&self, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
-        let _in_order = self.placing.lock();
-        let Placed { meta: renewed, chunk, removed, doubted } = self.index.place(meta, chunk);
-        self.delete(removed);
+    /// The caller holds `object.changing`.
+    fn place(&self, object: &Arc<OpenObject>, meta: &Arc<ObjectMeta>, chunk: Option<Arc<Chunk>>) -> Option<Arc<Chunk>> {
+        let Placed { renewed, chunk, removed, doubted } = object.place(meta, chunk);
+        self.delete(object, removed);
         doubted.into_iter().for_each(|index| self.report_lost(meta, index));
-        if let Some(meta) = renewed {
-            let room = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB).ok();
-            // A renewal that finds the queue full is lost at a restart, and costs a revalidation.
-            if chunk.is_some() || room.is_some() {
-                self.send(Job::Meta { meta, _room: room });
+        if let Some(before) = renewed {
+            let packed_kib = meta.length.filter(|&length| self.packs(length)).unwrap_or(0) as u32 / 1024;
+            let room = self.queue_kib.clone().try_acquire_many_owned(JOB_KIB + packed_kib).ok();
+            // A mere renewal that finds the queue full is lost when its object closes, and costs a revalidation.
+            if room.is_some() || (before.length, &before.verification) != (meta.length, &meta.verification) {
+                self.send(Job::Renew { object: object.clone(), version: meta.version, _room: room });
             }
         }
         chunk
@@ -408,20 +406,29 @@ impl Zone {
 
     async fn queue_room(&self, len: u64) -> Option<OwnedSemaphorePermit> {
         let kib = (len / 1024) as u32 + JOB_KIB;
-        if self.congested.load(Relaxed) {
-            return self.queue_kib.clone().try_acquire_many_owned(kib).ok();
+        let at_once = self.queue_kib.clone().try_acquire_many_owned(kib).ok();
+        if at_once.is_some() || self.congested.load(Relaxed) {
+            return at_once;
         }
         let room = tokio::time::timeout(QUEUE_TIMEOUT, self.queue_kib.clone().acquire_many_owned(kib)).await;
         room.inspect_err(|_| self.congested.store(true, Relaxed)).ok()?.ok()
     }
 
-    pub(super) fn delete(&self, removed: Removed) {
-        if !removed.is_empty() {
-            self.send(Job::Delete(removed));
-        }
+    /// Has the writer delete what `take` takes out of the object. Returns whether there was anything.
+    pub(super) fn remove(&self, object: &Arc<OpenObject>, take: impl FnOnce(&OpenObject) -> Removed) -> bool {
+        let _in_order = object.changing.lock();
+        self.delete(object, take(object))
     }
 
-    fn send(&self, job: Job) {
+    pub(super) fn delete(&self, object: &Arc<OpenObject>, removed: Removed) -> bool {
+        let is_any = !removed.is_empty();
+        if is_any {
+            self.send(Job::Delete(object.clone(), removed));
+        }
+        is_any
+    }
+
+    pub(super) fn send(&self, job: Job) {
         (self.submit)(job);
     }
 }

@@ -12,11 +12,12 @@ use crate::object::{CacheResult, Tier};
 const FIRST_BYTE_BUCKETS: [f64; 12] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
 /// Gauges that are read off the node at each scrape: their names, labels and help.
-const SAMPLED: [(&str, &[&str], &str); 16] = [
+const SAMPLED: [(&str, &[&str], &str); 18] = [
     ("build_info", &["version"], "Always 1."),
     ("ready", &[], "1 while /readyz answers 200."),
     ("problems", &[], "Disagreements and refusals between members."),
     ("memory_used_bytes", &[], "Bytes of the memory budget in use."),
+    ("memory_tier_bytes", &[], "The part of them that keeps metadata and small objects at hand."),
     ("memory_limit_bytes", &[], "The memory budget."),
     ("client_connections", &[], "Open client connections."),
     ("members", &["state"], "Members, this node included."),
@@ -26,7 +27,8 @@ const SAMPLED: [(&str, &[&str], &str); 16] = [
     ("peer_packet_bytes", &["peer"], "The largest UDP payload that is known to reach the member."),
     ("peer_loss_ratio", &["peer"], "The part of the packets sent to the member lately that was lost."),
     ("zone_size_bytes", &["zone"], "The zone's limit."),
-    ("zone_failing", &["zone"], "1 while the zone's disk fails."),
+    ("zone_failing", &["zone"], "1 while all of the zone's disks fail."),
+    ("failing_disks", &["zone"], "The zone's disks that fail."),
     ("origin_up", &["site", "origin"], "0 from a suspension until the origin answers well again."),
     ("origin_response_seconds", &["site", "origin"], "The mean of its last ten response times."),
 ];
@@ -77,6 +79,7 @@ pub struct Metrics {
     responses: [IntCounter; 4],
     zone_bytes: IntGaugeVec,
     zone_chunks: IntGaugeVec,
+    written_bytes: IntCounterVec,
     evictions: IntCounterVec,
     skipped_writes: IntCounterVec,
     damaged_chunks: IntCounterVec,
@@ -86,6 +89,7 @@ pub struct Metrics {
 pub struct ZoneMetrics {
     pub bytes: IntGauge,
     pub chunks: IntGauge,
+    pub written_bytes: IntCounter,
     pub evictions: IntCounter,
     pub skipped_writes: IntCounter,
     pub damaged_chunks: IntCounter,
@@ -138,8 +142,9 @@ impl Default for Metrics {
             downloads,
             first_byte: CacheResult::ALL.map(|result| first_byte.with_label_values(&[result.name()])),
             responses: ["2xx", "3xx", "4xx", "5xx"].map(|class| responses.with_label_values(&[class])),
-            zone_bytes: gauges("zone_bytes", "zone", "Space in use, with block rounding."),
+            zone_bytes: gauges("zone_bytes", "zone", "Space in use, with block rounding and dead records."),
             zone_chunks: gauges("zone_chunks", "zone", "Chunks stored."),
+            written_bytes: counters("zone_written_bytes_total", "zone", "Bytes written, with what compaction moved."),
             evictions: counters("evictions_total", "zone", "Chunks evicted to make room."),
             skipped_writes: counters("skipped_writes_total", "zone", "Chunks not stored: disk full, slow or failing."),
             damaged_chunks: counters("damaged_chunks_total", "zone", "Chunks dropped as unreadable or corrupt."),
@@ -178,6 +183,7 @@ impl Metrics {
         ZoneMetrics {
             bytes: self.zone_bytes.with_label_values(&[name]),
             chunks: self.zone_chunks.with_label_values(&[name]),
+            written_bytes: self.written_bytes.with_label_values(&[name]),
             evictions: self.evictions.with_label_values(&[name]),
             skipped_writes: self.skipped_writes.with_label_values(&[name]),
             damaged_chunks: self.damaged_chunks.with_label_values(&[name]),

@@ -26,7 +26,7 @@ use crate::{
 /// How long an unused connection is kept.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// Bounds a reply's head, and what one connection buffers outside the memory budget.
+/// Bounds a reply's head, and what one connection buffers.
 const READ_BUFFER: usize = 128 << 10;
 
 type Connector = HttpsConnector<HttpConnector<Resolver>>;

@@ -222,7 +222,7 @@ fn a_killed_import_resumes_and_eviction_goes_by_the_imported_popularity() {
     let mut import = machine.command("import-argus").stdout(OwnedFd::from(output)).spawn().unwrap();
     let second = blake3::hash(&objects[3].1);
     eventually("the second object is in the index", || {
-        let index = fs::read(machine.node.path("state/ringside/index/default.journal")).unwrap_or_default();
+        let index = fs::read(machine.node.path("state/ringside/index/default.index")).unwrap_or_default();
         index.windows(32).any(|bytes| bytes == second.as_bytes())
     });
     import.kill().unwrap();

@@ -31,7 +31,7 @@ fn a_purge_by_path_or_prefix_reaches_every_copy_and_frees_its_space() {
 
     assert_eq!(cluster[0].purge("prefix", "/films/"), [vec!["a", "b", "c"], vec![]]);
     assert_eq!(cluster[1].purge("path", "/one"), [vec!["a", "b", "c"], vec![]]);
-    cluster.iter().for_each(|node| eventually("the space is freed", || node.chunk_files().len() == 2));
+    cluster.iter().for_each(|node| eventually("the space is freed", || node.metric("zone_chunks") == 2));
     for node in cluster.iter() {
         paths
             .iter()

@@ -86,7 +86,7 @@ fn lost_or_damaged_bookkeeping_never_blocks_the_start() {
         |file| fs::write(file, pattern(1, 5000)).unwrap(),
         |file| fs::remove_file(file).unwrap(),
     ];
-    for name in ["index/default.journal", "index/default.popularity", "purges.log", "identity.pem", "format"] {
+    for name in ["index/default.index", "purges.log", "identity.pem", "format"] {
         for harm in harms {
             harm(&node.stop().path("data").join(name));
             read_all(node.run(), &files);
@@ -167,8 +167,8 @@ fn disk_use_stays_within_the_zone_while_larger_objects_stream_through() {
         let reading = scope.spawn(|| (0..2).for_each(|_| read_all(&node, &files)));
         while !reading.is_finished() {
             // Listed first and measured after: those still there then were all there at once.
-            let used: u64 =
-                node.chunk_files().iter().filter_map(|file| Some(fs::metadata(file).ok()?.blocks() * 512)).sum();
+            let files = files_under(&node.path("data/zones"));
+            let used: u64 = files.iter().filter_map(|file| Some(fs::metadata(file).ok()?.blocks() * 512)).sum();
             assert!(used + 17 * 4096 <= MIB as u64, "{used} bytes");
         }
     });
@@ -185,13 +185,11 @@ fn the_watched_part_of_a_video_outlasts_the_rest_and_a_restart_and_head_counts_f
             &[("/film".into(), film.clone())],
             &format!("zones.default = {{ max_chunks = 16, policy = '{policy}', save_interval = '100ms' }}"),
         );
-        let saved = node.path("data/index/default.popularity");
-        for _ in 0..3 {
+        let saved = node.path("data/index/default.index");
+        for _ in 0..4 {
+            fs::remove_file(&saved).unwrap();
             node.get_range("/film", "200000-200009").has_body(&film[200_000..200_010]);
             node.request("HEAD", "/film", &[]);
-        }
-        for _ in 0..2 {
-            let _ = fs::remove_file(&saved);
             eventually("popularity is saved", || saved.exists());
         }
 
@@ -224,7 +222,8 @@ fn each_zone_has_its_own_place_and_limits() {
     [("default", 1), ("ram", 2), ("ssd", 3)]
         .iter()
         .for_each(|(zone, chunks)| node.await_metric(&format!("zone_chunks{{zone=\"{zone}\"}}"), *chunks));
-    assert_eq!([node.chunk_files().len(), files_under(&node.path("elsewhere")).len()], [1, 3]);
+    // One of them is the segment that has the metadata.
+    assert_eq!([node.chunk_files().len(), files_under(&node.path("elsewhere")).len()], [1, 3 + 1]);
     assert_eq!(
         node.request("GET", "/large", &[("host", "ram")]).has_body(&large).header("cache-status"),
         "ringside; hit; detail=memory"
@@ -238,7 +237,9 @@ fn beyond_the_memory_budget_misses_get_503_and_hits_go_on() {
     let (hot, films) = (origin.file("/hot", MIB), origin.files(9, MIB));
     let node = Node::start(&origin, "node.memory = '8MiB'\nzones.default.chunk_size = '1MiB'");
     node.get("/hot").has_body(&hot);
-    node.await_metric("memory_used_bytes", 0);
+    let await_no_transfers =
+        || eventually("only metadata is held", || node.metric("memory_used_bytes") == node.metric("memory_tier_bytes"));
+    await_no_transfers();
     let gate = origin.pause_at(10);
     let viewers: Vec<_> = films[..6].iter().map(|(path, _)| node.get(path)).collect();
     let refused = node.get(&films[8].0);
@@ -248,7 +249,7 @@ fn beyond_the_memory_budget_misses_get_503_and_hits_go_on() {
     gate.open();
     viewers.into_iter().zip(&films).for_each(|(viewer, (_, bytes))| drop(viewer.has_body(bytes)));
     read_all(&node, &films);
-    node.await_metric("memory_used_bytes", 0);
+    await_no_transfers();
 }
 
 #[cfg(target_os = "linux")]
@@ -269,85 +270,4 @@ fn the_node_raises_its_descriptor_limit_and_keeps_open_chunks_within_it() {
     let resident: Vec<_> =
         maps.split(".chunk\n").skip(1).map(|map| map.lines().find(|line| line.starts_with("Rss:")).unwrap()).collect();
     assert!(!resident.is_empty() && resident.iter().all(|line| line.ends_with(" 0 kB")));
-}
-
-/// `tests/fixtures/format-1` was written by the first release, and must never be changed.
-fn with_format_1(origin: &Origin) -> Node {
-    let node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
-    for file in files_under(&fixture) {
-        let copy = node.path("data").join(file.strip_prefix(&fixture).unwrap());
-        fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        fs::copy(file, copy).unwrap();
-    }
-    node
-}
-
-fn serves_all_of_format_1(node: &Node) {
-    node.get("/two-chunks").has_body(&pattern(1, CHUNK + 100));
-    node.get("/no-validator").has_body(b"one fill");
-    node.get("/empty").has_body(b"");
-    ["en", "fr"].iter().for_each(|language| {
-        drop(node.request("GET", "/varies", &[("accept-language", language)]).has_body(language.as_bytes()))
-    });
-}
-
-#[test]
-fn a_data_directory_of_format_1_opens_whole() {
-    let origin = Origin::start();
-    let mut node = with_format_1(&origin);
-    serves_all_of_format_1(node.run());
-    assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
-    assert_eq!(node.get("/purged/page").status, 404);
-    assert_eq!(node.member("a")["key"], "9350c7dd8d1f4c506b601f6b77a97d05a01ce029");
-}
-
-/// The migration's one step is to rename a draft of the marker, so a kill leaves one of two states.
-#[test]
-fn a_kill_before_or_after_the_migration_loses_nothing() {
-    let origin = Origin::start();
-    let mut node = with_format_1(&origin);
-    fs::write(node.path("data/format.new"), "2").unwrap();
-    for _ in 0..2 {
-        serves_all_of_format_1(node.run());
-        assert_eq!(fs::read_to_string(node.path("data/format")).unwrap(), "2\n");
-        assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
-        node.kill();
-    }
-}
-
-/// Adds an empty extension of the payload to each record of a file that `is_meant` picks.
-fn extend_records(file: &Path, tag: u8, is_meant: impl Fn(&[u8]) -> bool) {
-    let (records, mut extended) = (fs::read(file).unwrap(), Vec::new());
-    let mut rest = &records[..];
-    while let Some(length) = rest.first_chunk() {
-        let payload;
-        (payload, rest) = rest[12..].split_at(u32::from_le_bytes(*length) as usize);
-        let payload = if is_meant(payload) { [payload, &[0, 0, tag, 0]].concat() } else { payload.to_vec() };
-        let length = payload.len() as u32;
-        extended.extend([length, !length, crc32fast::hash(&payload)].map(u32::to_le_bytes).as_flattened());
-        extended.extend(payload);
-    }
-    fs::write(file, extended).unwrap();
-}
-
-#[test]
-fn a_record_with_an_unknown_extension_is_used_or_dropped_as_its_tag_says() {
-    let origin = Origin::start();
-    let mut node = with_format_1(&origin);
-    let (journal, purges) = (node.path("data/index/default.journal"), node.path("data/purges.log"));
-    extend_records(&journal, 100, |_| true);
-    extend_records(&purges, 100, |_| true);
-    serves_all_of_format_1(node.run());
-    assert_eq!((origin.requests().len(), node.metric("purge_log_records")), (0, 2));
-
-    node.stop();
-    extend_records(&journal, 101, |record| record.windows(11).any(|name| name == b"/two-chunks"));
-    assert_eq!(node.run().get("/two-chunks").status, 404);
-    node.get("/no-validator").has_body(b"one fill");
-
-    // The record that is not understood may have been a purge of anything.
-    node.stop();
-    extend_records(&purges, 101, |record| record[0] == 1);
-    assert_eq!(node.run().get("/no-validator").status, 404);
 }

@@ -96,14 +96,20 @@ impl Node {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    /// Starts the process, and waits only until it accepts connections.
-    pub fn spawn(&mut self) -> &mut Self {
+    /// Starts the process, and waits for nothing.
+    pub fn launch(&mut self) -> &mut Self {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let config = self.config();
         let mut words = self.launcher.iter().map(String::as_str).chain([&self.binary, "serve", "--config", &config]);
-        let mut process = Command::new(words.next().unwrap()).args(words).stderr(log).spawn().unwrap();
-        eventually("the node listens", || connect(self.admin).is_ok() || process.try_wait().unwrap().is_some());
-        assert!(self.process.insert(process).try_wait().unwrap().is_none(), "the node did not start");
+        self.process = Some(Command::new(words.next().unwrap()).args(words).stderr(log).spawn().unwrap());
+        self
+    }
+
+    /// Starts the process, and waits only until it accepts connections.
+    pub fn spawn(&mut self) -> &mut Self {
+        let admin = self.launch().admin;
+        eventually("the node listens", || connect(admin).is_ok() || self.has_exited());
+        assert!(!self.has_exited(), "the node did not start");
         self
     }
 
@@ -144,6 +150,10 @@ impl Node {
     pub fn stop(&mut self) -> &mut Self {
         self.signal(Signal::TERM);
         self.await_exit()
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.process.as_mut().is_none_or(|process| process.try_wait().unwrap().is_some())
     }
 
     pub fn await_exit(&mut self) -> &mut Self {
@@ -236,7 +246,16 @@ impl Node {
 
     /// In the order in which they were made.
     pub fn chunk_files(&self) -> Vec<PathBuf> {
+        self.zone_files("chunk")
+    }
+
+    pub fn segments(&self) -> Vec<PathBuf> {
+        self.zone_files("segment")
+    }
+
+    fn zone_files(&self, kind: &str) -> Vec<PathBuf> {
         let mut files = files_under(&self.path("data/zones"));
+        files.retain(|file| file.extension().is_some_and(|extension| extension == kind));
         files.sort_by_key(|file| file.file_name().map(ToOwned::to_owned));
         files
     }

@@ -1,6 +1,6 @@
 //! Server CPU for small objects that are fetched, sent and stored.
 //!
-//! A round lasts until the server is idle, so writes that it had queued are paid for. Only objects that became files
+//! A round lasts until the server is idle, so writes that it had queued are paid for. Only objects that are in files
 //! count. The kernel's later writeback is charged to neither server.
 
 use crate::{
@@ -25,7 +25,7 @@ pub fn run() -> Result {
             fetch::check_all(server.address, &fetches, CONNECTIONS)?;
             machine::await_idle(&[&server.process])
         })?;
-        let stored = machine::stored_objects(&server.store, IMAGE_LENGTH)? - before;
+        let stored = (machine::stored_objects(&server.store, IMAGE_LENGTH)? - before).min(objects);
         if stored != objects {
             eprintln!("{} stored {stored} of {objects} objects", server.name);
         }

@@ -26,7 +26,8 @@ pub fn run() -> Result {
     let title = "`lossy`: MB/s from one peer, with a round trip of 2 ms and 1% of the packets lost";
     report::begin(&report::title(title, rounds), &["Ringside", "Baseline"]);
     for mtu in [1500, 9000] {
-        let conditions = Arc::new(Conditions { mtu: mtu.into(), delay: Duration::from_millis(1), loss: 0.01, ..Default::default() });
+        let conditions =
+            Arc::new(Conditions { mtu: mtu.into(), delay: Duration::from_millis(1), loss: 0.01, ..Default::default() });
         let start = |program: std::path::PathBuf| -> Result<_> {
             let reach = |port| path::open(port, &conditions);
             let cluster = Cluster::of(&program, 2, origin.address, "cluster.replicas = 1", reach)?;

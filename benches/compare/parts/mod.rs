@@ -10,6 +10,7 @@ mod lossy;
 mod offload;
 mod relay;
 mod secure;
+mod slow_disk;
 mod threads;
 
 use crate::{network, support::Result};
@@ -23,6 +24,7 @@ pub const ALL: &[Part] = &[
     ("hot", hits::hot),
     ("many", hits::many),
     ("latency", latency::run),
+    ("slow-disk", slow_disk::run),
     ("tls", secure::http1),
     ("h2", secure::http2),
     ("cold", cold::run),

@@ -3,7 +3,13 @@
 //! A file is read twice, so that nothing is stored before its hash is known to match, and whatever
 //! a kill leaves behind is sound. Nothing is ever evicted: the most valuable files come first.
 
-use std::{fs::File, io, os::unix::fs::FileExt, path::Path, sync::Arc};
+use std::{
+    fs::File,
+    io,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
@@ -15,6 +21,7 @@ use crate::{
     object::{Checksum, ChunkBytes, Failure, ObjectKey, ObjectMeta, Verification, multihash},
     site::joystream::{Asset, SNIFF_LEN},
     store::{Room, Store, Tombstones, Zone},
+    task,
     upstream::Timing,
 };
 
@@ -44,47 +51,49 @@ impl From<Failure> for Refusal {
 }
 
 pub struct Adopter<'a> {
-    zone: &'a Zone,
+    zone: &'a Arc<Zone>,
     tombstones: &'a Tombstones,
-    disk: &'a Path,
+    disks: &'a [PathBuf],
     space: &'a str,
     budget: Arc<Budget>,
     spare: Room,
 }
 
 impl<'a> Adopter<'a> {
-    pub fn new(
+    pub async fn new(
         store: &'a Store,
         zone: &str,
-        disk: &'a Path,
+        disks: &'a [PathBuf],
         space: &'a str,
         budget: Arc<Budget>,
     ) -> Result<Self, Exit> {
         let (zone, tombstones) = (store.zone(zone), store.tombstones());
-        let mut adopter = Self { zone, tombstones, disk, space, budget, spare: Room::default() };
-        // Also waits until the zone has dropped the chunks whose files are gone.
-        adopter.save()?;
+        let mut adopter = Self { zone, tombstones, disks, space, budget, spare: Room::default() };
+        // Also waits until the zone has been fitted to its size.
+        adopter.save().await?;
         adopter.spare = zone.spare_room();
         Ok(adopter)
     }
 
     /// Waits for the queued writes, and makes the index durable.
-    pub fn save(&self) -> Result<(), Exit> {
-        self.zone.advance_vectors().map_err(|error| Exit::Failed(format!("cannot write the index: {error}")))
+    pub async fn save(&self) -> Result<(), Exit> {
+        let zone = self.zone.clone();
+        task::blocking(move || zone.save())
+            .await
+            .map_err(|error| Exit::Failed(format!("cannot write the index: {error}")))
     }
 
     /// Whether the zone has the object, whole and verified.
-    pub fn holds(&self, key: &ObjectKey) -> bool {
-        self.zone.variants(key).iter().any(|(meta, chunks)| {
+    pub async fn holds(&self, key: &ObjectKey) -> bool {
+        self.zone.inspect(key).await.variants(key).iter().any(|(meta, chunks)| {
             let count = meta.length.map(|length| self.zone.chunk_size().covering(&(0..length)).len());
             matches!(meta.verification, Verification::Verified(_)) && count == Some(chunks.len())
         })
     }
 
-    pub fn credit(&self, key: &ObjectKey, uses: Uses) {
-        // At least one hit, since the last use of a chunk with none is not saved.
+    pub async fn credit(&self, key: &ObjectKey, uses: Uses) {
         let hits = u32::try_from(uses.popularity).unwrap_or(u32::MAX).max(1);
-        self.zone.inherit_uses(key, hits, uses.last_access_time.saturating_mul(1000));
+        self.zone.inspect(key).await.inherit_uses(key, hits, uses.last_access_time.saturating_mul(1000));
     }
 
     pub async fn adopt(&mut self, path: &Path, asset: Option<&Asset>, uses: Uses) -> Result<(), Refusal> {
@@ -98,11 +107,16 @@ impl<'a> Adopter<'a> {
         let first_bytes = read(&file, 0, size.min(SNIFF_LEN as u64))?;
         let meta = asset.meta(self.space, &first_bytes, 0, self.tombstones.seen(), Timing::now())?;
         require(self.zone.admits(&meta), "it is above the zone's max_object_size (limits.maxCachedItemSize)")?;
-        let (needed, freed) = (self.zone.room_for(size), self.zone.room_taken_by(&meta.key));
+        let object = self.zone.inspect(&meta.key).await;
+        let (needed, freed) = (self.zone.room_for(size), self.zone.room_taken_by(&object, &meta.key));
         let spare = (self.spare + freed).checked_sub(needed);
         let spare = spare.ok_or_else(|| Refusal::File("the zone has no room left for it".into()))?;
-        let free = rustix::fs::statvfs(self.disk).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
-        require(needed.bytes.saturating_add(DISK_RESERVE) <= free, "the disk has no room left for it")?;
+        let free =
+            self.disks.iter().flat_map(rustix::fs::statvfs).map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
+        require(
+            needed.bytes.saturating_add(DISK_RESERVE) <= free.min().unwrap_or(u64::MAX),
+            "the disk has no room left for it",
+        )?;
 
         let chunks = self.zone.chunk_size().covering(&(0..size));
         let checksums = chunks.map(|index| Ok(self.chunk(&file, index, size)?.1)).collect::<io::Result<Vec<_>>>()?;
@@ -113,11 +127,13 @@ impl<'a> Adopter<'a> {
         require(matches!(meta.verification, Verification::Verified(_)), "it has too many chunks to be verified")?;
 
         // What a node fetched for itself may be unverified, and must not end up under this metadata.
-        self.remove(&meta.key);
+        let remove =
+            || object.variants(&meta.key).iter().for_each(|(old, _)| self.zone.remove_version(&old.key, old.version));
+        remove();
         self.spare = self.spare + freed;
-        self.copy(&file, &meta, &checksums).await.inspect_err(|_| self.remove(&meta.key))?;
+        self.copy(&file, &meta, &checksums).await.inspect_err(|_| remove())?;
         self.spare = spare;
-        self.credit(&meta.key, uses);
+        self.credit(&meta.key, uses).await;
         Ok(())
     }
 
@@ -132,7 +148,7 @@ impl<'a> Adopter<'a> {
             let chunk = ChunkBytes { pieces: vec![bytes], checksum, _reservation: reservation.ok_or(Refusal::Store)? };
             self.write(meta, index, Arc::new(chunk)).await?;
         }
-        if self.holds(&meta.key) { Ok(()) } else { Err(Refusal::Store) }
+        if self.holds(&meta.key).await { Ok(()) } else { Err(Refusal::Store) }
     }
 
     /// Returns once the chunk is in its file.
@@ -152,10 +168,6 @@ impl<'a> Adopter<'a> {
         let bytes = read(file, size.start(index), size.len(index, Some(length)))?;
         let checksum = Checksum::of(std::slice::from_ref(&bytes), size, index, Some(length));
         Ok((bytes, checksum))
-    }
-
-    fn remove(&self, key: &ObjectKey) {
-        self.zone.variants(key).iter().for_each(|(meta, _)| self.zone.remove_version(key, meta.version));
     }
 }
 

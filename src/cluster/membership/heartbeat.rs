@@ -177,6 +177,7 @@ impl Membership {
         let kept =
             current.filter(|current| current.is_open() && current.silent_for().is_none()).unwrap_or(link).clone();
         let address = hello.profile.advertise.unwrap_or(kept.address());
+        kept.watch(link);
         let relinked = table.links.insert(link.peer, kept.clone()).is_none_or(|old| !Arc::ptr_eq(&old, &kept));
         if table.roster.heard(link.peer, address, hello.profile.clone(), Instant::now()) || relinked {
             self.publish(&table);

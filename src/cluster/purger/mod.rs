@@ -187,7 +187,8 @@ impl Purger {
                 let compacted =
                     log.compact(issued_before, || store.zones().try_for_each(|zone| zone.advance_vectors()));
                 if has_grown && !matches!(compacted, Ok(true)) {
-                    store.zones().for_each(|zone| zone.sweep());
+                    // One that fails is made up for by the next.
+                    store.zones().for_each(|zone| drop(zone.sweep()));
                 }
                 compacted
             });

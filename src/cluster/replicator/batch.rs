@@ -61,8 +61,9 @@ impl Replicator {
     /// `None` if it is no longer stored.
     async fn small_copy(&self, Owed { filled, may_have_it, .. }: &Owed) -> Option<SmallCopy> {
         let zone = &filled.space.zone;
-        let meta = zone.meta(&filled.meta.key, filled.meta.version)?;
-        let chunk = zone.chunk(&meta, 0)?;
+        let object = zone.inspect(&filled.meta.key).await;
+        let meta = object.meta(&filled.meta.key, filled.meta.version)?;
+        let chunk = object.chunk(&meta, 0)?;
         let bytes = if *may_have_it { None } else { Some(zone.read(&meta, &chunk).await?.0.whole().await.ok()?) };
         Some(SmallCopy { meta: self.sent(&meta), checksum: chunk.checksum, bytes })
     }
@@ -101,15 +102,15 @@ impl Replicator {
             let meta = meta.receive(link).ok_or(PeerError::Unexpected)?;
             let length =
                 meta.length.filter(|length| (1..SMALL_OBJECT).contains(length)).ok_or(PeerError::Unexpected)?;
-            let space = match self.welcome(link, &meta, None) {
-                Welcome::Yes(space) => space,
+            let (space, object) = match self.welcome(link, &meta, None).await {
+                Welcome::Yes(space, object) => (space, object),
                 Welcome::Never => continue,
                 Welcome::Later(_) => {
                     wanted.push(at);
                     continue;
                 }
             };
-            let mut chunk = space.zone.chunk(&meta, 0).inspect(|chunk| chunk.set_copy(false));
+            let mut chunk = object.chunk(&meta, 0).inspect(|chunk| chunk.set_copy(false));
             self.metrics.peer_bytes_received.inc_by(bytes.as_ref().map_or(0, |bytes| bytes.len() as u64));
             if let Some(bytes) = bytes.filter(|_| chunk.is_none())
                 && let Some(_reservation) = self.budget.try_reserve(length, Need::Spare)
@@ -119,7 +120,7 @@ impl Replicator {
                     return Err(FrameError::Checksum.into());
                 }
                 let bytes = ChunkBytes { pieces, checksum, _reservation };
-                let Some(taken) = self.take_chunk(link, &space, &meta, 0, bytes).await else { continue };
+                let Some(taken) = self.take_chunk(link, (&space, &object), &meta, 0, bytes).await else { continue };
                 chunk = taken;
             }
             match chunk {

@@ -139,7 +139,8 @@ impl Replicator {
     /// Returns once every owner has taken what is stored here of the object.
     pub async fn place_on_owners(&self, space: &Space, meta: Arc<ObjectMeta>) -> Result<(), Failure> {
         let (view, placement) = (self.membership.view(), space.naming.placement(&meta.key));
-        let (chunks, owners) = (Offered::all_stored(&space.zone, &meta), view.owners(&placement).collect::<Vec<_>>());
+        let object = space.zone.inspect(&meta.key).await;
+        let (chunks, owners) = (Offered::all_stored(&object, &meta), view.owners(&placement).collect::<Vec<_>>());
         for owner in owners {
             let is_able = owner.stores(&space.name, space.zone.chunk_size().bytes());
             if !(is_able && (owner.key == self.membership.key() || self.put(owner, space, &meta, &chunks, None).await))
@@ -170,6 +171,10 @@ impl Replicator {
         while self.all_debts().any(|debts| debts.is_paying()) && Instant::now() < deadline {
             sleep(LAST_PUTS / 100).await;
         }
+    }
+
+    pub fn is_paced(&self) -> bool {
+        self.serve_pacer.is_some()
     }
 
     /// Waits until `bytes` may go to a peer under `serve_rate`, and counts them.
@@ -247,26 +252,26 @@ impl Replicator {
         let Some((owner, first)) = view.peer(to.0).zip(debts.first_mut()) else { return Vec::new() };
         match first.batched_len {
             Some(_) => self.put_batch(owner, debts, None).await,
-            None if self.pay_single(owner, &mut first.filled).await => Vec::new(),
+            None if self.pay_single(owner, &mut first.filled, None).await => Vec::new(),
             None => debts,
         }
     }
 
-    async fn pay_single(&self, owner: &Peer, debt: &mut Filled) -> bool {
-        let zone = &debt.space.zone;
+    async fn pay_single(&self, owner: &Peer, debt: &mut Filled, pacer: Option<&Pacer>) -> bool {
+        let object = debt.space.zone.inspect(&debt.meta.key).await;
         // Purged bytes must not travel under the metadata of a later fill.
         if debt.bytes.is_some() && self.store.tombstones().is_dead(&debt.meta) {
             return true;
         }
         // The object may have been verified or renewed while this waited.
-        let meta = zone.meta(&debt.meta.key, debt.meta.version).filter(|stored| stored.length.is_some());
+        let meta = object.meta(&debt.meta.key, debt.meta.version).filter(|stored| stored.length.is_some());
         let meta = meta.unwrap_or_else(|| debt.meta.clone());
         let chunks: Vec<_> = match (debt.index, debt.bytes.take()) {
             (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
-            (Some(index), None) => zone.chunk(&meta, index).map(Offered::Stored).into_iter().collect(),
-            (None, _) => Offered::all_stored(zone, &meta),
+            (Some(index), None) => object.chunk(&meta, index).map(Offered::Stored).into_iter().collect(),
+            (None, _) => Offered::all_stored(&object, &meta),
         };
-        self.put(owner, &debt.space, &meta, &chunks, None).await
+        self.put(owner, &debt.space, &meta, &chunks, pacer).await
     }
 }
 

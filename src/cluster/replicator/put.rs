@@ -15,7 +15,7 @@ use crate::{
         Exchange, FrameError, Link, PeerError, Priority,
         wire::{Message, Pong, Put, SentMeta},
     },
-    store::{Chunk, Content, Zone},
+    store::{Chunk, Content, OpenObject, Zone},
 };
 
 /// Chunks in one offer.
@@ -31,15 +31,15 @@ pub(super) enum Offered {
 }
 
 pub(super) enum Welcome {
-    Yes(Arc<Space>),
+    Yes(Arc<Space>, Arc<OpenObject>),
     /// The offer is to come again.
     Later(Failure),
     Never,
 }
 
 impl Offered {
-    pub fn all_stored(zone: &Zone, meta: &ObjectMeta) -> Vec<Self> {
-        let stored = zone.variants(&meta.key).into_iter().filter(|(stored, _)| stored.version == meta.version);
+    pub fn all_stored(object: &OpenObject, meta: &ObjectMeta) -> Vec<Self> {
+        let stored = object.variants(&meta.key).into_iter().filter(|(stored, _)| stored.version == meta.version);
         stored.flat_map(|(_, chunks)| chunks).map(Self::Stored).collect()
     }
 
@@ -126,8 +126,8 @@ impl Replicator {
         let link = exchange.link.clone();
         self.membership.measure_clock(&link).await?;
         let meta = meta.receive(&link).filter(|meta| meta.length.is_some()).ok_or(PeerError::Unexpected)?;
-        let space = match self.welcome(&link, &meta, Some((chunk_size, offered.len()))) {
-            Welcome::Yes(space) => space,
+        let (space, object) = match self.welcome(&link, &meta, Some((chunk_size, offered.len()))).await {
+            Welcome::Yes(space, object) => (space, object),
             Welcome::Later(failure) => return exchange.pong(Pong::Failed(failure)).await,
             Welcome::Never => {
                 exchange.pong(Pong::Wanted(Vec::new())).await?;
@@ -142,7 +142,7 @@ impl Replicator {
         let (mut held, mut lacking) = (Vec::new(), Vec::new());
         for (index, checksum) in offered.into_iter().filter(|&(index, _)| size.len(index, meta.length) > 0) {
             // Only an owner is offered chunks, so any copy that it has is now its own.
-            match zone.chunk(&meta, index).inspect(|chunk| chunk.set_copy(false)) {
+            match object.chunk(&meta, index).inspect(|chunk| chunk.set_copy(false)) {
                 None => lacking.push((index, checksum)),
                 chunk => held.push(chunk),
             }
@@ -158,7 +158,8 @@ impl Replicator {
                 return Err(FrameError::Checksum.into());
             }
             held.extend(
-                self.take_chunk(&link, &space, &meta, index, ChunkBytes { pieces, checksum, _reservation }).await,
+                self.take_chunk(&link, (&space, &object), &meta, index, ChunkBytes { pieces, checksum, _reservation })
+                    .await,
             );
         }
 
@@ -171,18 +172,18 @@ impl Replicator {
     }
 
     /// Whether chunks of `meta` are to be stored. `offer` is their size and number, unless it is one small one.
-    pub(super) fn welcome(&self, from: &Link, meta: &Arc<ObjectMeta>, offer: Option<(u64, usize)>) -> Welcome {
+    pub(super) async fn welcome(&self, from: &Link, meta: &Arc<ObjectMeta>, offer: Option<(u64, usize)>) -> Welcome {
+        let Some(space) = self.spaces.named(meta.key.space()) else { return Welcome::Never };
+        let object = space.zone.inspect(&meta.key).await;
         let (tombstones, has_chunks) = (self.store.tombstones(), offer.is_none_or(|(_, count)| count > 0));
         // Stored chunks could not be told from purged ones. The purge is on its way.
         if has_chunks && !tombstones.seen().includes(&meta.purge_vector) {
             return Welcome::Later(Failure::new(FailureKind::Overloaded, "a purge has yet to arrive"));
         }
         let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(&meta.key, &meta.purge_vector);
-        let fits = |space: &Arc<Space>| {
-            offer.is_none_or(|(size, _)| space.zone.chunk_size().bytes() == size) && space.zone.admits(meta)
-        };
-        match self.spaces.named(meta.key.space()).filter(|space| is_wanted && fits(space)) {
-            Some(space) if !tombstones.is_superseded(meta) && space.zone.observe(meta) => Welcome::Yes(space),
+        let fits = offer.is_none_or(|(size, _)| space.zone.chunk_size().bytes() == size) && space.zone.admits(meta);
+        match (is_wanted && fits).then_some(space) {
+            Some(space) if !tombstones.is_superseded(meta) && space.zone.observe(meta) => Welcome::Yes(space, object),
             // Until its sender has dropped the version, or the origin has confirmed it.
             Some(_) if has_chunks => {
                 self.membership.tell_outdated(from.peer, meta);
@@ -196,13 +197,12 @@ impl Replicator {
     pub(super) async fn take_chunk(
         self: &Arc<Self>,
         from: &Link,
-        space: &Arc<Space>,
+        (space, object): (&Arc<Space>, &OpenObject),
         meta: &Arc<ObjectMeta>,
         index: u32,
         bytes: ChunkBytes,
     ) -> Option<Option<Arc<Chunk>>> {
-        if space.zone.meta(&meta.key, meta.version).is_some_and(|stored| !stored.may_have_chunk(index, &bytes.checksum))
-        {
+        if object.meta(&meta.key, meta.version).is_some_and(|stored| !stored.may_have_chunk(index, &bytes.checksum)) {
             return None;
         }
         let chunk = space.zone.insert(meta, index, Arc::new(bytes), drop).await;

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Filled, Replicator};
 use crate::{
-    cluster::view::Peer,
+    cluster::{Space, view::Peer},
     object::{ChunkSize, ObjectKey, Want},
     peer::{PeerKey, STREAM_WINDOW},
     task,
@@ -73,6 +73,19 @@ impl Replicator {
         for filled in debts {
             self.membership.view().peer(owner).inspect(|owner| self.owe(owner, filled, true));
         }
+    }
+
+    /// Keeps the object's relays on record until a chunk has been stored, although they may have read it before.
+    pub fn prolong_relays(self: &Arc<Self>, space: &Space, key: &ObjectKey) -> Vec<Relay> {
+        if self.relays.0.is_empty() {
+            return Vec::new();
+        }
+        let prolong = |owner: &Peer| {
+            let name = (owner.key, key.clone());
+            self.relays.0.get_mut(&name)?.relays += 1;
+            Some(Relay { replicator: self.clone(), name })
+        };
+        self.membership.view().owners(&space.naming.placement(key)).filter_map(prolong).collect()
     }
 
     /// `None` unless the asker owns the object.

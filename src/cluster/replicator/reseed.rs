@@ -9,16 +9,16 @@ use tokio::time::sleep;
 use super::{
     Filled, Owed, Replicator, creditor,
     debts::{BATCH_BYTES, Creditor},
-    put::Offered,
 };
 use crate::{
     cluster::{
         roster::State,
         view::{Peer, View},
     },
-    object::ObjectKey,
+    object::ObjectMeta,
     peer::PeerKey,
     store::Zone,
+    task,
 };
 
 /// Changes come in bursts, and one sweep serves a whole burst.
@@ -96,7 +96,15 @@ impl Sweep<'_> {
     async fn run(&self) {
         let zones: Vec<_> = self.replicator.store.zones().collect();
         for zone in zones {
-            stream::iter(zone.keys()).for_each_concurrent(OBJECTS_AT_ONCE, |key| self.offer(zone, key)).await;
+            let mut walk = zone.walk();
+            while let Some((metas, rest)) = task::blocking(move || Some((walk.next()?, walk))).await {
+                let metas = metas
+                    .inspect_err(|error| tracing::warn!("zone {}: cannot reseed some objects: {error}", zone.name));
+                stream::iter(metas.unwrap_or_default())
+                    .for_each_concurrent(OBJECTS_AT_ONCE, |meta| self.offer(zone, meta))
+                    .await;
+                walk = rest;
+            }
         }
         let unfilled = std::mem::take(&mut *self.batches.lock());
         for (owner, (batch, _)) in unfilled.into_iter().filter_map(|(key, batch)| Some((self.view.peer(key)?, batch))) {
@@ -104,13 +112,16 @@ impl Sweep<'_> {
         }
     }
 
-    async fn offer(&self, zone: &Arc<Zone>, key: ObjectKey) {
+    async fn offer(&self, zone: &Arc<Zone>, meta: Arc<ObjectMeta>) {
         tokio::task::coop::consume_budget().await;
-        let replicator = self.replicator;
+        let (replicator, key) = (self.replicator, &meta.key);
         let Some(space) = replicator.spaces.named(key.space()).filter(|space| Arc::ptr_eq(&space.zone, zone)) else {
             return;
         };
-        let placement = space.naming.placement(&key);
+        if meta.length.is_none() || replicator.store.tombstones().is_dead(&meta) {
+            return;
+        }
+        let placement = space.naming.placement(key);
         let owners: Vec<_> = self.view.owners(&placement).collect();
         let is_settled =
             |settled: &View| settled.owners(&placement).map(creditor).eq(owners.iter().map(|o| creditor(o)));
@@ -119,20 +130,17 @@ impl Sweep<'_> {
             if !replicator.takes(owner, &space) || is_settled && !self.overflowed.contains(&creditor(owner)) {
                 continue;
             }
-            for (meta, chunks) in zone.variants(&key).into_iter().filter(|(meta, _)| meta.length.is_some()) {
-                let owed = Owed::new(owner, Filled { space: space.clone(), meta, index: None, bytes: None }, true);
-                if let Some(len) = owed.batched_len {
-                    self.offer_batch(owner, self.add_to_batch(owner, owed, len)).await;
-                    continue;
-                }
-                replicator.reseed_pacer.wait(OFFER_COST).await;
-                let (chunks, pacer) =
-                    (chunks.into_iter().map(Offered::Stored).collect::<Vec<_>>(), &replicator.reseed_pacer);
-                if self.is_failing(owner)
-                    || !replicator.put(owner, &space, &owed.filled.meta, &chunks, Some(pacer)).await
-                {
-                    replicator.owe(owner, owed.filled, true);
-                }
+            let mut owed =
+                Owed::new(owner, Filled { space: space.clone(), meta: meta.clone(), index: None, bytes: None }, true);
+            if let Some(len) = owed.batched_len {
+                self.offer_batch(owner, self.add_to_batch(owner, owed, len)).await;
+                continue;
+            }
+            replicator.reseed_pacer.wait(OFFER_COST).await;
+            if self.is_failing(owner)
+                || !replicator.pay_single(owner, &mut owed.filled, Some(&replicator.reseed_pacer)).await
+            {
+                replicator.owe(owner, owed.filled, true);
             }
         }
     }

@@ -211,8 +211,9 @@ fn log_level<'a>(key: &str, level: &'a str) -> Result<(&'a str, &'static str), P
 fn place_zone(settings: &mut Settings, argus: &mut Argus) {
     let zone = settings.zones.get_mut("default");
     let Some(zone) = zone.filter(|zone| zone.storage == StorageKind::Disk && zone.path.is_none()) else { return };
-    zone.path = placement::zone_path(&argus.assets, &settings.node.data_dir);
-    if let Some(path) = zone.path.as_ref().filter(|path| path.ends_with(placement::SUBDIRECTORY)) {
+    let path = placement::zone_path(&argus.assets, &settings.node.data_dir);
+    zone.path = path.clone().map(|path| super::values::Paths(vec![path]));
+    if let Some(path) = path.as_ref().filter(|path| path.ends_with(placement::SUBDIRECTORY)) {
         argus.notices.push(format!(
             "chunks are kept in {}, as directories.assets has a disk to itself; remove them before going back to Argus",
             path.display()

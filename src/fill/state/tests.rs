@@ -145,6 +145,7 @@ impl Rig {
         let weak = Arc::downgrade(&presence);
         self.readers.push((presence, answer));
         self.step(Event::Request(FillRequest {
+            object: self.backend.zone().open_now(&query.request.key),
             query,
             subject,
             presence: weak,

@@ -35,6 +35,7 @@ pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
     sampled.set("ready", &[], flag(admin.readiness().is_ok()));
     sampled.set("problems", &[], report.problems.len() as f64);
     sampled.set("memory_used_bytes", &[], node.budget.used() as f64);
+    sampled.set("memory_tier_bytes", &[], node.store.memory_tier_bytes() as f64);
     sampled.set("memory_limit_bytes", &[], node.budget.limit() as f64);
     sampled.set("client_connections", &[], admin.node.public.connections() as f64);
     node.metrics.replication_backlog.set(node.replicator.backlog() as i64);
@@ -53,6 +54,7 @@ pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
     for zone in node.store.zones() {
         sampled.set("zone_size_bytes", &[&zone.name], zone.settings.size.0 as f64);
         sampled.set("zone_failing", &[&zone.name], flag(zone.is_failing()));
+        sampled.set("failing_disks", &[&zone.name], zone.failing_disks() as f64);
     }
     for origin in overview::origins(&node.sites.load()) {
         let labels = [&*origin.site, &origin.url];

@@ -123,7 +123,7 @@ pub(super) async fn overview(admin: Data<Admin>) -> Json<Overview> {
 
 fn describe_zone(zone: &Zone) -> ZoneReport {
     ZoneReport {
-        name: zone.name.clone(),
+        name: zone.name.to_string(),
         used: zone.usage().bytes,
         size: zone.settings.size.0,
         chunks: zone.usage().chunks,

@@ -46,7 +46,7 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
             .filter_map(|name| headers.get(name))
             .filter(|path| !path.starts_with("//"));
         for key in named.filter_map(|path| incoming.site.naming.key(&incoming.site.space, path)).chain([key]) {
-            let is_held_here = node.fills.holds(&incoming.site.backend, &key);
+            let is_held_here = node.fills.holds(&incoming.site.backend, &key).await;
             node.purger.invalidate(key, is_held_here).await;
         }
     }

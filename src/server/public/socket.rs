@@ -14,6 +14,7 @@ use std::{
     task::{Context, Poll},
 };
 
+use futures_util::future::BoxFuture;
 pub use system::without_copying;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -26,6 +27,9 @@ use super::connection::Connection;
 /// Smaller pieces are read. actix-http would copy the smallest, and touching the mapping of a truncated file is fatal.
 pub const MIN_UNCOPIED: u64 = 32 << 10;
 
+/// A read of what is to be sent next, which the page cache lacks.
+type Prefetch = Option<BoxFuture<'static, io::Result<()>>>;
+
 pub struct Socket {
     stream: TcpStream,
     pub connection: Rc<Connection>,
@@ -33,13 +37,14 @@ pub struct Socket {
     /// What the kernel had yet to deliver at the last look.
     queued: Option<i32>,
     has_stalled: bool,
+    prefetch: Prefetch,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, connection: Rc<Connection>) -> Self {
         let mut watchdog = interval_at(Instant::now() + connection.tick(), connection.tick());
         watchdog.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self { stream, connection, watchdog, queued: None, has_stalled: false }
+        Self { stream, connection, watchdog, queued: None, has_stalled: false, prefetch: None }
     }
 
     /// Stands in for `Poll::Pending`, and ends the connection once its client has stalled.
@@ -87,7 +92,12 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let sent = if self.connection.is_secure { None } else { system::poll_send_file(&self.stream, context, slices) };
+        let Self { stream, connection, prefetch, .. } = &mut *self;
+        let sent = if connection.is_secure { None } else { system::poll_send_file(stream, prefetch, context, slices) };
+        // It is not the client that is slow.
+        if prefetch.is_some() {
+            return Poll::Pending;
+        }
         let polled = sent.unwrap_or_else(|| match slices {
             [only] => Pin::new(&mut self.stream).poll_write(context, only),
             _ => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
@@ -112,66 +122,108 @@ impl AsyncWrite for Socket {
 #[cfg(target_os = "linux")]
 mod system {
     use std::{
+        cell::RefCell,
         collections::BTreeMap,
-        fs::File,
         io::{self, IoSlice},
         ops::Range,
         os::fd::AsRawFd,
-        sync::Arc,
+        sync::{Arc, Weak, atomic::Ordering::Relaxed},
         task::{Context, Poll, ready},
     };
 
     use bytes::Bytes;
-    use memmap2::{Mmap, MmapOptions};
-    use parking_lot::RwLock;
+    use futures_util::FutureExt;
+    use memmap2::MmapOptions;
     use rustix::net::SendFlags;
     use tokio::{io::Interest, net::TcpStream};
 
-    use super::MIN_UNCOPIED;
-    use crate::store::ChunkFile;
+    use super::{MIN_UNCOPIED, Prefetch};
+    use crate::{clock, store::ChunkFile};
 
-    /// The length and file of each live mapping, by its address.
-    static MAPPINGS: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
+    /// Pages that have just been seen in the page cache, and sent, are taken to stay there for this long.
+    const CACHED_FOR_MS: u64 = 250;
 
-    struct Mapping(Mmap);
+    /// The smallest that any machine has.
+    const PAGE: usize = 4096;
 
-    impl AsRef<[u8]> for Mapping {
+    thread_local! {
+        /// The files of which this worker has made pieces, by the address of their mapping. One that is still alive
+        /// still has that address.
+        static MAPPINGS: RefCell<Mappings> = RefCell::default();
+    }
+
+    #[derive(Default)]
+    struct Mappings {
+        files: BTreeMap<usize, Weak<ChunkFile>>,
+        prune_at: usize,
+    }
+
+    /// Keeps the file open for as long as a part of it may be sent.
+    struct Piece(Arc<ChunkFile>, Range<usize>);
+
+    impl AsRef<[u8]> for Piece {
         fn as_ref(&self) -> &[u8] {
-            &self.0
+            &view(&self.0).unwrap_or_default()[self.1.clone()]
         }
     }
 
-    /// Runs before the address is unmapped, and so before anything else can be given it.
-    impl Drop for Mapping {
-        fn drop(&mut self) {
-            MAPPINGS.write().remove(&self.0.as_ptr().addr());
-        }
+    fn view(chunk: &ChunkFile) -> Option<&[u8]> {
+        // SAFETY: chunk files are written once and never changed, and the mapping is not read.
+        let map = || unsafe { MmapOptions::new().len(chunk.len as usize).map(&chunk.file) }.ok().map(Bytes::from_owner);
+        chunk.view.get_or_init(map).as_deref()
     }
 
-    /// Only for a sized body on a plain HTTP/1 connection: anything else would read the piece.
-    pub fn without_copying(chunk: &ChunkFile, range: Range<u64>) -> Option<Bytes> {
+    /// Only for a sized body on a plain HTTP/1 connection of this thread: anything else would read the piece.
+    pub fn without_copying(chunk: &Arc<ChunkFile>, range: Range<u64>) -> Option<Bytes> {
         if range.end - range.start < MIN_UNCOPIED {
             return None;
         }
-        let view = chunk.view.get_or_init(|| {
-            // SAFETY: chunk files are written once and never changed, and the mapping is not read.
-            let map = unsafe { MmapOptions::new().len(chunk.len as usize).map(&*chunk.file) }.ok()?;
-            MAPPINGS.write().insert(map.as_ptr().addr(), (map.len(), chunk.file.clone()));
-            Some(Bytes::from_owner(Mapping(map)))
+        let address = view(chunk)?.as_ptr().addr();
+        MAPPINGS.with_borrow_mut(|Mappings { files, prune_at }| {
+            files.insert(address, Arc::downgrade(chunk));
+            if files.len() > *prune_at {
+                files.retain(|_, file| file.strong_count() > 0);
+                *prune_at = 2 * files.len() + 64;
+            }
         });
-        Some(view.as_ref()?.slice(range.start as usize..range.end as usize))
+        Some(Bytes::from_owner(Piece(chunk.clone(), range.start as usize..range.end as usize)))
     }
 
-    fn file_behind(slice: &[u8]) -> Option<(Arc<File>, u64)> {
+    fn file_behind(slice: &[u8]) -> Option<(Arc<ChunkFile>, u64)> {
         let address = slice.as_ptr().addr();
-        let mappings = MAPPINGS.read();
-        let (start, (len, file)) = mappings.range(..=address).next_back()?;
-        (address - start < *len).then(|| (file.clone(), (address - start) as u64))
+        MAPPINGS.with_borrow_mut(|Mappings { files, .. }| {
+            loop {
+                let (&start, file) = files.range(..=address).next_back()?;
+                let offset = (address - start) as u64;
+                match file.upgrade() {
+                    Some(file) => return (offset < file.len).then_some((file, offset)),
+                    None => drop(files.remove(&start)),
+                }
+            }
+        })
+    }
+
+    /// Whether the page cache has the file from `offset` on. If that cannot be told, it counts as there.
+    fn is_cached(chunk: &ChunkFile, offset: u64) -> bool {
+        let now = clock::unix_millis();
+        if now.abs_diff(chunk.cached_at.load(Relaxed)) < CACHED_FOR_MS {
+            return true;
+        }
+        let Some(view) = view(chunk) else { return true };
+        let (mut pages, page) = (vec![1; view.len().div_ceil(PAGE)], rustix::param::page_size());
+        // SAFETY: the mapping is whole and aligned, and `pages` has a byte for each of its pages.
+        unsafe { libc::mincore(view.as_ptr().cast_mut().cast(), view.len(), pages.as_mut_ptr()) };
+        let last_missing = pages.iter().rposition(|page| page & 1 == 0);
+        if last_missing.is_none() {
+            chunk.cached_at.store(now, Relaxed);
+        }
+        last_missing.is_none_or(|missing| missing < offset as usize / page)
     }
 
     /// `None` unless `slices` is a piece of a file, with or without a head before it.
     pub fn poll_send_file(
         stream: &TcpStream,
+        prefetch: &mut Prefetch,
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Option<Poll<io::Result<usize>>> {
@@ -180,15 +232,24 @@ mod system {
             [head, piece] if piece.len() as u64 >= MIN_UNCOPIED => (&**head, piece),
             _ => return None,
         };
-        let (file, mut offset) = file_behind(piece)?;
-        let mut send = || match head {
-            [] => Ok(rustix::fs::sendfile(stream, &file, Some(&mut offset), piece.len())?),
+        let (chunk, offset) = file_behind(piece)?;
+        let send = || match head {
+            [] => Ok(rustix::fs::sendfile(stream, &chunk.file, Some(&mut { offset }), piece.len())?),
             // The piece follows in the next call, and `MORE` lets the two share a packet.
             head => Ok(rustix::net::send(stream, head, SendFlags::MORE | SendFlags::NOSIGNAL)?),
         };
         let mut poll = || loop {
             ready!(stream.poll_write_ready(context))?;
-            match stream.try_io(Interest::WRITABLE, &mut send) {
+            // `sendfile` would wait for the disk, and so would every other client of this worker.
+            if prefetch.is_none() && !is_cached(&chunk, offset) {
+                *prefetch = Some(chunk.clone().prefetch(offset).boxed());
+            }
+            if let Some(reading) = prefetch {
+                let read = ready!(reading.poll_unpin(context));
+                *prefetch = None;
+                read?;
+            }
+            match stream.try_io(Interest::WRITABLE, send) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 sent => return Poll::Ready(sent),
             }
@@ -214,11 +275,16 @@ mod system {
 
     use tokio::net::TcpStream;
 
-    pub fn without_copying(_: &crate::store::ChunkFile, _: Range<u64>) -> Option<bytes::Bytes> {
+    pub fn without_copying(_: &std::sync::Arc<crate::store::ChunkFile>, _: Range<u64>) -> Option<bytes::Bytes> {
         None
     }
 
-    pub fn poll_send_file(_: &TcpStream, _: &mut Context<'_>, _: &[IoSlice<'_>]) -> Option<Poll<io::Result<usize>>> {
+    pub fn poll_send_file(
+        _: &TcpStream,
+        _: &mut super::Prefetch,
+        _: &mut Context<'_>,
+        _: &[IoSlice<'_>],
+    ) -> Option<Poll<io::Result<usize>>> {
         None
     }
 

@@ -9,7 +9,7 @@ use hashlink::LinkedHashMap;
 use crate::{
     fill::Provenance,
     object::{ObjectMeta, Proof, Version},
-    store::{Tombstones, Zone},
+    store::{OpenObject, Tombstones},
 };
 
 /// Chunks of all objects together. Beyond it the least recently used object's are dropped, and rebuilt from the store.
@@ -34,7 +34,7 @@ impl PartialHashes {
     /// Notes a chunk, if there is one. Gives all `count` of them once they are known, and else the first that are not.
     pub fn advance(
         &mut self,
-        (zone, tombstones): (&Zone, &Tombstones),
+        (object, tombstones): (&OpenObject, &Tombstones),
         meta: &Arc<ObjectMeta>,
         count: u32,
         chunk: Option<(u32, Provenance)>,
@@ -42,7 +42,7 @@ impl PartialHashes {
         let new = || PartialHash { meta: meta.clone(), chunks: BTreeMap::new(), first_gap: 0 };
         let mut hash = self.take(meta.version).filter(|hash| !tombstones.is_dead(&hash.meta)).unwrap_or_else(new);
         hash.chunks.extend(chunk);
-        let Some(gap) = hash.gap(zone, count) else { return Ok(hash.chunks.into_values().collect()) };
+        let Some(gap) = hash.gap(object, count) else { return Ok(hash.chunks.into_values().collect()) };
         self.put(hash);
         Err(gap)
     }
@@ -64,11 +64,11 @@ impl PartialHashes {
 
 impl PartialHash {
     /// Takes from the store what it can, and returns the first chunks that neither has.
-    fn gap(&mut self, zone: &Zone, count: u32) -> Option<Range<u32>> {
+    fn gap(&mut self, object: &OpenObject, count: u32) -> Option<Range<u32>> {
         while self.first_gap < count {
             let index = self.first_gap;
             if !self.chunks.contains_key(&index) {
-                let Some(stored) = zone.chunk(&self.meta, index) else {
+                let Some(stored) = object.chunk(&self.meta, index) else {
                     return Some(index..self.chunks.range(index..).next().map_or(count, |(&next, _)| next));
                 };
                 self.chunks.insert(index, Provenance { checksum: stored.checksum, origins: Default::default() });

@@ -78,7 +78,8 @@ impl Verifier {
     ) -> Result<Progress, Failure> {
         let (parts, zone) = (&self.all.parts, backend.zone());
         let count = zone.chunk_size().covering(&(0..meta.length.unwrap_or(u64::MAX))).end;
-        if let Some(verified) = zone.meta(&meta.key, meta.version).filter(|stored| stored.proof().is_some()) {
+        let object = zone.inspect(&meta.key).await;
+        if let Some(verified) = object.meta(&meta.key, meta.version).filter(|stored| stored.proof().is_some()) {
             return Ok(Progress::Verified(verified));
         }
         // A purged fill goes on for its readers, and its chunks say nothing about the next one's.
@@ -87,7 +88,7 @@ impl Verifier {
         else {
             return Ok(Progress::Unverifiable);
         };
-        let chunks = match self.all.hashes.lock().advance((zone, &parts.tombstones), meta, count, chunk) {
+        let chunks = match self.all.hashes.lock().advance((&object, &parts.tombstones), meta, count, chunk) {
             Ok(chunks) => chunks,
             Err(gap) => return Ok(Progress::Lacking(gap)),
         };
@@ -151,7 +152,8 @@ impl Integrity for Verifier {
 
     fn refute<'a>(&'a self, backend: &'a Backend, meta: &'a ObjectMeta, mismatch: Failure) -> BoxFuture<'a, Failure> {
         async move {
-            if backend.zone().meta(&meta.key, meta.version).is_some_and(|stored| stored.proof().is_some()) {
+            let object = backend.zone().inspect(&meta.key).await;
+            if object.meta(&meta.key, meta.version).is_some_and(|stored| stored.proof().is_some()) {
                 return Failure::new(FailureKind::BadReply, mismatch.detail);
             }
             if !self.all.parts.tombstones.is_dead(meta) {

@@ -72,7 +72,7 @@ impl Seeder {
         for meta in metas {
             let (chunks, deadline) =
                 (zone.chunk_size().covering(&Want::Whole.of(&meta)), Instant::now() + STORE_TIMEOUT);
-            while zone.first_missing(&meta, chunks.clone()).is_some() {
+            while zone.inspect(&meta.key).await.first_missing(&meta, chunks.clone()).is_some() {
                 if Instant::now() > deadline {
                     return Err(Failure::new(
                         FailureKind::Status(507),
@@ -87,11 +87,11 @@ impl Seeder {
     }
 
     async fn complete(&self, query: Query, yields: bool) -> Result<(Arc<ObjectMeta>, CacheResult), Failure> {
-        if yields && query.backend.zone().find(&query.request).is_none() {
+        let mut follower = Follower::new(self.fills.clone(), query.clone()).await;
+        if yields && follower.object().find(&query.request).is_none() {
             self.give_way(&query.backend).await;
         }
         let _fetching = self.fetching.acquire().await;
-        let mut follower = Follower::new(self.fills.clone(), query);
         let Grant::Shared(share) = follower.open(Want::Whole).await? else {
             return Err(Failure::new(FailureKind::BadReply, "the source's reply may not be stored"));
         };

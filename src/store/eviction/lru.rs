@@ -1,31 +1,26 @@
 //! Least recently used. Exact, although a chunk is moved only when it surfaces.
 
-use std::sync::Arc;
-
-use super::{
-    Policy,
-    queue::{ByRecency, Seen},
-};
-use crate::store::Chunk;
+use super::{Policy, queue::ByRecency};
+use crate::store::slots::{SlotId, Slots};
 
 #[derive(Default)]
 pub struct Lru(ByRecency);
 
 impl Policy for Lru {
-    fn admit(&mut self, chunk: Arc<Chunk>) {
-        self.0.push(Seen::new(chunk));
+    fn admit(&mut self, slots: &Slots, chunk: SlotId) {
+        self.0.push(slots, chunk);
     }
 
-    fn evict(&mut self, _now: u64) -> Option<Arc<Chunk>> {
+    fn evict(&mut self, slots: &Slots, _now: u64) -> Option<SlotId> {
         // One lap at most, in case every chunk is hit as fast as it is moved.
         for _ in 0..self.0.len() {
-            let Some(hit) = self.0.pop_if_hit() else { break };
-            self.0.push(hit);
+            let Some(hit) = self.0.pop_if_hit(slots) else { break };
+            self.0.push(slots, hit);
         }
-        self.0.pop().map(|seen| seen.chunk)
+        self.0.pop(slots)
     }
 
-    fn prune(&mut self) {
-        self.0.prune();
+    fn retain(&mut self, slots: &Slots, keep: &mut dyn FnMut(SlotId) -> bool) {
+        self.0.retain(slots, keep);
     }
 }

@@ -1,29 +1,30 @@
 //! Eviction policies.
 //!
-//! A hit only updates two counters on its chunk ([`Chunk::touch`]). A policy belongs to the zone's
-//! writer thread and reads those counters when a chunk comes up for eviction, so none has a lock.
+//! A hit only updates the counters in its chunk's slot. A policy belongs to the zone's writer and reads those
+//! counters when a chunk comes up for eviction, so none has a lock.
 
+mod ghosts;
 mod lru;
 mod lru_sp;
 mod queue;
 mod s3_fifo;
 mod slru;
 
-use std::sync::Arc;
+pub use queue::Fifo;
 
-use super::Chunk;
+use super::slots::{SlotId, Slots};
 use crate::config::PolicyKind;
 
 pub trait Policy: Send {
     /// Takes on a chunk. At start, chunks come least recently used first, with their saved hits.
-    fn admit(&mut self, chunk: Arc<Chunk>);
+    fn admit(&mut self, slots: &Slots, chunk: SlotId);
 
     /// Chooses a chunk and forgets it; `None` only when it knows no chunk.
     /// It may name one that has been removed meanwhile. `now` is in Unix microseconds.
-    fn evict(&mut self, now: u64) -> Option<Arc<Chunk>>;
+    fn evict(&mut self, slots: &Slots, now: u64) -> Option<SlotId>;
 
-    /// Forgets the chunks that have been removed.
-    fn prune(&mut self);
+    /// Forgets the chunks that `keep` refuses, and does not look at them again.
+    fn retain(&mut self, slots: &Slots, keep: &mut dyn FnMut(SlotId) -> bool);
 }
 
 pub fn policy(kind: PolicyKind) -> Box<dyn Policy> {

@@ -1,137 +1,115 @@
 //! The two orders that policies are built from.
 
-use std::{
-    cmp::Ordering,
-    collections::{BinaryHeap, VecDeque},
-    sync::Arc,
-};
+use std::{cmp::Reverse, collections::BinaryHeap};
 
-use crate::store::Chunk;
+use crate::store::slots::{Kind, SlotId, Slots};
 
-/// A chunk, and its counters when the policy last looked.
-pub struct Seen {
-    pub chunk: Arc<Chunk>,
-    pub last_used: u64,
-    pub hits: u32,
-}
-
-impl Seen {
-    /// With none of the chunk's hits accounted for.
-    pub fn new(chunk: Arc<Chunk>) -> Self {
-        Self { last_used: chunk.last_used(), hits: 0, chunk }
-    }
-
-    /// Catches up, and returns the hits since the last look.
-    pub fn refresh(&mut self) -> u32 {
-        let before = std::mem::replace(&mut self.hits, self.chunk.hits());
-        self.last_used = self.chunk.last_used();
-        self.hits.saturating_sub(before)
-    }
-
-    pub fn is_current(&self) -> bool {
-        self.hits == self.chunk.hits()
-    }
-
-    /// Bodiless metadata still takes a block.
-    pub fn weight(&self) -> u64 {
-        self.chunk.size().max(4096)
-    }
-}
-
-/// First in, first out.
+/// First in, first out. It is linked through the slots, and takes no memory of its own.
 #[derive(Default)]
 pub struct Fifo {
-    queue: VecDeque<Seen>,
+    first: SlotId,
+    last: SlotId,
+    len: usize,
+    /// About the KiB that its chunks take.
     pub weight: u64,
 }
 
+/// It must not change when a record is renewed.
+fn weight(slots: &Slots, chunk: SlotId) -> u64 {
+    let extent = slots[chunk].extent();
+    u64::from(match extent.kind {
+        Kind::File => extent.len.div_ceil(1024),
+        Kind::Packed => extent.object_kib,
+        Kind::Bodiless | Kind::Meta => 1,
+    })
+}
+
 impl Fifo {
-    pub fn push(&mut self, seen: Seen) {
-        self.weight += seen.weight();
-        self.queue.push_back(seen);
+    pub fn push(&mut self, slots: &Slots, chunk: SlotId) {
+        match self.len {
+            0 => self.first = chunk,
+            _ => slots[self.last].set_next(chunk),
+        }
+        (self.last, self.len, self.weight) = (chunk, self.len + 1, self.weight + weight(slots, chunk));
     }
 
-    pub fn pop(&mut self) -> Option<Seen> {
-        self.queue.pop_front().inspect(|seen| self.weight -= seen.weight())
+    pub fn peek(&self) -> Option<SlotId> {
+        (self.len > 0).then_some(self.first)
     }
 
-    pub fn len(&self) -> usize {
-        self.queue.len()
+    pub fn pop(&mut self, slots: &Slots) -> Option<SlotId> {
+        let chunk = self.peek()?;
+        (self.first, self.len, self.weight) = (slots[chunk].next(), self.len - 1, self.weight - weight(slots, chunk));
+        Some(chunk)
     }
 
-    pub fn prune(&mut self) {
-        self.queue.retain(|seen| !seen.chunk.is_removed());
-        self.weight = self.queue.iter().map(Seen::weight).sum();
+    pub(in crate::store) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn retain(&mut self, slots: &Slots, keep: &mut dyn FnMut(SlotId) -> bool) {
+        for _ in 0..self.len {
+            self.pop(slots).filter(|&chunk| keep(chunk)).inspect(|&chunk| self.push(slots, chunk));
+        }
     }
 }
 
-/// Oldest [`Seen::last_used`] first.
+/// The least recently used first, once [`pop_if_hit`](Self::pop_if_hit) has nothing more.
 ///
 /// New chunks arrive in that order and go in a queue; only re-sorted ones pay for the heap.
 #[derive(Default)]
 pub struct ByRecency {
-    in_order: VecDeque<Seen>,
-    resorted: BinaryHeap<Oldest>,
+    in_order: Fifo,
+    /// The last use of the last in the queue.
+    newest: u64,
+    /// The two halves of a last use, and the chunk.
+    resorted: BinaryHeap<Reverse<[u32; 3]>>,
 }
 
 impl ByRecency {
-    pub fn push(&mut self, seen: Seen) {
-        if self.in_order.back().is_none_or(|last| last.last_used <= seen.last_used) {
-            self.in_order.push_back(seen);
+    pub fn push(&mut self, slots: &Slots, chunk: SlotId) {
+        let uses = &slots[chunk].uses;
+        uses.set_unseen(0);
+        if self.in_order.len == 0 || self.newest <= uses.last_used() {
+            self.newest = uses.last_used();
+            self.in_order.push(slots, chunk);
         } else {
-            self.resorted.push(Oldest(seen));
+            self.resorted.push(Reverse([(uses.last_used() >> 32) as u32, uses.last_used() as u32, chunk]));
         }
     }
 
-    pub fn peek(&self) -> Option<&Seen> {
-        if self.heap_is_older() { self.resorted.peek().map(|oldest| &oldest.0) } else { self.in_order.front() }
+    pub fn peek(&self, slots: &Slots) -> Option<SlotId> {
+        self.heads().min_by_key(|&chunk| slots[chunk].uses.last_used())
     }
 
-    pub fn pop(&mut self) -> Option<Seen> {
-        if self.heap_is_older() { self.resorted.pop().map(|oldest| oldest.0) } else { self.in_order.pop_front() }
+    pub fn pop(&mut self, slots: &Slots) -> Option<SlotId> {
+        self.peek(slots).inspect(|&oldest| self.remove_head(slots, oldest))
     }
 
-    /// Takes the oldest if it has been hit since it was placed, and brings it up to date.
-    pub fn pop_if_hit(&mut self) -> Option<Seen> {
-        self.peek().filter(|oldest| !oldest.is_current())?;
-        let mut seen = self.pop()?;
-        seen.refresh();
-        Some(seen)
+    /// Takes one that would be next, had it not been hit since it was placed.
+    pub fn pop_if_hit(&mut self, slots: &Slots) -> Option<SlotId> {
+        let hit = self.heads().find(|&chunk| slots[chunk].uses.unseen() > 0);
+        hit.inspect(|&hit| self.remove_head(slots, hit))
     }
 
     pub fn len(&self) -> usize {
-        self.in_order.len() + self.resorted.len()
+        self.in_order.len + self.resorted.len()
     }
 
-    pub fn prune(&mut self) {
-        self.in_order.retain(|seen| !seen.chunk.is_removed());
-        self.resorted.retain(|oldest| !oldest.0.chunk.is_removed());
+    pub fn retain(&mut self, slots: &Slots, keep: &mut dyn FnMut(SlotId) -> bool) {
+        self.in_order.retain(slots, keep);
+        self.resorted.retain(|&Reverse([.., chunk])| keep(chunk));
     }
 
-    fn heap_is_older(&self) -> bool {
-        let queued = self.in_order.front().map_or(u64::MAX, |seen| seen.last_used);
-        self.resorted.peek().is_some_and(|oldest| oldest.0.last_used <= queued)
+    fn heads(&self) -> impl Iterator<Item = SlotId> + use<> {
+        self.resorted.peek().map(|&Reverse([.., chunk])| chunk).into_iter().chain(self.in_order.peek())
     }
-}
 
-struct Oldest(Seen);
-
-impl Ord for Oldest {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.0.last_used.cmp(&self.0.last_used)
-    }
-}
-
-impl PartialOrd for Oldest {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
+    fn remove_head(&mut self, slots: &Slots, head: SlotId) {
+        if self.in_order.peek() == Some(head) {
+            self.in_order.pop(slots);
+        } else {
+            self.resorted.pop();
+        }
     }
 }
-
-impl PartialEq for Oldest {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for Oldest {}

@@ -1,17 +1,20 @@
-//! One file for each chunk, named by its id and by nothing that a client chose.
+//! A directory of chunk files and segments, named by their ids and by nothing that a client chose.
 //!
-//! A file is written once, and is published by the index only when it is whole. It is not synced:
-//! after a power cut its checksum decides.
+//! No byte is ever overwritten, and the index names only what is whole. Nothing is synced: after a power cut the
+//! checksums decide.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, OpenOptions},
     io::{self, IoSlice, Write},
-    path::PathBuf,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use bytes::Bytes;
+use quick_cache::sync::Cache;
 
-use super::{Storage, Stored};
+use super::{Name, Storage, Stored, Wait};
 use crate::store::{StoreError, data_dir};
 
 /// Few enough to cost a small zone little, and enough for a hundred million files on ext4.
@@ -20,61 +23,116 @@ const DIRECTORIES: u64 = 16;
 /// A file's share of its directory's blocks.
 const DIRECTORY_ENTRY: u64 = 64;
 
-const SUFFIX: &str = ".chunk";
+const CHUNK: &str = "chunk";
+const SEGMENT: &str = "segment";
 
 pub struct Disk {
     root: PathBuf,
     block: u64,
     lock: Option<File>,
+    /// Those that were read lately.
+    segments: Cache<u64, Arc<File>>,
+    /// Those that were appended to last: the one for new records, and the one for moved ones.
+    appending: parking_lot::Mutex<Vec<(u64, File)>>,
 }
 
 impl Disk {
-    pub fn open(root: PathBuf) -> Result<Self, StoreError> {
-        let lock = match fs::create_dir_all(&root) {
-            Ok(()) => Some(data_dir::lock(&root)?),
-            Err(error) if matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::StorageFull) => {
-                tracing::warn!("cannot create {}: {error}; serving without storing", root.display());
+    /// One that `is_optional` is returned even if it cannot be used now.
+    pub fn open(root: PathBuf, is_optional: bool, open_segments: usize) -> Result<Self, StoreError> {
+        use io::ErrorKind::{ReadOnlyFilesystem, StorageFull};
+        let lock = match fs::create_dir_all(&root).map_err(StoreError::at(&root)).and_then(|()| data_dir::lock(&root)) {
+            Ok(lock) => Some(lock),
+            Err(StoreError::Io { error, .. })
+                if is_optional || matches!(error.kind(), ReadOnlyFilesystem | StorageFull) =>
+            {
+                tracing::warn!("cannot use {}: {error}; serving without it", root.display());
                 None
             }
-            Err(error) => return Err(StoreError::at(root)(error)),
+            Err(error) => return Err(error),
         };
         // Network file systems report their transfer size here, which is no unit of allocation.
         let block = rustix::fs::statvfs(&root).map_or(0, |disk| disk.f_frsize).clamp(4096, 65_536);
-        Ok(Self { root, block, lock })
+        Ok(Self { root, block, lock, segments: Cache::new(open_segments.max(4)), appending: Vec::new().into() })
     }
 
-    fn directory(&self, id: u64) -> PathBuf {
-        self.root.join(format!("{:x}", id % DIRECTORIES))
+    pub fn is_usable(&self) -> bool {
+        self.lock.is_some()
     }
 
-    fn path(&self, id: u64) -> PathBuf {
-        self.root.join(format!("{:x}/{id:016x}{SUFFIX}", id % DIRECTORIES))
+    fn path(&self, name: Name) -> PathBuf {
+        let (id, suffix) = match name {
+            Name::Chunk(id) => (id, CHUNK),
+            Name::Segment(id) => (id, SEGMENT),
+        };
+        self.root.join(format!("{:x}/{id:016x}.{suffix}", id % DIRECTORIES))
     }
 }
 
 impl Storage for Disk {
-    fn write(&self, id: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let path = self.path(id);
-        let mut file = File::create_new(&path).or_else(|error| match error.kind() {
-            io::ErrorKind::NotFound => fs::create_dir_all(self.directory(id)).and_then(|()| File::create_new(&path)),
-            _ => Err(error),
-        })?;
-        write_all(&mut file, pieces).inspect_err(|_| drop(fs::remove_file(&path)))
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let path = self.path(Name::Chunk(chunk));
+        write_all(&create(&path)?, pieces).inspect_err(|_| drop(fs::remove_file(&path)))
     }
 
-    fn open(&self, id: u64) -> io::Result<Stored> {
-        File::open(self.path(id)).map(Stored::File)
+    fn open(&self, chunk: u64, wait: Wait) -> io::Result<Stored> {
+        open(&self.path(Name::Chunk(chunk)), wait).map(Stored::File)
     }
 
-    fn remove(&self, id: u64) -> io::Result<()> {
-        fs::remove_file(self.path(id))
+    fn append(&self, segment: u64, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let (mut appending, path) = (self.appending.lock(), || self.path(Name::Segment(segment)));
+        let file = match appending.iter().position(|(id, _)| *id == segment) {
+            Some(at) => appending.remove(at).1,
+            None if offset == 0 => create(&path())?,
+            None => OpenOptions::new().append(true).open(path())?,
+        };
+        write_all(&file, pieces)?;
+        appending.truncate(1);
+        appending.insert(0, (segment, file));
+        Ok(())
     }
 
-    fn ids(&self) -> Vec<u64> {
-        let files = (0..DIRECTORIES).flat_map(|n| fs::read_dir(self.directory(n))).flatten().flatten();
-        files
-            .filter_map(|file| u64::from_str_radix(file.file_name().to_str()?.strip_suffix(SUFFIX)?, 16).ok())
-            .collect()
+    fn read(&self, segment: u64, offset: u64, len: usize, wait: Wait) -> io::Result<Bytes> {
+        let file = match self.segments.get(&segment) {
+            Some(file) => file,
+            None => {
+                let file = Arc::new(open(&self.path(Name::Segment(segment)), wait)?);
+                self.segments.insert(segment, file.clone());
+                // It may have been deleted since, and an open file would keep its space.
+                if rustix::fs::fstat(&file)?.st_nlink == 0 {
+                    self.segments.remove(&segment);
+                }
+                file
+            }
+        };
+        let mut bytes = vec![0; len];
+        read_at(&file, &mut bytes, offset, wait).map(|()| bytes.into())
+    }
+
+    fn segment_len(&self, segment: u64) -> io::Result<u64> {
+        Ok(fs::metadata(self.path(Name::Segment(segment)))?.len())
+    }
+
+    fn remove(&self, name: Name) -> io::Result<()> {
+        let removed = fs::remove_file(self.path(name));
+        if let Name::Segment(segment) = name {
+            self.segments.remove(&segment);
+            self.appending.lock().retain(|(id, _)| *id != segment);
+        }
+        removed
+    }
+
+    fn list(&self) -> Vec<Name> {
+        let name = |file: fs::DirEntry| {
+            let file = file.file_name();
+            let (id, suffix) = file.to_str()?.split_once('.').filter(|(id, _)| id.len() == 16)?;
+            let id = u64::from_str_radix(id, 16).ok()?;
+            [(CHUNK, Name::Chunk(id)), (SEGMENT, Name::Segment(id))]
+                .iter()
+                .find(|kind| kind.0 == suffix)
+                .map(|kind| kind.1)
+        };
+        let directories = (0..DIRECTORIES).flat_map(|n| fs::read_dir(self.root.join(format!("{n:x}"))));
+        directories.flat_map(|files| files.map_while(Result::ok)).filter_map(name).collect()
     }
 
     fn footprint(&self, len: u64) -> u64 {
@@ -94,8 +152,33 @@ impl Storage for Disk {
     }
 }
 
-fn write_all(file: &mut File, pieces: &[Bytes]) -> io::Result<()> {
-    let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
+fn create(path: &Path) -> io::Result<File> {
+    File::create_new(path).or_else(|error| match (error.kind(), path.parent()) {
+        (io::ErrorKind::NotFound, Some(directory)) => {
+            fs::create_dir_all(directory).and_then(|()| File::create_new(path))
+        }
+        _ => Err(error),
+    })
+}
+
+fn open(path: &Path, wait: Wait) -> io::Result<File> {
+    match wait {
+        Wait::Allowed => File::open(path),
+        // Whatever the error was, the call that may wait will tell.
+        Wait::Never => system::open_if_cached(path).ok_or_else(|| io::ErrorKind::WouldBlock.into()),
+    }
+}
+
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64, wait: Wait) -> io::Result<()> {
+    match wait {
+        Wait::Allowed => file.read_exact_at(buffer, offset),
+        Wait::Never if system::read_if_cached(file, buffer, offset) => Ok(()),
+        Wait::Never => Err(io::ErrorKind::WouldBlock.into()),
+    }
+}
+
+fn write_all(mut file: &File, pieces: &[Bytes]) -> io::Result<()> {
+    let mut slices: smallvec::SmallVec<[_; 2]> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
     let mut rest = &mut slices[..];
     while !rest.is_empty() {
         match file.write_vectored(rest) {
@@ -106,4 +189,36 @@ fn write_all(file: &mut File, pieces: &[Bytes]) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    use std::{fs::File, io::IoSliceMut, path::Path};
+
+    use rustix::{
+        fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
+        io::{ReadWriteFlags, preadv2},
+    };
+
+    pub fn open_if_cached(path: &Path) -> Option<File> {
+        openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
+    }
+
+    pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+        let wanted = buffer.len();
+        preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::{fs::File, path::Path};
+
+    pub fn open_if_cached(_: &Path) -> Option<File> {
+        None
+    }
+
+    pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
+        false
+    }
 }

@@ -1,4 +1,4 @@
-//! Where a zone keeps the bytes of its chunks.
+//! Where a zone keeps its chunk files and its segments.
 
 mod disk;
 mod memory;
@@ -6,31 +6,51 @@ mod memory;
 use std::{fs::File, io};
 
 use bytes::Bytes;
-pub use {disk::Disk, memory::Memory};
+pub use {
+    disk::{Disk, read_at},
+    memory::Memory,
+};
 
-use super::{DataDir, StoreError};
-use crate::config::{StorageKind, ZoneSettings};
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Name {
+    Chunk(u64),
+    Segment(u64),
+}
 
-/// Bytes by number. Calls may block; only `open` is made on a thread that serves requests.
+/// Whether a call may wait for the disk. If not, it fails as `WouldBlock` instead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    Never,
+    Allowed,
+}
+
+/// Bytes by number. Only calls with [`Wait::Never`] are made on a thread that serves requests.
 pub trait Storage: Send + Sync {
     /// Stores a chunk under an id never used before. On failure nothing of it may remain.
-    fn write(&self, id: u64, pieces: &[Bytes]) -> io::Result<()>;
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()>;
 
-    fn open(&self, id: u64) -> io::Result<Stored>;
+    fn open(&self, chunk: u64, wait: Wait) -> io::Result<Stored>;
+
+    /// Adds a record to a segment that ends at `offset`, and is new if that is 0. On failure a part may remain.
+    fn append(&self, segment: u64, offset: u64, pieces: &[Bytes]) -> io::Result<()>;
+
+    /// The first `len` bytes of the record at `offset`.
+    fn read(&self, segment: u64, offset: u64, len: usize, wait: Wait) -> io::Result<Bytes>;
+
+    fn segment_len(&self, segment: u64) -> io::Result<u64>;
 
     /// What is already open stays readable.
-    fn remove(&self, id: u64) -> io::Result<()>;
+    fn remove(&self, name: Name) -> io::Result<()>;
 
-    /// Every id that has bytes, for finding orphans at start.
-    fn ids(&self) -> Vec<u64>;
+    fn list(&self) -> Vec<Name>;
 
-    /// The space that a chunk of `len` bytes takes. Above zero, which bounds the index too.
+    /// The space that a chunk or a segment of `len` bytes takes.
     fn footprint(&self, len: u64) -> u64;
 
-    /// The space taken with no chunks at all.
+    /// The space taken with nothing stored.
     fn overhead(&self) -> u64;
 
-    /// Whether chunks outlive the process, and so are worth journalling and scrubbing.
+    /// Whether it outlives the process, and so is worth an index file and a scrub.
     fn is_durable(&self) -> bool;
 
     /// Called after the last write, to free what another node may need.
@@ -42,13 +62,4 @@ pub enum Stored {
     File(File),
     /// Trusted.
     Bytes(Bytes),
-}
-
-pub fn open(zone: &str, settings: &ZoneSettings, data_dir: &DataDir) -> Result<Box<dyn Storage>, StoreError> {
-    Ok(match settings.storage {
-        StorageKind::Memory => Box::new(Memory::default()),
-        StorageKind::Disk => {
-            Box::new(Disk::open(settings.path.clone().unwrap_or_else(|| data_dir.file("zones").join(zone)))?)
-        }
-    })
 }

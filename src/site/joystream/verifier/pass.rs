@@ -100,7 +100,7 @@ impl Verifier {
 
     async fn verify(&self, query: &Query, mut meta: Arc<ObjectMeta>, pacer: Option<&Pacer>) -> Result<(), Failure> {
         let tombstones = &self.all.parts.tombstones;
-        let mut follower = Follower::new(self.all.parts.fills.clone(), query.clone());
+        let mut follower = Follower::new(self.all.parts.fills.clone(), query.clone()).await;
         for _ in 0..MAX_ATTEMPTS {
             match self.see_every_chunk(&mut follower, &meta, pacer).await {
                 _ if tombstones.is_purged(&meta.key, &meta.purge_vector) => break,

@@ -1,20 +1,15 @@
 //! The threads that carry out a zone's jobs, in the order in which they were sent.
 
 use std::{
-    sync::{
-        Arc,
-        mpsc::{self, Receiver, RecvTimeoutError},
-    },
+    sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
 };
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{
-    Chunk, Zone, scrub,
-    writer::{Job, TICK, Writer},
-};
+use super::{Job, TICK, Writer};
+use crate::store::{Zone, scrub};
 
 /// More would gain nothing on one disk.
 const MAX_THREADS: usize = 8;
@@ -25,17 +20,17 @@ struct Queue {
     next_tick: Instant,
 }
 
-/// Returns when the zone is closed. `loaded` is the index's chunks at start, sorted by id.
-pub fn run(zone: &Arc<Zone>, mut writer: Writer, loaded: Vec<Arc<Chunk>>, jobs: Receiver<Job>) {
-    let (_running, stopped) = mpsc::channel();
-    if zone.storage.is_durable() {
+/// Returns when the zone is closed.
+pub fn run(mut writer: Writer, jobs: Receiver<Job>) {
+    let (zone, (_running, stopped)) = (&writer.zone.clone(), mpsc::channel());
+    if zone.disks.is_durable() {
         let zone = zone.clone();
         thread::spawn(move || scrub::run(&zone, &stopped));
     }
-    writer.recover(loaded);
+    writer.recover();
     let (writer, queue) = (Mutex::new(writer), Mutex::new(Queue { jobs: Some(jobs), next_tick: Instant::now() }));
     // A small zone's room must not all be taken by writes that are under way, which cannot be evicted.
-    let room = (zone.settings.size.0 / zone.chunk_size().bytes()).min(zone.settings.max_chunks.unwrap_or(u64::MAX));
+    let room = (zone.settings.size.0 / zone.chunk_size().bytes()).min(zone.max_chunks());
     let count = zone.shared.workers.min(MAX_THREADS).min(room as usize / 4);
     thread::scope(|scope| {
         for _ in 1..count {
@@ -45,7 +40,7 @@ pub fn run(zone: &Arc<Zone>, mut writer: Writer, loaded: Vec<Arc<Chunk>>, jobs: 
         }
         work(zone, &writer, &queue);
     });
-    writer.into_inner().save_popularity();
+    writer.into_inner().save_now();
 }
 
 fn work(zone: &Zone, writer: &Mutex<Writer>, queue_lock: &Mutex<Queue>) {

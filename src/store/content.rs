@@ -1,0 +1,103 @@
+//! A chunk's bytes, ready to send: in memory, or as an open file.
+
+use std::{
+    fs::File,
+    io,
+    ops::Range,
+    os::unix::fs::MetadataExt,
+    sync::{Arc, OnceLock, atomic::AtomicU64},
+};
+
+use bytes::Bytes;
+
+use super::{
+    buffer::{self, Buffer},
+    disks::ReadPool,
+    storage::{Wait, read_at},
+};
+use crate::object::ChunkBytes;
+
+pub enum Content {
+    /// Waiting for the zone's writer.
+    Unwritten(Arc<ChunkBytes>),
+    Memory(Bytes),
+    File(Arc<ChunkFile>),
+}
+
+impl Content {
+    /// What is read from a file at once for a client, who holds it if it stalls.
+    pub const READ_LEN: u64 = 64 << 10;
+
+    /// The same for a peer, whose stream buffers more than this in any case.
+    pub const PEER_READ_LEN: u64 = buffer::POOLED_LEN as u64;
+
+    /// For a small chunk.
+    pub async fn whole(&self) -> io::Result<Bytes> {
+        match self {
+            Self::File(file) => file.read(0, file.len as usize).await,
+            Self::Unwritten(chunk) => Ok(chunk.joined()),
+            Self::Memory(bytes) => Ok(bytes.clone()),
+        }
+    }
+
+    /// The first bytes of `range`, which must not be empty. At most `read_len` are read from a file.
+    pub async fn read(&self, range: Range<u64>, read_len: u64) -> io::Result<Bytes> {
+        let wanted = range.end - range.start;
+        let piece = match self {
+            Self::File(file) => return file.read(range.start, wanted.min(read_len) as usize).await,
+            Self::Unwritten(chunk) => ChunkBytes::piece_at(&chunk.pieces, range.start),
+            Self::Memory(bytes) => ChunkBytes::piece_at(std::slice::from_ref(bytes), range.start),
+        };
+        let mut piece = piece.ok_or(io::ErrorKind::UnexpectedEof)?;
+        piece.truncate(wanted as usize);
+        Ok(piece)
+    }
+}
+
+pub struct ChunkFile {
+    pub file: File,
+    pub len: u64,
+    /// The server's mapping of the file, made on first use and dropped with it.
+    pub view: OnceLock<Option<Bytes>>,
+    /// When the server last found all of it in the page cache, in Unix milliseconds.
+    pub cached_at: AtomicU64,
+    pool: ReadPool,
+}
+
+impl ChunkFile {
+    pub(super) fn new(file: File, len: u64, pool: ReadPool) -> Self {
+        Self { file, len, view: OnceLock::new(), cached_at: 0.into(), pool }
+    }
+
+    /// Changes when anyone changes the file. Never zero.
+    pub(super) fn fingerprint(&self) -> io::Result<u32> {
+        let status = self.file.metadata()?;
+        let facts =
+            [status.len() as i64, status.nlink() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
+        Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
+    }
+
+    /// Reads on this thread if the page cache has the bytes, and on one of the disk's if not.
+    async fn read(self: &Arc<Self>, offset: u64, len: usize) -> io::Result<Bytes> {
+        let (mut buffer, chunk) = (Buffer::new(len), self.clone());
+        if read_at(&self.file, buffer.as_mut(), offset, Wait::Never).is_ok() {
+            return Ok(buffer.freeze());
+        }
+        self.pool
+            .run(move || read_at(&chunk.file, buffer.as_mut(), offset, Wait::Allowed).map(|()| buffer.freeze()))
+            .await
+    }
+
+    /// Brings the file into the page cache from `offset` on, so that `sendfile` need not wait for the disk.
+    pub async fn prefetch(self: Arc<Self>, offset: u64) -> io::Result<()> {
+        let pool = self.pool.clone();
+        let read_on = move || {
+            let mut buffer = Buffer::new(buffer::POOLED_LEN);
+            (offset..self.len).step_by(buffer::POOLED_LEN).try_for_each(|at| {
+                let len = buffer::POOLED_LEN.min((self.len - at) as usize);
+                read_at(&self.file, &mut buffer.as_mut()[..len], at, Wait::Allowed)
+            })
+        };
+        pool.run(read_on).await
+    }
+}
