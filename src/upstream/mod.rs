@@ -9,6 +9,7 @@ mod guard;
 pub mod judge;
 pub mod origins;
 mod peer;
+mod short_reads;
 mod tcp;
 mod timing;
 pub mod transport;

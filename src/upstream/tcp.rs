@@ -16,6 +16,7 @@ use parking_lot::RwLock;
 use super::{
     Upload,
     guard::{self, Resolver},
+    short_reads,
     transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError},
 };
 use crate::{
@@ -26,10 +27,11 @@ use crate::{
 /// How long an unused connection is kept.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// Bounds a reply's head, and what one connection buffers.
-const READ_BUFFER: usize = 128 << 10;
+const MIN_IDLE: usize = 16;
 
-type Connector = HttpsConnector<HttpConnector<Resolver>>;
+const MAX_HEAD: usize = 128 << 10;
+
+type Connector = HttpsConnector<short_reads::Connector<HttpConnector<Resolver>>>;
 type Pool = legacy::Client<Connector, Either<Empty<Bytes>, Upload>>;
 
 pub struct Tcp {
@@ -64,13 +66,14 @@ impl Tcp {
             .with_tls_config(tls)
             .https_or_http()
             .enable_http1()
-            .wrap_connector(tcp);
+            .wrap_connector(short_reads::Connector(tcp));
         let mut builder = legacy::Client::builder(TokioExecutor::new());
         builder
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE)
-            .pool_max_idle_per_host(settings.origin_connections)
-            .http1_max_buf_size(READ_BUFFER);
+            // Each worker has a pool, and an idle connection keeps its buffers.
+            .pool_max_idle_per_host(settings.origin_connections.div_ceil(4).max(MIN_IDLE))
+            .http1_max_buf_size(MAX_HEAD);
         Self { builder, connector, pools: RwLock::default(), public_only }
     }
 
