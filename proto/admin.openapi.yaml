@@ -513,7 +513,7 @@ components:
           state: { enum: [alive, suspect, down, leaving] }
           share: { type: number, description: "The part of the ring for which it is first when up, from 0 to 1." }
           round_trip_ms: { type: [number, "null"], description: "Null for this node, and without a connection." }
-          packet_bytes: { type: [integer, "null"], description: "The largest UDP payload that is known to pass. Null likewise." }
+          packet_bytes: { type: [integer, "null"], description: "The UDP payload that all connections to it have probed up to. Null likewise." }
           loss: { type: [number, "null"], description: "The part of the packets sent to it lately that was lost, from 0 to 1. Null likewise." }
           silent_seconds: { type: [integer, "null"], description: Since it was last heard. Null for this node. }
     Problems:

@@ -37,6 +37,9 @@ const LANE_NAME: &str = "lane.ringside";
 /// A connection that neither side pings any more ends after this.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Once large packets have been lost, the smallest are sent for this long.
+const PROBE_AGAIN_AFTER: Duration = Duration::from_secs(10);
+
 /// On one socket. Further connections are refused.
 const MAX_CONNECTIONS: usize = 4096;
 
@@ -61,14 +64,15 @@ impl Endpoint {
         role: Role,
         whitelist: Vec<PeerKey>,
     ) -> io::Result<Self> {
-        let mut transport = quinn::TransportConfig::default();
+        let (mut transport, mut probing) = (quinn::TransportConfig::default(), quinn::MtuDiscoveryConfig::default());
+        probing.upper_bound(MAX_PACKET).black_hole_cooldown(PROBE_AGAIN_AFTER);
         transport
             .max_concurrent_bidi_streams(if role == Role::Peer { FIRST_STREAMS } else { 0 }.into())
             .max_concurrent_uni_streams(0u8.into())
             .datagram_receive_buffer_size(None)
             .stream_receive_window(STREAM_WINDOW.into())
             .send_window(SEND_WINDOW)
-            .mtu_discovery_config(Some(quinn::MtuDiscoveryConfig::default().upper_bound(MAX_PACKET).clone()))
+            .mtu_discovery_config(Some(probing))
             .initial_rtt(Duration::from_millis(30))
             .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
             .keep_alive_interval((role == Role::Reader).then_some(IDLE_TIMEOUT / 3));

@@ -36,6 +36,13 @@ struct Record {
     lost: f64,
 }
 
+impl Lanes {
+    /// What the trunk lost in its handshake does not count, since the peer may have been starting.
+    pub fn after_handshake(trunk: Path) -> Self {
+        Self { record: Record { trunk, ..Record::default() }.into(), ..Self::default() }
+    }
+}
+
 pub enum Choice {
     Lane(Arc<Link>),
     Trunk,
@@ -71,7 +78,7 @@ impl Link {
     pub fn watch(&self, other: &Arc<Link>) {
         let watched = &mut self.lanes.record.lock().watched;
         if !std::ptr::eq(self, &**other) && !watched.iter().any(|(known, _)| known.as_ptr() == Arc::as_ptr(other)) {
-            watched.push((Arc::downgrade(other), Path::default()));
+            watched.push((Arc::downgrade(other), other.path()));
         }
     }
 

@@ -83,11 +83,11 @@ impl Link {
         Arc::new(Self {
             peer,
             role,
+            lanes: Lanes::after_handshake(connection.path()),
             connection,
             protocol,
             offset: Mutex::default(),
             own_key,
-            lanes: Lanes::default(),
             trunk: OnceLock::new(),
             next_sequence: AtomicU64::new(0),
             replays: Mutex::default(),

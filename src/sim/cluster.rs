@@ -143,6 +143,7 @@ impl Cluster {
                 let membership = node.core.membership.clone();
                 self.work.push((node.clone(), node.spawn(async move { membership.leave().await })));
             }
+            (Fault::Freeze, Some(node)) if is_on && self.scenario.has(Fault::Change) => self.overtake_a_reply(node),
             (Fault::Freeze, Some(node)) => {
                 node.process.freeze();
                 let pause = sleep(Duration::from_millis(self.rng.u64(..6000)));
@@ -152,6 +153,21 @@ impl Cluster {
             (Fault::Purge, Some(node)) => self.purge(node, object),
             (Fault::Join | Fault::Freeze | Fault::Purge, _) => {}
         }
+    }
+
+    /// Freezes the next node that the origin answers, and changes the object before that node can read the reply.
+    fn overtake_a_reply(&mut self, any_node: Arc<Node>) {
+        let ((informant, told), origin) = (tokio::sync::oneshot::channel(), self.origin.clone());
+        origin.0.lock().informant = Some(informant);
+        let pause = Duration::from_millis(self.rng.u64(..2000));
+        let ambush = async move {
+            let Ok(Ok((asker, object))) = tokio::time::timeout(Duration::from_secs(5), told).await else { return };
+            asker.freeze();
+            origin.0.lock().objects[object].editions.extend_from_within(..1);
+            sleep(pause).await;
+            asker.thaw();
+        };
+        self.work.push((any_node, tokio::spawn(ambush)));
     }
 
     fn crash(&mut self, at: usize) {

@@ -5,9 +5,12 @@ use std::{io, ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::{sync::oneshot, time::sleep};
 
-use super::trace::Trace;
+use super::{
+    process::{self, Process},
+    trace::Trace,
+};
 use crate::upstream::transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError};
 
 /// The fields in which each reply names its edition, and which reply of the origin's it is.
@@ -39,6 +42,8 @@ pub struct State {
     pub serial: u64,
     /// The chance that a reply goes wrong.
     pub failure_rate: f64,
+    /// Is told whom the next reply is for, and of which object, before that reply can be read.
+    pub informant: Option<oneshot::Sender<(Arc<Process>, usize)>>,
     longest_delay_ms: u64,
     rng: fastrand::Rng,
     trace: Trace,
@@ -81,7 +86,16 @@ pub fn content(object: usize, edition: usize, bytes: Range<u64>) -> Vec<u8> {
 impl Origin {
     pub fn new(objects: Vec<Object>, longest_delay_ms: u64, rng: fastrand::Rng, trace: Trace) -> Self {
         let sent = vec![Vec::new(); objects.len()];
-        Self(Arc::new(Mutex::new(State { objects, sent, serial: 0, failure_rate: 0.0, longest_delay_ms, rng, trace })))
+        Self(Arc::new(Mutex::new(State {
+            objects,
+            sent,
+            serial: 0,
+            failure_rate: 0.0,
+            informant: None,
+            longest_delay_ms,
+            rng,
+            trace,
+        })))
     }
 
     async fn delay(&self) {
@@ -111,6 +125,9 @@ impl Origin {
     fn respond(&self, request: &HttpRequest, fault: Option<Fault>) -> HttpResponse {
         let state = &mut *self.0.lock();
         let number: usize = request.url.rsplit('/').next().and_then(|name| name.parse().ok()).expect("a known path");
+        if let Some((informant, asker)) = state.informant.take().zip(process::current()) {
+            let _ = informant.send((asker, number));
+        }
         let object = &state.objects[number];
         let (edition, length) = (object.editions.len() - 1, object.editions[object.editions.len() - 1]);
         let etag = format!("\"{edition}\"");

@@ -71,6 +71,10 @@ impl Process {
     }
 }
 
+pub fn current() -> Option<Arc<Process>> {
+    CURRENT.with_borrow(Clone::clone)
+}
+
 /// Makes this thread a simulation's, until [`end`].
 pub fn begin() {
     BEGAN.set(Some(Instant::now()));

@@ -24,7 +24,7 @@ const SAMPLED: [(&str, &[&str], &str); 18] = [
     ("peer_up", &["peer"], "1 while the member is alive."),
     ("peer_ring_share", &["peer"], "The part of the ring for which the member is first."),
     ("peer_round_trip_seconds", &["peer"], "QUIC's estimate."),
-    ("peer_packet_bytes", &["peer"], "The largest UDP payload that is known to reach the member."),
+    ("peer_packet_bytes", &["peer"], "The UDP payload that all connections to the member have probed up to."),
     ("peer_loss_ratio", &["peer"], "The part of the packets sent to the member lately that was lost."),
     ("zone_size_bytes", &["zone"], "The zone's limit."),
     ("zone_failing", &["zone"], "1 while all of the zone's disks fail."),

@@ -58,7 +58,7 @@ fn a_torn_or_rotten_record_costs_only_itself() {
 
     node.run();
     let lost: Vec<_> = (0..files.len()).filter(|&at| misses(&node, &origin, &files[at..=at]) > 0).collect();
-    assert_eq!((lost, node.metric("damaged_chunks_total")), (vec![3, 12, 19], 2));
+    assert_eq!((lost, node.metric("damaged_chunks_total")), (vec![3, 12, 19], 3));
 }
 
 #[test]
@@ -214,4 +214,43 @@ fn a_zone_spans_its_disks_and_goes_on_without_one() {
     fs::write(node.path("one"), "").unwrap();
     assert!((5..35).contains(&misses(node.run(), &origin, &files)));
     assert_eq!([misses(&node, &origin, &files), node.metric("failing_disks")], [0, 1]);
+}
+
+#[test]
+fn a_disk_that_returns_costs_the_others_nothing() {
+    let origin = Origin::start();
+    let files = origin.files(40, 8000);
+    let mut node = Node::start(&origin, "zones.default = { size = '2MiB', path = 'one' }");
+    read_all(&node, &files[..20]);
+    let last_write = |node: &Node| {
+        files_under(&node.path("one")).iter().map(|file| file.metadata().unwrap().modified().unwrap()).max()
+    };
+    let written = last_write(node.stop()).unwrap();
+    // The index forgets the first disk's segments. Ids follow the clock, and no disk is changed within a second.
+    node.configure("zones.default.path = 'two'").run().stop();
+    eventually("a second has passed", || written.elapsed().is_ok_and(|since| since.as_secs() > 0));
+    read_all(node.run(), &files[20..]);
+
+    node.stop().configure("zones.default.path = ['one', 'two']").run();
+    assert_eq!(misses(&node, &origin, &files[20..]), 0);
+    eventually("what the index has forgotten is deleted", || files_under(&node.path("one")).is_empty());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn nothing_is_moved_while_the_index_file_cannot_be_written() {
+    let origin = Origin::start();
+    let files = origin.files(400, 4000);
+    let hot: Vec<_> = files[..160].iter().step_by(4).cloned().collect();
+    let mut node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
+    read_all(node.configure("zones.default.size = '1MiB'").with_disk_gates().run(), &files[..160]);
+    node.await_metric("zone_chunks", 160);
+    (0..3).for_each(|_| read_all(&node, &hot));
+
+    let full = node.fill_disk("/index/");
+    read_all(&node, &files[160..]);
+    assert!(node.metric("evictions_total") > 0);
+    node.kill();
+    drop(full);
+    assert_eq!(misses(node.run(), &origin, &hot), 0);
 }

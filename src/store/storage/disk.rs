@@ -30,6 +30,8 @@ pub struct Disk {
     root: PathBuf,
     block: u64,
     lock: Option<File>,
+    /// What it holds was neither locked nor counted at start, so it takes no writes until the next.
+    is_left_out: bool,
     /// Those that were read lately.
     segments: Cache<u64, Arc<File>>,
     /// Those that were appended to last: the one for new records, and the one for moved ones.
@@ -52,11 +54,23 @@ impl Disk {
         };
         // Network file systems report their transfer size here, which is no unit of allocation.
         let block = rustix::fs::statvfs(&root).map_or(0, |disk| disk.f_frsize).clamp(4096, 65_536);
-        Ok(Self { root, block, lock, segments: Cache::new(open_segments.max(4)), appending: Vec::new().into() })
+        let is_left_out = is_optional && lock.is_none();
+        Ok(Self {
+            root,
+            block,
+            lock,
+            is_left_out,
+            segments: Cache::new(open_segments.max(4)),
+            appending: Vec::new().into(),
+        })
     }
 
     pub fn is_usable(&self) -> bool {
         self.lock.is_some()
+    }
+
+    fn create(&self, name: Name) -> io::Result<File> {
+        if self.is_left_out { Err(io::Error::other("it was left out at start")) } else { create(&self.path(name)) }
     }
 
     fn path(&self, name: Name) -> PathBuf {
@@ -70,8 +84,8 @@ impl Disk {
 
 impl Storage for Disk {
     fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let path = self.path(Name::Chunk(chunk));
-        write_all(&create(&path)?, pieces).inspect_err(|_| drop(fs::remove_file(&path)))
+        let name = Name::Chunk(chunk);
+        write_all(&self.create(name)?, pieces).inspect_err(|_| drop(self.remove(name)))
     }
 
     fn open(&self, chunk: u64, wait: Wait) -> io::Result<Stored> {
@@ -79,11 +93,11 @@ impl Storage for Disk {
     }
 
     fn append(&self, segment: u64, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let (mut appending, path) = (self.appending.lock(), || self.path(Name::Segment(segment)));
+        let (mut appending, name) = (self.appending.lock(), Name::Segment(segment));
         let file = match appending.iter().position(|(id, _)| *id == segment) {
             Some(at) => appending.remove(at).1,
-            None if offset == 0 => create(&path())?,
-            None => OpenOptions::new().append(true).open(path())?,
+            None if offset == 0 => self.create(name)?,
+            None => OpenOptions::new().append(true).open(self.path(name))?,
         };
         write_all(&file, pieces)?;
         appending.truncate(1);
@@ -131,7 +145,8 @@ impl Storage for Disk {
                 .find(|kind| kind.0 == suffix)
                 .map(|kind| kind.1)
         };
-        let directories = (0..DIRECTORIES).flat_map(|n| fs::read_dir(self.root.join(format!("{n:x}"))));
+        let directories =
+            (0..DIRECTORIES).filter(|_| !self.is_left_out).flat_map(|n| fs::read_dir(self.root.join(format!("{n:x}"))));
         directories.flat_map(|files| files.map_while(Result::ok)).filter_map(name).collect()
     }
 

@@ -63,7 +63,7 @@ impl Writer {
         }
         // What was earned while the zone filled must not be spent at once.
         self.compaction.credit = self.compaction.credit.min(2 * self.segments.target_len);
-        let Some(id) = self.worth_compacting(urgency) else { return false };
+        let Some(id) = self.worth_compacting(urgency).filter(|_| self.flush_index()) else { return false };
         let (zone, segment) = (self.zone.clone(), &self.segments.all[&id]);
         let disk = segment.disk;
         self.compaction.credit = self.compaction.credit.saturating_sub(segment.live);
@@ -84,20 +84,22 @@ impl Writer {
                 }
             }
         }
+        self.remove_if_dead(id);
         !self.segments.all.contains_key(&id)
+    }
+
+    pub(super) fn is_wasteful(&self) -> bool {
+        self.segments.len - self.segments.live > self.zone.settings.size.0 / TOLERATED_WASTE
     }
 
     fn worth_compacting(&self, urgency: Urgency) -> Option<u64> {
         let Pace { credit, dying } = self.compaction;
         let (id, segment) =
             self.segments.emptiest_first().find(|(id, _)| urgency == Urgency::LastResort || dying != Some(*id))?;
-        let waste = self.segments.len - self.segments.live;
         let is_worth_it = match urgency {
             _ if segment.live <= segment.len / 16 => true,
             Urgency::Idle => false,
-            Urgency::Paced => {
-                waste > self.zone.settings.size.0 / TOLERATED_WASTE && segment.live <= credit.min(segment.len / 8 * 7)
-            }
+            Urgency::Paced => self.is_wasteful() && segment.live <= credit.min(segment.len / 8 * 7),
             Urgency::Shrinking => segment.live <= segment.len / 4 * 3,
             Urgency::LastResort => segment.live < segment.len,
         };

@@ -32,7 +32,7 @@ use super::{
     open_object::Removed,
     segment,
     slots::{Extent, KeyHash, Kind, SlotId},
-    storage::Wait,
+    storage::{Name, Wait},
 };
 use crate::{
     format::{IndexRecord, IndexedFile},
@@ -117,7 +117,7 @@ pub struct Writer {
     next_ticket: u64,
     next_chunk: u64,
     /// Files that the index did not name at start, each with its disk.
-    orphans: Vec<(u8, u64)>,
+    orphans: Vec<(u8, Name)>,
     compaction: compaction::Pace,
     migration: migration::Progress,
     chores: chores::Schedule,

@@ -49,7 +49,8 @@ impl Writer {
         writer.next_chunk =
             files.last().map_or(0, |last| last.id).max(last_chunk).max(clock::unix_micros()).saturating_add(1);
         zone.index.slots.alive().for_each(|slot| writer.take_stock(slot, &mut files));
-        writer.orphans = files.into_iter().filter(|file| !file.is_indexed).map(|file| (file.disk, file.id)).collect();
+        let unindexed = files.into_iter().filter(|file| !file.is_indexed);
+        writer.orphans.extend(unindexed.map(|file| (file.disk, Name::Chunk(file.id))));
         writer.publish_usage();
         writer
     }
@@ -66,7 +67,7 @@ impl Writer {
                         self.used_bytes[usize::from(number)] += self.segment_footprint(len);
                         zone.disks.homes.insert(id, number);
                     }
-                    Name::Segment(_) => {}
+                    Name::Segment(_) => self.orphans.push((number, name)),
                 }
             }
         }
@@ -78,9 +79,11 @@ impl Writer {
         let (index, Extent { kind, place, len, .. }) = (&self.zone.index, self.zone.index.slots[slot].extent());
         let is_there = match segment::locate(place) {
             _ if kind == Kind::File => return,
-            Some((id, offset)) => {
-                self.segments.all.get(&id).is_some_and(|segment| offset + u64::from(len) <= segment.len)
-            }
+            Some((id, offset)) => self.segments.all.get(&id).is_some_and(|segment| {
+                let is_whole = offset + u64::from(len) <= segment.len;
+                self.zone.metrics.damaged_chunks.inc_by(u64::from(!is_whole));
+                is_whole
+            }),
             None => self.zone.disks.format_1.load().is_some(),
         };
         let mut chunks = u64::from(is_there && kind != Kind::Meta);
@@ -110,7 +113,7 @@ impl Writer {
         if self.file.as_ref().is_some_and(|file| !file.is_current()) {
             self.save_now();
         }
-        std::mem::take(&mut self.orphans).into_iter().for_each(|(disk, id)| self.unlink(disk, Name::Chunk(id)));
+        std::mem::take(&mut self.orphans).into_iter().for_each(|(disk, name)| self.unlink(disk, name));
         for id in self.segments.all.keys().copied().collect::<Vec<_>>() {
             self.segments.seal(id);
             self.remove_if_dead(id);

@@ -64,6 +64,10 @@ impl Writer {
             }
         }
         while !self.fits(bytes) {
+            // Nothing can be moved then, and evicting alone would empty the zone to free one segment.
+            if self.is_wasteful() && self.file.as_ref().is_some_and(|file| !file.is_current()) {
+                return false;
+            }
             if !(self.compact(Urgency::Paced) || self.evict_one() || self.compact(Urgency::LastResort)) {
                 return self.free_bytes() >= bytes as i64;
             }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::Writer;
 use crate::{
+    clock,
     format::IndexRecord,
     store::{
         segment,
@@ -17,6 +18,8 @@ use crate::{
 /// A zone has about this many segments, until they would be longer than `MAX_LEN`.
 const PER_DISK: u64 = 32;
 const MAX_LEN: u64 = 16 << 20;
+
+const IDS_PER_SECOND: u64 = 32;
 
 /// What has outlived one segment will probably outlive its new neighbours too, so it is kept apart from them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +36,7 @@ pub struct Segment {
     /// Of every record that it was given. Those of dead ones may have been used again.
     pub slots: Vec<SlotId>,
     is_sealed: bool,
+    has_moved_records: bool,
 }
 
 impl Segment {
@@ -59,7 +63,9 @@ impl Segments {
     /// `share` is the part of the zone's size that one disk has.
     pub fn new(share: u64, last_place: u64) -> Self {
         let (all, by_fullness, open) = Default::default();
-        let next_id = segment::locate(last_place).map_or(segment::FIRST, |(last, _)| last + 1);
+        // A disk that is away may have ids that the index has forgotten, so they follow the clock as well.
+        let after_last = segment::locate(last_place).map_or(segment::FIRST, |(last, _)| last + 1);
+        let next_id = after_last.max(clock::unix_seconds() * IDS_PER_SECOND);
         Self { all, by_fullness, open, next_id, target_len: (share / PER_DISK).min(MAX_LEN), len: 0, live: 0 }
     }
 
@@ -144,6 +150,9 @@ impl Writer {
         self.zone.index.move_record(record, to, len);
         self.segments.add(record, to, len);
         self.log(record, &IndexRecord::Moved { hash: hash.bits(), place, to, len });
+        if let Some(left) = segment::locate(place).and_then(|(id, _)| self.segments.all.get_mut(&id)) {
+            left.has_moved_records = true;
+        }
         self.vacate(place, old.len);
     }
 
@@ -163,10 +172,12 @@ impl Writer {
     }
 
     pub(super) fn remove_if_dead(&mut self, id: u64) {
-        let Some(&Segment { disk, len, live: 0, .. }) = self.segments.all.get(&id) else { return };
-        // The index file must know where its records have gone.
-        self.flush_index();
+        let Some(&Segment { disk, len, live: 0, has_moved_records, .. }) = self.segments.all.get(&id) else { return };
         self.segments.seal(id);
+        // The index file must know where its records have gone. Until it does, this one waits for compaction.
+        if !self.flush_index() && has_moved_records {
+            return;
+        }
         self.segments.by_fullness.remove(&(0, id));
         self.segments.all.remove(&id);
         self.segments.len -= len;
