@@ -63,16 +63,24 @@ fn missing_copy((machine, node): (&Machine, &Node), object: usize, machines: &[M
     let is_of_use = |meta: &ObjectMeta| {
         meta.length.is_some() && (meta.version.resumable || stored.pin_all(meta, zone.chunk_size()).is_some())
     };
-    stored.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta)).find_map(|(meta, chunks)| {
-        nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
-            let owned = owner.process.enter(|| owner.backend.zone().open_now(&key));
-            let is_missing = |&index: &u32| owned.chunk(&meta, index).is_none();
-            let missing = chunks.iter().filter(|chunk| !chunk.is_copy()).map(|chunk| chunk.index).find(is_missing)?;
-            let name = &owner.name;
-            (!may_refuse((theirs, owner), machine, &meta))
-                .then(|| format!("{} has chunk {missing} of /{object}, but its owner {name} has not", node.name))
-        })
-    })
+    // Whoever drops a version drops its debts too, and the notice is not sure to reach those who have a copy.
+    let was_dropped = |meta: &ObjectMeta| {
+        let whenever = ObjectMeta { freshness: Default::default(), ..meta.clone() };
+        nodes(machines).any(|(_, node)| node.core.lookups.tombstones.is_superseded(&whenever))
+    };
+    stored.variants(&key).into_iter().filter(|(meta, _)| is_of_use(meta) && !was_dropped(meta)).find_map(
+        |(meta, chunks)| {
+            nodes(machines).filter(|(theirs, _)| view.is_owner(theirs.key, &key)).find_map(|(theirs, owner)| {
+                let owned = owner.process.enter(|| owner.backend.zone().open_now(&key));
+                let is_missing = |&index: &u32| owned.chunk(&meta, index).is_none();
+                let missing =
+                    chunks.iter().filter(|chunk| !chunk.is_copy()).map(|chunk| chunk.index).find(is_missing)?;
+                let name = &owner.name;
+                (!may_refuse((theirs, owner), machine, &meta))
+                    .then(|| format!("{} has chunk {missing} of /{object}, but its owner {name} has not", node.name))
+            })
+        },
+    )
 }
 
 fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &ObjectMeta) -> bool {
@@ -87,8 +95,6 @@ fn may_refuse((machine, owner): (&Machine, &Node), sender: &Machine, meta: &Obje
     };
     stored.variants(&meta.key).iter().any(|(theirs, _)| is_twin(theirs))
         || owner.process.enter(|| zone.is_outdated(&meta) || owner.core.lookups.tombstones.is_dead(&meta))
-        // It was told to drop the version, which the origin has confirmed to another node since.
-        || owner.core.lookups.tombstones.is_superseded(&ObjectMeta { freshness: Default::default(), ..meta.clone() })
 }
 
 /// What each node stores, for the end of a trace.

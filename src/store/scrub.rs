@@ -39,7 +39,7 @@ fn scrub(zone: &Zone, slot: SlotId, pace: &impl Fn(u64) -> Option<()>) -> Option
     }
     // Opening an object drops its damaged records. If it was open already, memory has them intact.
     let object = zone.load_waiting(hash);
-    let Some(meta) = zone.open_meta_in(&object, slot) else { return pace(len.into()) };
+    let Some((_, Some(meta))) = zone.first_chunk_in(&object, slot) else { return pace(len.into()) };
     if let Some(error) = damage {
         tracing::warn!("zone {}: writing {:?} again: {error}", zone.name, meta.key);
         zone.metrics.damaged_chunks.inc();

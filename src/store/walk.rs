@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    OpenObject, Zone, disks, segment,
+    Chunk, OpenObject, Zone, segment,
     slots::{Extent, KeyHash, SlotId},
     storage::Wait,
     writer::Job,
@@ -124,23 +124,33 @@ impl Zone {
         self.objects.hashes().into_iter().filter_map(|hash| self.objects.get(hash))
     }
 
-    /// `None` if the slot holds no record, or a damaged one, which is then dropped.
+    /// `None` if the slot holds no record, one that waits to be deleted, or a damaged one, which is then dropped.
     fn meta_in(&self, slot: SlotId) -> io::Result<Option<Arc<ObjectMeta>>> {
-        let Some(Extent { hash, place, len, .. }) = self.index.record(slot) else { return Ok(None) };
-        if let Some(meta) = self.objects.get(hash).and_then(|object| self.open_meta_in(&object, slot)) {
-            return Ok(Some(meta));
-        }
+        let Some(extent @ Extent { hash, place, len, .. }) = self.index.record(slot) else { return Ok(None) };
         let read = |len| segment::decode(&self.disks.read_record(place, len, Wait::Allowed)?);
-        match read(len.min(HEAD_LEN)).or_else(|_| read(len)) {
-            Ok(record) => Ok(Some(self.with_known_purges(record.meta))),
-            Err(error) if disks::is_transient(&error) => Err(error),
-            // It may only have moved.
-            Err(_) => Ok(self.open_meta_in(&self.load_waiting(hash), slot)),
+        if self.objects.get(hash).is_none()
+            && let Ok(record) = read(len.min(HEAD_LEN)).or_else(|_| read(len))
+        {
+            // If a sweep has taken it meanwhile, it is not among those that outlived that sweep.
+            let meta = self.with_known_purges(record.meta);
+            if self.objects.get(hash).is_none() && self.index.record(slot) == Some(extent) {
+                return Ok(Some(meta));
+            }
+        }
+        match self.first_chunk_in(&self.load_waiting(hash), slot) {
+            Some((_, None)) => Err(io::Error::other("a record cannot be read just now")),
+            found => Ok(found.and_then(|(_, meta)| meta)),
         }
     }
 
-    pub(super) fn open_meta_in(&self, object: &OpenObject, record: SlotId) -> Option<Arc<ObjectMeta>> {
-        let slot = self.index.any_chunk(record);
-        object.chunk_in(slot, self.index.slots[slot].extent().chunk_index())?.1
+    /// One of the record's chunks that the object still has, and its metadata unless that is unread.
+    pub(super) fn first_chunk_in(
+        &self,
+        object: &OpenObject,
+        record: SlotId,
+    ) -> Option<(Arc<Chunk>, Option<Arc<ObjectMeta>>)> {
+        let slots: Vec<_> = self.index.with_files(record, |files| files.iter().map(|file| file.slot).collect());
+        let look = |slot: SlotId| object.chunk_in(slot, self.index.slots[slot].extent().chunk_index());
+        slots.into_iter().chain([record]).find_map(look)
     }
 }

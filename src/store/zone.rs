@@ -269,6 +269,8 @@ impl Zone {
 
     pub(super) fn report_unreadable(&self, meta: &Arc<ObjectMeta>, chunk: &Arc<Chunk>, error: &io::Error) {
         let Some(object) = chunk.object.upgrade().filter(|_| !disks::is_transient(error)) else { return };
+        // The reader's may have been purged, and its version fetched again.
+        let meta = &object.meta(&meta.key, meta.version).unwrap_or_else(|| meta.clone());
         // If nothing was removed, an eviction came first and explains the error.
         if self.remove(&object, |object| object.remove_chunk(chunk)) {
             tracing::warn!("zone {}: dropped chunk {} of {:?}: {error}", self.name, chunk.index, meta.key);

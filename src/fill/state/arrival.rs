@@ -76,7 +76,9 @@ impl Step<'_> {
         if source == Source::Origin && !meta.version.resumable && has_no_room {
             return self.hand_over(id, Some(uncacheable(reply)), false);
         }
-        if (names_bytes || reply.result == CacheResult::Hit) && self.world.is_outdated(&meta) {
+        if (names_bytes || matches!(reply.result, CacheResult::Hit | CacheResult::Stale))
+            && self.world.is_outdated(&meta)
+        {
             // Its own asker may have it: that request began before the origin answered it. If it could
             // be used again, asking once or twice more is worth it, to have a version that may be shared.
             if reply.result != CacheResult::Miss || is_reusable(&meta) && fetch.is_joinable {

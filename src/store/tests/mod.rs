@@ -262,3 +262,15 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_walk_does_not_revive_what_was_swept_and_waits_to_be_deleted() {
+    let (rig, metas) = (Rig::new(ZoneSettings::default()), tiles("a", 0..2));
+    block_on(rig.fill(&metas[..1]));
+    let stuck = rig.storage.brake.write();
+    block_on(async { drop(rig.insert(&metas[1], 0).await) });
+    rig.tombstones.add(&[purge(1, prefix("/a/"))]);
+    rig.zone.sweep().unwrap();
+    assert!(rig.zone.metas_in("test").is_empty());
+    drop(stuck);
+}
