@@ -167,5 +167,7 @@ fn different_spellings_never_share_an_entry_or_leave_the_store() {
         }
     }
     node.await_metric("zone_chunks", targets.len());
-    assert!(node.chunk_files().iter().all(|file| file.extension().unwrap() == "chunk"));
+    let is_numbered =
+        |file: &std::path::PathBuf| u64::from_str_radix(file.file_stem().unwrap().to_str().unwrap(), 16).is_ok();
+    assert!(files_under(&node.path("data/zones")).iter().all(is_numbered));
 }

@@ -59,7 +59,9 @@ fn the_secret_is_rotated_by_rolling_restarts_and_no_object_moves() {
     let files = origin.files(12, CHUNK);
     files.iter().for_each(|(path, bytes)| _ = cluster[0].get(path).has_body(bytes));
     cluster.settle();
-    let (fetched, stored) = (origin.bytes_sent(), cluster.iter().map(Node::chunk_files).collect::<Vec<_>>());
+    let zones =
+        |cluster: &Cluster| -> Vec<_> { cluster.iter().map(|node| (node.chunk_files(), node.segments())).collect() };
+    let (fetched, stored) = (origin.bytes_sent(), zones(&cluster));
 
     for is_last_round in [false, true] {
         for n in 0..3 {
@@ -74,7 +76,7 @@ fn the_secret_is_rotated_by_rolling_restarts_and_no_object_moves() {
             cluster.settle();
         }
     }
-    assert_eq!(cluster.iter().map(Node::chunk_files).collect::<Vec<_>>(), stored);
+    assert_eq!(zones(&cluster), stored);
     files.iter().for_each(|(path, bytes)| _ = cluster[1].get(path).has_body(bytes));
     assert_eq!(origin.bytes_sent(), fetched);
 
