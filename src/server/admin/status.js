@@ -299,12 +299,14 @@ function ringPanel({ node, members: unsorted }) {
   const rank = (/** @type {Member} */ { state, key }) => (state !== "alive" ? 0 : key === node.key ? 1 : 2);
   const rows = members.sort((a, b) => rank(a) - rank(b)).map((member) => {
     const silence = `silent ${duration(member.silent_seconds ?? 0)}`;
-    const packets = member.loss === null ? "" : `, ${member.packet_bytes} B packets, ${percent(member.loss, 1)} lost`;
-    const heard = member.state === "alive" ? latency(member.round_trip_ms) + packets : silence;
+    const heard = member.state === "alive" ? latency(member.round_trip_ms) : silence;
+    const packets = member.state === "alive" && member.loss !== null
+      ? [note(`${member.packet_bytes} B packets`), note(`${percent(member.loss, 1)} lost`)]
+      : [];
     return [
       [html("b", {}, member.name), note(member.address)],
       [percent(member.share, 1)],
-      [badge(MEMBER_TONES[member.state], member.state), note(member.key === node.key ? "this node" : heard)],
+      [badge(MEMBER_TONES[member.state], member.state), note(member.key === node.key ? "this node" : heard), ...packets],
     ];
   });
   const copies = Math.min(node.replicas, members.length);
