@@ -28,6 +28,7 @@ mod server;
 mod sim;
 mod site;
 mod store;
+mod system;
 mod task;
 mod telemetry;
 mod text;

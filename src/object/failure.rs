@@ -47,6 +47,14 @@ impl Failure {
         Self::new(FailureKind::Changed, "the object changed while it was being read")
     }
 
+    pub fn malformed_upload() -> Self {
+        Self::new(FailureKind::Status(400), "the request's body is malformed or cut short")
+    }
+
+    pub fn stalled_upload() -> Self {
+        Self::new(FailureKind::Status(408), "the request's body stopped arriving")
+    }
+
     pub fn not_cached() -> Self {
         Self::new(FailureKind::NotCached, "not cached")
     }

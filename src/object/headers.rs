@@ -77,11 +77,6 @@ impl Headers {
             .filter(|member| !member.is_empty())
     }
 
-    /// A handle on one of this list's own values that shares its allocation.
-    pub fn share(&self, value: &[u8]) -> Bytes {
-        self.0.slice_ref(value)
-    }
-
     /// The fields that may be forwarded, less those named in `also_dropped`.
     pub fn end_to_end(&self, also_dropped: &[&str]) -> Self {
         let listed: Vec<_> = self.list("connection").collect();

@@ -5,18 +5,16 @@ use std::{ops::Range, sync::Arc};
 use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 
+use super::Piece;
 use crate::{
     clock,
     fill::{Direct, Follower, GrowingChunk, Permission, Read, Supply},
     object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier},
-    store::{Chunk, ChunkFile, Content, Zone},
+    store::{Chunk, Content, Zone},
 };
 
 /// Sources that may come to nothing in a row before the read fails.
 const MAX_FALSE_STARTS: u32 = 12;
-
-/// Makes a piece that stands for a range of a file without reading it, if it can.
-type FileView = fn(&Arc<ChunkFile>, Range<u64>) -> Option<Bytes>;
 
 /// How the caller wants its bytes.
 #[derive(Clone, Copy)]
@@ -24,15 +22,13 @@ pub struct Delivery {
     pub max_len: u64,
     /// The most that is copied out of a file at once.
     pub read_len: u64,
-    pub without_copying: Option<FileView>,
 }
 
 impl Delivery {
     /// Pieces that may be read, of a size that a stalled reader can afford to hold.
-    pub const COPIED: Self = Self { max_len: Content::READ_LEN, read_len: Content::READ_LEN, without_copying: None };
+    pub const COPIED: Self = Self { max_len: Content::READ_LEN, read_len: Content::READ_LEN };
 
-    pub const TO_PEER: Self =
-        Self { max_len: Content::PEER_READ_LEN, read_len: Content::PEER_READ_LEN, ..Self::COPIED };
+    pub const TO_PEER: Self = Self { max_len: Content::PEER_READ_LEN, read_len: Content::PEER_READ_LEN };
 }
 
 /// Where the bytes at the cursor's position come from.
@@ -157,22 +153,29 @@ impl Cursor {
     }
 
     /// The next bytes of the range; `None` only at its end.
-    pub async fn next(&mut self, mut delivery: Delivery) -> Result<Option<Bytes>, Failure> {
-        delivery.without_copying.take_if(|_| self.audit.is_some());
+    pub async fn next(&mut self, delivery: Delivery) -> Result<Option<Bytes>, Failure> {
+        let Some(piece) = self.next_piece(delivery, false).await? else { return Ok(None) };
+        piece.read().await.map(Some)
+    }
+
+    /// The same, but what lies in a file is left there if the caller `may_send_file`.
+    pub async fn next_piece(&mut self, delivery: Delivery, may_send_file: bool) -> Result<Option<Piece>, Failure> {
         let (mut false_starts, mut overloaded_since) = (0, None);
         while !self.remaining.is_empty() {
-            match self.read(delivery).await {
-                Ok(Some(mut bytes)) => {
-                    bytes.truncate((self.remaining.end - self.remaining.start).min(bytes.len() as u64) as usize);
-                    self.remaining.start += bytes.len() as u64;
-                    self.bytes_read += bytes.len() as u64;
-                    if let Some(audit) = &mut self.audit {
-                        audit.update(&bytes);
+            match self.read(delivery, may_send_file && self.audit.is_none()).await {
+                Ok(Some(mut piece)) => {
+                    if piece.size() > self.remaining.end - self.remaining.start {
+                        piece = piece.split_to(self.remaining.end - self.remaining.start);
+                    }
+                    self.remaining.start += piece.size();
+                    self.bytes_read += piece.size();
+                    if let (Some(audit), Piece::Bytes(bytes)) = (&mut self.audit, &piece) {
+                        audit.update(bytes);
                         if self.remaining.is_empty() {
                             Box::pin(self.conclude_audit()).await?;
                         }
                     }
-                    return Ok(Some(bytes));
+                    return Ok(Some(piece));
                 }
                 Ok(None) if false_starts < MAX_FALSE_STARTS => false_starts += 1,
                 Ok(None) => return Err(Failure::unreadable()),
@@ -268,30 +271,31 @@ impl Cursor {
     }
 
     /// `None` if the feed has no more to give.
-    async fn read(&mut self, delivery: Delivery) -> Result<Option<Bytes>, Failure> {
+    async fn read(&mut self, delivery: Delivery, may_send_file: bool) -> Result<Option<Piece>, Failure> {
         self.find_feed().await?;
         let Feed::Stored { content, start, end, .. } = &self.feed else {
-            return Box::pin(self.read_from_network()).await;
+            return Ok(self.read_from_network().await?.map(Piece::Bytes));
         };
         let until = self.remaining.end.min(*end).min(self.remaining.start.saturating_add(delivery.max_len));
         let within = self.remaining.start - start..until - start;
         if within.is_empty() {
             return Ok(None);
         }
-        if let (Content::File(file), Some(without_copying)) = (&**content, delivery.without_copying)
-            && let Some(piece) = without_copying(file, within.clone())
+        if let Content::File(file) = &**content
+            && may_send_file
+            && within.end - within.start >= Piece::MIN_FILE
         {
-            return Ok(Some(piece));
+            return Ok(Some(Piece::File(file.clone(), within)));
         }
         // After an error the chunk is looked up again, which checks it and drops it if need be.
-        Ok(content.read(within, delivery.read_len).await.ok())
+        Ok(content.read(within, delivery.read_len).await.ok().map(Piece::Bytes))
     }
 
     async fn read_from_network(&mut self) -> Result<Option<Bytes>, Failure> {
         match &mut self.feed {
             Feed::Growing { chunk, began } => {
                 let (chunk, began) = (chunk.clone(), *began);
-                self.read_growing(chunk)
+                Box::pin(self.read_growing(chunk))
                     .await
                     .or_else(|failure| self.follower.recover(&self.meta, failure, began).map(|()| None))
             }

@@ -4,11 +4,13 @@
 
 mod cursor;
 mod lookup;
+mod piece;
 
 use std::sync::Arc;
 
 pub use cursor::{Cursor, Delivery};
 pub use lookup::{Lookup, Lookups};
+pub use piece::Piece;
 
 use crate::{
     clock,

@@ -5,7 +5,10 @@ use std::{
     io,
     ops::Range,
     os::unix::fs::MetadataExt,
-    sync::{Arc, OnceLock, atomic::AtomicU64},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use bytes::Bytes;
@@ -15,7 +18,10 @@ use super::{
     disks::ReadPool,
     storage::{Wait, read_at},
 };
-use crate::object::ChunkBytes;
+use crate::{clock, object::ChunkBytes, system};
+
+/// Pages that have just been seen in the page cache, and sent, are taken to stay there for this long.
+const CACHED_FOR_MS: u64 = 250;
 
 pub enum Content {
     /// Waiting for the zone's writer.
@@ -57,16 +63,14 @@ impl Content {
 pub struct ChunkFile {
     pub file: File,
     pub len: u64,
-    /// The server's mapping of the file, made on first use and dropped with it.
-    pub view: OnceLock<Option<Bytes>>,
-    /// When the server last found all of it in the page cache, in Unix milliseconds.
-    pub cached_at: AtomicU64,
+    /// When all of it was last found in the page cache, in Unix milliseconds.
+    cached_at: AtomicU64,
     pool: ReadPool,
 }
 
 impl ChunkFile {
     pub(super) fn new(file: File, len: u64, pool: ReadPool) -> Self {
-        Self { file, len, view: OnceLock::new(), cached_at: 0.into(), pool }
+        Self { file, len, cached_at: 0.into(), pool }
     }
 
     /// Changes when anyone changes the file. Never zero.
@@ -77,8 +81,21 @@ impl ChunkFile {
         Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
     }
 
+    /// Whether the page cache has the file from `offset` on.
+    pub fn is_cached(&self, offset: u64) -> bool {
+        let now = clock::unix_millis();
+        if now.abs_diff(self.cached_at.load(Relaxed)) < CACHED_FOR_MS {
+            return true;
+        }
+        let cached_from = system::cached_from(&self.file, self.len);
+        if cached_from == 0 {
+            self.cached_at.store(now, Relaxed);
+        }
+        cached_from <= offset
+    }
+
     /// Reads on this thread if the page cache has the bytes, and on one of the disk's if not.
-    async fn read(self: &Arc<Self>, offset: u64, len: usize) -> io::Result<Bytes> {
+    pub async fn read(self: &Arc<Self>, offset: u64, len: usize) -> io::Result<Bytes> {
         let (mut buffer, chunk) = (Buffer::new(len), self.clone());
         if read_at(&self.file, buffer.as_mut(), offset, Wait::Never).is_ok() {
             return Ok(buffer.freeze());

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::{Chunk, Content, OpenObject};
 use crate::budget::{Budget, Need, Reservation};
 
-/// Each open file may be mapped, and Linux allows a process 65,530 mappings.
+/// Each keeps its inode in the kernel's memory.
 const MAX_OPEN_FILES: u64 = 16_384;
 
 /// The process's limit on descriptors.

@@ -27,9 +27,10 @@ pub struct Entry {
     pub path: String,
     pub range: Option<String>,
     pub status: u16,
-    pub length: Option<u64>,
+    /// The bytes of the body that were sent.
+    pub length: u64,
     pub cache: Option<String>,
-    pub first_byte_ms: f64,
+    pub first_byte_ms: Option<f64>,
 }
 
 pub type AccessLog = Sink<Entry>;

@@ -265,9 +265,22 @@ fn the_node_raises_its_descriptor_limit_and_keeps_open_chunks_within_it() {
     assert!(limits.lines().any(|line| line.split_whitespace().eq(["Max", "open", "files", "300", "300", "files"])));
     assert!(fs::read_dir(format!("/proc/{}/fd", node.pid())).unwrap().count() < 200);
     assert_eq!(origin.bytes_sent(), 400 * CHUNK);
-    // Hits are sent from the files: they are mapped, and no page of them has been touched.
-    let maps = fs::read_to_string(format!("/proc/{}/smaps", node.pid())).unwrap();
-    let resident: Vec<_> =
-        maps.split(".chunk\n").skip(1).map(|map| map.lines().find(|line| line.starts_with("Rss:")).unwrap()).collect();
-    assert!(!resident.is_empty() && resident.iter().all(|line| line.ends_with(" 0 kB")));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_hit_goes_from_its_files_to_the_socket_without_being_read() {
+    let origin = Origin::start();
+    let files = origin.files(1, 32 * MIB);
+    let node = Node::start(&origin, "zones.default.chunk_size = '1MiB'");
+    read_all(&node, &files);
+    node.await_metric("zone_chunks", 32);
+    let reads = || {
+        let counts = fs::read_to_string(format!("/proc/{}/io", node.pid())).unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("syscr: ")).unwrap().parse::<usize>().unwrap()
+    };
+    let before = reads();
+    read_all(&node, &files);
+    // A node reads 64 KiB at a time, which would take 512 calls. The kernel counts a `sendfile` as one.
+    assert!(reads() - before < 256, "{} calls", reads() - before);
 }

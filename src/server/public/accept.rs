@@ -1,9 +1,8 @@
 //! Accepts connections, and deals them out to the workers.
 
-use std::{convert::Infallible, io, net, rc::Rc, sync::Arc, time::Duration};
+use std::{io, net, sync::Arc, time::Duration};
 
-use actix_http::{Extensions, HttpService, KeepAlive};
-use actix_service::{Service, ServiceFactory, fn_service};
+use actix_http::ServiceConfig;
 use futures_util::future::select_all;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -15,12 +14,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Certificates, Front, connection, handler, listeners::Listener, socket, transport::Transport};
+use super::{Certificates, Front, http1, http2, listeners::Listener, transport::Transport};
 use crate::worker;
-
-/// Larger pieces of a body go to the socket without being copied into this first.
-const WRITE_BUFFER: usize = 8 << 10;
-const _: () = assert!(WRITE_BUFFER as u64 <= socket::MIN_UNCOPIED);
 
 /// Connections beyond the limit that are taken on in order to be refused in words. Further ones wait in the kernel.
 const REFUSALS_AT_ONCE: usize = 1024;
@@ -98,25 +93,7 @@ impl Opening {
 
     async fn work(self, mut accepted: mpsc::UnboundedReceiver<Accepted>) {
         let Self { front, stopping, cut_off, .. } = self;
-        // Requests on one worker then share a count that no other core touches.
-        let handling = Rc::new(front.clone());
-        let http = HttpService::build()
-            .keep_alive(KeepAlive::Timeout(front.settings.keep_alive.0))
-            .client_request_timeout(front.settings.read_timeout.0)
-            .client_disconnect_timeout(connection::LINGER)
-            // Otherwise a handler would outlive a client that has left.
-            .h1_allow_half_closed(false)
-            .h1_write_buffer_size(WRITE_BUFFER)
-            .h2_max_concurrent_streams(128)
-            .graceful_shutdown_signal(move || stopping.child_token().cancelled_owned())
-            .on_connect_ext(|transport: &Transport, extensions: &mut Extensions| {
-                drop(extensions.insert(transport.connection().clone()))
-            })
-            .finish(fn_service(move |request| {
-                let front = handling.clone();
-                async move { Ok::<_, Infallible>(handler::handle(&front, request).await) }
-            }));
-        let Ok(http) = http.new_service(()).await.map(Rc::new) else { return };
+        let config = ServiceConfig::default();
         // Dropping the set ends its connections.
         let mut connections = JoinSet::new();
         loop {
@@ -128,12 +105,16 @@ impl Opening {
                     None => break,
                 },
             };
-            let (front, http) = (front.clone(), http.clone());
-            let serving = async move {
+            // With a token of its own, a connection shares no lock with the others.
+            let (front, config, stopping) = (front.clone(), config.clone(), stopping.child_token());
+            connections.spawn_local(async move {
                 let _place = _place;
-                http.call(Transport::accept(front, TcpStream::from_std(stream)?, tls).await?).await
-            };
-            connections.spawn_local(serving);
+                let transport = Transport::accept(&front, TcpStream::from_std(stream).ok()?, tls).await.ok()?;
+                match transport.connection().is_multiplexed.get() {
+                    true => Box::pin(http2::serve(&front, transport, stopping)).await,
+                    false => http1::serve(&front, config, transport, stopping).await,
+                }
+            });
         }
         cut_off.run_until_cancelled(async { while connections.join_next().await.is_some() {} }).await;
     }

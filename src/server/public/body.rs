@@ -1,23 +1,17 @@
 //! A reply's body, and the pace at which it goes out.
 
 use std::{
-    cell::Cell,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, ready},
 };
 
-use actix_http::body::{BodySize, MessageBody};
 use bytes::Bytes;
-use futures_util::StreamExt;
-use prometheus::IntCounter;
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use tokio::time::Sleep;
 
-use super::{
-    connection::{Connection, Working},
-    handler::Incoming,
-};
-use crate::{clock::Pacer, config::CommonSettings, object::Failure, telemetry::Span, upstream};
+use super::{connection::Connection, handler::Incoming};
+use crate::{clock::Pacer, config::CommonSettings, object::Failure, read::Piece, upstream};
 
 /// A capped connection is written to about this often each second.
 const WRITES_PER_SECOND: u64 = 20;
@@ -26,44 +20,38 @@ pub enum Body {
     /// Not sent, but of this length if it were.
     Absent(Option<u64>),
     Whole(Bytes),
-    Streamed(Box<Streamed>),
+    Streamed(Streamed),
 }
 
 pub struct Streamed {
-    pieces: upstream::Body,
+    pieces: BoxStream<'static, Result<Piece, Failure>>,
     length: Option<u64>,
-    unsent: Bytes,
-    /// Reported at the next poll, so that the reply's head is not lost in the server's buffer.
-    failure: Option<Failure>,
+    unsent: Option<Piece>,
     write_size: u64,
-    rate: Option<u64>,
-    /// The wait before a write of this size.
-    pause: Option<(Pin<Box<Sleep>>, usize)>,
+    pace: Option<Box<Pace>>,
+}
+
+struct Pace {
+    rate: u64,
     connection: Rc<Connection>,
-    working: Option<Working>,
-    /// Whether only the end of the connection marks the end of the body.
-    pub is_close_delimited: bool,
-    failures: IntCounter,
-    pub trace: Cell<Option<Span>>,
+    /// The wait before a write of this size.
+    pause: Option<(Pin<Box<Sleep>>, u64)>,
 }
 
 impl Body {
-    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, pieces: upstream::Body) -> Self {
+    pub fn streamed(incoming: &Incoming<'_>, length: Option<u64>, bytes: upstream::Body) -> Self {
+        Self::of_pieces(incoming, length, bytes.map_ok(Piece::Bytes).boxed())
+    }
+
+    pub fn of_pieces(
+        incoming: &Incoming<'_>,
+        length: Option<u64>,
+        pieces: BoxStream<'static, Result<Piece, Failure>>,
+    ) -> Self {
         let settings = &incoming.site.settings;
-        Self::Streamed(Box::new(Streamed {
-            pieces,
-            length,
-            unsent: Bytes::new(),
-            failure: None,
-            trace: Cell::new(None),
-            write_size: Self::write_size(settings),
-            rate: settings.rate_limit.map(|rate| rate.0),
-            pause: None,
-            connection: incoming.connection.clone(),
-            working: None,
-            is_close_delimited: length.is_none() && incoming.is_http10,
-            failures: incoming.front.node.metrics.failed_requests.clone(),
-        }))
+        let pace = |rate| Box::new(Pace { rate, connection: incoming.connection.clone(), pause: None });
+        let (write_size, pace) = (Self::write_size(settings), settings.rate_limit.map(|rate| pace(rate.0)));
+        Self::Streamed(Streamed { pieces, length, unsent: None, write_size, pace })
     }
 
     /// The most that one write carries.
@@ -78,60 +66,36 @@ impl Body {
             Self::Streamed(streamed) => streamed.length,
         }
     }
+
+    /// The next piece, which is never empty; `None` at the end.
+    pub fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Piece>, Failure>> {
+        match self {
+            Self::Whole(bytes) if !bytes.is_empty() => Poll::Ready(Ok(Some(Piece::Bytes(std::mem::take(bytes))))),
+            Self::Absent(_) | Self::Whole(_) => Poll::Ready(Ok(None)),
+            Self::Streamed(streamed) => streamed.poll_piece(context),
+        }
+    }
 }
 
 impl Streamed {
-    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
-        if let Some(failure) = self.failure.take() {
-            return Poll::Ready(Some(Err(failure)));
-        }
-        while self.unsent.is_empty() {
-            match ready!(self.pieces.poll_next_unpin(context)) {
-                Some(Ok(piece)) => self.unsent = piece,
-                Some(Err(failure)) => {
-                    self.failures.inc();
-                    self.trace.get_mut().iter_mut().for_each(|span| span.fail(&failure));
-                    self.connection.must_reset.set(self.is_close_delimited);
-                    self.failure = Some(failure);
-                    context.waker().wake_by_ref();
-                    return Poll::Pending;
-                }
-                None => return Poll::Ready(None),
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Piece>, Failure>> {
+        let unsent = loop {
+            match &mut self.unsent {
+                Some(unsent) if unsent.size() > 0 => break unsent,
+                _ => self.unsent = None,
             }
-        }
-        let mut len = self.write_size.min(self.unsent.len() as u64) as usize;
-        if let Some(rate) = self.rate {
-            let pacer = self.connection.pacer.get_or_init(|| Pacer::new(rate));
-            let (pause, booked) =
-                self.pause.get_or_insert_with(|| (Box::pin(tokio::time::sleep(pacer.delay(len as u64))), len));
-            ready!(pause.as_mut().poll(context));
-            (len, self.pause) = (*booked, None);
-        }
-        Poll::Ready(Some(Ok(self.unsent.split_to(len))))
-    }
-}
-
-impl MessageBody for Body {
-    type Error = Failure;
-
-    fn size(&self) -> BodySize {
-        match (self, self.length()) {
-            (_, Some(length)) => BodySize::Sized(length),
-            (Self::Absent(_), None) => BodySize::None,
-            (_, None) => BodySize::Stream,
-        }
-    }
-
-    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
-        match self.get_mut() {
-            Self::Absent(_) => Poll::Ready(None),
-            Self::Whole(bytes) => Poll::Ready(Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(Ok)),
-            Self::Streamed(streamed) => {
-                let working = streamed.connection.work();
-                let polled = streamed.poll_piece(context);
-                streamed.working = polled.is_pending().then_some(working);
-                polled
+            match ready!(self.pieces.poll_next_unpin(context)).transpose()? {
+                None => return Poll::Ready(Ok(None)),
+                piece => self.unsent = piece,
             }
+        };
+        let mut len = self.write_size.min(unsent.size());
+        if let Some(Pace { rate, connection, pause }) = self.pace.as_deref_mut() {
+            let pacer = connection.pacer.get_or_init(|| Pacer::new(*rate));
+            let (wait, booked) = pause.get_or_insert_with(|| (Box::pin(tokio::time::sleep(pacer.delay(len))), len));
+            ready!(wait.as_mut().poll(context));
+            (len, *pause) = (*booked, None);
         }
+        Poll::Ready(Ok(if len == unsent.size() { self.unsent.take() } else { Some(unsent.split_to(len)) }))
     }
 }

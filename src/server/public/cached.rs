@@ -2,22 +2,23 @@
 
 use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
-use actix_http::{Method, StatusCode, header};
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use http::{Method, StatusCode};
 
 use super::{
     body::Body,
     gunzip,
     handler::Incoming,
     plan::{Plan, parse_ranges, plan},
-    reply::{self, Response},
-    socket,
+    reply,
+    response::Response,
 };
 use crate::{
     fill::{Permission, Query},
     object::{Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
-    read::{Cursor, Delivery},
+    read::{Cursor, Delivery, Piece},
+    system,
     telemetry::Metrics,
 };
 
@@ -133,7 +134,7 @@ async fn answer(
         }
         Plan::Unsatisfiable => {
             let mut response = rules.refusal(StatusCode::RANGE_NOT_SATISFIABLE, "the range lies outside the object");
-            reply::set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", meta.length.unwrap_or(0)));
+            response.set("content-range", format!("bytes */{}", meta.length.unwrap_or(0)));
             response
         }
         Plan::Whole => {
@@ -141,16 +142,17 @@ async fn answer(
             let body = if incoming.method == Method::HEAD {
                 Body::Absent(length)
             } else if must_decode {
-                Body::streamed(incoming, None, gunzip::decode(Parts::new(incoming, cursor, false).into_stream()))
+                let parts = Parts { may_send_file: false, ..Parts::new(incoming, cursor) };
+                Body::streamed(incoming, None, gunzip::decode(parts.into_stream().and_then(Piece::read).boxed()))
             } else {
-                Parts::new(incoming, cursor, length.is_some()).into_body(incoming, length).await?
+                Parts::new(incoming, cursor).into_body(incoming, length).await?
             };
             reply::of_object(meta.status, &meta, has_field, body)
         }
         Plan::Ranges(ranges) if ranges.len() == 1 => {
-            let body = Parts::new(incoming, cursor, true).into_body(incoming, Some(first.end - first.start)).await?;
+            let body = Parts::new(incoming, cursor).into_body(incoming, Some(first.end - first.start)).await?;
             let mut response = reply::of_object(206, &meta, has_field, body);
-            reply::set(&mut response, header::CONTENT_RANGE, content_range(&first, &meta));
+            response.set("content-range", content_range(&first, &meta));
             response
         }
         Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges),
@@ -173,7 +175,7 @@ fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> 
         meta.headers.get("content-type").map(|value| format!("Content-Type: {value}\r\n")).unwrap_or_default();
     let preamble =
         |range| format!("\r\n--{boundary}\r\n{content_type}Content-Range: {}\r\n\r\n", content_range(range, &meta));
-    let mut parts = Parts::new(incoming, cursor, true);
+    let mut parts = Parts::new(incoming, cursor);
     parts.later.extend(ranges.iter().map(|range| (preamble(range).into(), range.clone())));
     parts.later.push_back((format!("\r\n--{boundary}--\r\n").into(), 0..0));
     // The cursor is at the first range already, but its preamble comes first.
@@ -182,56 +184,60 @@ fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> 
     let length = texts.map(|text| text.len() as u64).chain(ranges.iter().map(|range| range.end - range.start)).sum();
 
     let mut response =
-        reply::of_object(206, &meta, |_| true, Body::streamed(incoming, Some(length), parts.into_stream()));
-    reply::set(&mut response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
+        reply::of_object(206, &meta, |_| true, Body::of_pieces(incoming, Some(length), parts.into_stream().boxed()));
+    response.set("content-type", format!("multipart/byteranges; boundary={boundary}"));
     response
 }
 
 /// A body: the rest of the cursor's range, then any further ranges, each after a text.
 struct Parts {
     cursor: Cursor,
-    delivery: Delivery,
+    max_len: u64,
+    may_send_file: bool,
     text: Option<Bytes>,
     later: VecDeque<(Bytes, Range<u64>)>,
     metrics: Arc<Metrics>,
 }
 
 impl Parts {
-    /// `is_sent_as_is` if the body has a length and nothing reads its pieces on the way.
-    fn new(incoming: &Incoming<'_>, cursor: Cursor, is_sent_as_is: bool) -> Self {
-        let max_len = Body::write_size(&incoming.site.settings);
-        let can_send_file = is_sent_as_is && !incoming.connection.is_secure;
-        let delivery =
-            Delivery { max_len, without_copying: can_send_file.then_some(socket::without_copying), ..Delivery::COPIED };
-        Self { cursor, delivery, text: None, later: VecDeque::new(), metrics: incoming.front.node.metrics.clone() }
+    fn new(incoming: &Incoming<'_>, cursor: Cursor) -> Self {
+        let (max_len, metrics) = (Body::write_size(&incoming.site.settings), incoming.front.node.metrics.clone());
+        let may_send_file = system::CAN_SEND_FILE && !incoming.connection.is_secure;
+        Self { cursor, max_len, may_send_file, text: None, later: VecDeque::new(), metrics }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn next(&mut self) -> Result<Option<Piece>, Failure> {
         if let Some(text) = self.text.take() {
-            return Ok(Some(text));
+            return Ok(Some(Piece::Bytes(text)));
         }
-        if let Some(piece) = self.cursor.next(self.delivery).await? {
-            self.metrics.client_bytes(self.cursor.tier()).inc_by(piece.len() as u64);
+        let delivery = Delivery { max_len: self.max_len, ..Delivery::COPIED };
+        if let Some(piece) = self.cursor.next_piece(delivery, self.may_send_file).await? {
+            self.metrics.client_bytes(self.cursor.tier()).inc_by(piece.size());
             return Ok(Some(piece));
         }
         let Some((text, range)) = self.later.pop_front() else { return Ok(None) };
         Box::pin(self.cursor.seek(range)).await?;
-        Ok(Some(text))
+        Ok(Some(Piece::Bytes(text)))
     }
 
-    /// A small hit is one piece, and needs no stream.
+    /// A small body that is at hand is one piece, and needs no stream.
     async fn into_body(mut self, incoming: &Incoming<'_>, length: Option<u64>) -> Result<Body, Failure> {
-        if self.cursor.is_finished() || self.cursor.is_local() && incoming.site.settings.rate_limit.is_none() {
-            self.text = self.next().await?;
+        let is_small = length.is_some_and(|length| length < Piece::MIN_FILE) || self.cursor.is_in_memory();
+        if self.cursor.is_finished()
+            || is_small && self.cursor.is_local() && incoming.site.settings.rate_limit.is_none()
+        {
+            self.text = match self.next().await? {
+                Some(piece) => Some(piece.read().await?),
+                None => None,
+            };
             if self.cursor.is_finished() {
                 return Ok(Body::Whole(self.text.unwrap_or_default()));
             }
         }
-        Ok(Body::streamed(incoming, length, self.into_stream()))
+        Ok(Body::of_pieces(incoming, length, self.into_stream().boxed()))
     }
 
-    fn into_stream(self) -> crate::upstream::Body {
+    fn into_stream(self) -> impl Stream<Item = Result<Piece, Failure>> {
         stream::try_unfold(Box::new(self), |mut parts| async { Ok(parts.next().await?.map(|piece| (piece, parts))) })
-            .boxed()
     }
 }

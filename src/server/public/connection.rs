@@ -84,14 +84,11 @@ pub struct Connection {
     pub must_reset: Cell<bool>,
     /// All replies on the connection share the rate of the first capped site that it meets.
     pub pacer: OnceCell<Pacer>,
-    /// Requests that are waiting for this node, not for the client.
+    /// HTTP/2 streams that are waiting for this node, not for the client.
     working: Cell<u32>,
-    /// How long a request's head has been arriving.
-    head_age: Cell<Option<Duration>>,
     write_is_blocked: Cell<bool>,
     /// How long the client has taken nothing.
     stalled_for: Cell<Duration>,
-    read_timeout: Duration,
     write_timeout: Duration,
     _ticket: Ticket,
 }
@@ -106,10 +103,8 @@ impl Connection {
             must_reset: Cell::new(false),
             pacer: OnceCell::new(),
             working: Cell::new(0),
-            head_age: Cell::new(None),
             write_is_blocked: Cell::new(false),
             stalled_for: Cell::default(),
-            read_timeout: settings.read_timeout.0,
             write_timeout: settings.write_timeout.0,
             _ticket: ticket,
         })
@@ -117,25 +112,22 @@ impl Connection {
 
     /// How often [`has_stalled`](Self::has_stalled) must be called.
     pub fn tick(&self) -> Duration {
-        self.read_timeout.min(self.write_timeout) / 4
+        self.write_timeout / 4
     }
 
     /// Stops the client's clocks until the guard is dropped.
     pub fn work(self: &Rc<Self>) -> Working {
         self.working.set(self.working.get() + 1);
-        self.head_age.set(None);
         self.stalled_for.take();
         Working(self.clone())
     }
 
-    pub fn note_read(&self) {
-        if self.working.get() == 0 && self.head_age.get().is_none() && !self.is_multiplexed.get() {
-            self.head_age.set(Some(Duration::ZERO));
-        }
+    /// The client has granted a window, and so is reading.
+    pub fn note_progress(&self) {
+        self.stalled_for.take();
     }
 
     pub fn note_write(&self, is_blocked: bool) {
-        self.head_age.set(None);
         // HTTP/2 writes frames of its own to a client that takes no data, so they prove nothing.
         let was_blocked = self.write_is_blocked.replace(is_blocked);
         if !is_blocked && (was_blocked || !self.is_multiplexed.get()) {
@@ -152,8 +144,7 @@ impl Connection {
             false => is_idle && self.is_multiplexed.get(),
         };
         self.stalled_for.set(if waits_for_client { self.stalled_for.get() + self.tick() } else { Duration::ZERO });
-        self.head_age.set(self.head_age.get().filter(|_| !self.write_is_blocked.get()).map(|age| age + self.tick()));
-        self.stalled_for.get() > self.write_timeout || self.head_age.get().is_some_and(|age| age > self.read_timeout)
+        self.stalled_for.get() > self.write_timeout
     }
 }
 

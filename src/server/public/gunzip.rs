@@ -2,12 +2,11 @@
 
 use std::io::Write;
 
-use actix_http::header::{self, HeaderValue};
 use bytes::Bytes;
 use flate2::write::MultiGzDecoder;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::reply::{self, Response};
+use super::response::Response;
 use crate::{
     object::{Failure, FailureKind, Headers},
     upstream::Body,
@@ -39,12 +38,12 @@ pub fn describe(response: &mut Response, stored: &Headers, is_decoded: bool) {
     if !stored.get("content-encoding").is_some_and(|encoding| encoding.to_ascii_lowercase().ends_with("gzip")) {
         return;
     }
-    response.headers_mut().append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+    response.append("vary", "Accept-Encoding");
     if is_decoded {
-        response.headers_mut().remove(header::CONTENT_ENCODING);
-        response.headers_mut().remove(header::ACCEPT_RANGES);
+        response.remove("content-encoding");
+        response.remove("accept-ranges");
         if let Some(etag) = stored.get("etag").filter(|etag| !etag.starts_with("W/")) {
-            reply::set(response, header::ETAG, format!("W/{etag}"));
+            response.set("etag", format!("W/{etag}"));
         }
     }
 }

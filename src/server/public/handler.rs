@@ -2,18 +2,13 @@
 
 use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
 
-use actix_http::{ConnectionType, Method, StatusCode, header};
+use http::{Method, StatusCode};
 
-use super::{
-    Front, cached,
-    connection::Connection,
-    joystream, pass, record,
-    reply::{self, Response},
-    tiles,
-};
+use super::{Front, cached, connection::Connection, joystream, pass, reply, response::Response, tiles};
 use crate::{
     object::{Failure, FailureKind, Headers, ObjectKey, Request},
     site::{Kind, Site, http::HttpSource},
+    upstream::Upload,
 };
 
 /// Fields that the cache answers itself, or that would make an origin's reply differ unannounced.
@@ -31,6 +26,30 @@ const NOT_FORWARDED: [&str; 8] = [
 /// A request that has been through this many Ringside nodes is going round in a circle.
 const MAX_HOPS: usize = 8;
 
+/// What a request is before its body, in no particular version of HTTP.
+pub struct Head<'a> {
+    pub method: Method,
+    /// The path and query as they came.
+    pub target: &'a str,
+    /// The host and port, if they came with the target.
+    pub named_authority: Option<&'a str>,
+    pub headers: Headers,
+}
+
+impl<'a> Head<'a> {
+    pub fn path(&self) -> &'a str {
+        self.target.split_once('?').map_or(self.target, |(path, _)| path)
+    }
+
+    pub fn authority(&self) -> &str {
+        self.named_authority.or_else(|| self.headers.get("host")).unwrap_or("")
+    }
+
+    pub fn content_length(&self) -> Option<u64> {
+        self.headers.get("content-length")?.trim().parse().ok()
+    }
+}
+
 /// One request, and what is known about it before the cache is asked.
 pub struct Incoming<'a> {
     pub front: &'a Front,
@@ -40,7 +59,6 @@ pub struct Incoming<'a> {
     /// The path and query as they came.
     pub target: &'a str,
     pub headers: &'a Headers,
-    pub is_http10: bool,
     pub host: &'a str,
     /// The host with its port.
     pub authority: &'a str,
@@ -51,7 +69,7 @@ pub struct Incoming<'a> {
 pub struct Arrival {
     pub began: Instant,
     pub client: IpAddr,
-    is_traced: bool,
+    pub is_traced: bool,
 }
 
 impl Incoming<'_> {
@@ -102,41 +120,14 @@ impl Incoming<'_> {
     }
 }
 
-pub async fn handle(front: &Front, mut request: actix_http::Request) -> Response {
-    let Some(connection) = request.conn_data::<Rc<Connection>>().cloned() else {
-        return reply::text(StatusCode::INTERNAL_SERVER_ERROR, "the connection is not known");
-    };
-    let _working = connection.work();
-    let (began, payload) = (Instant::now(), request.take_payload());
-    let (head, node) = (request.head(), &front.node);
-    let mut headers: Headers = head.headers.iter().collect();
-    let client = client_address(front, &connection, &headers);
-    let span = node.tracer.as_ref().and_then(|tracer| record::begin_trace(tracer, head, &mut headers, client));
-    let arrival = Arrival { began, client, is_traced: span.is_some() };
-
-    let mut response = respond(front, &connection, head, &headers, arrival, payload).await;
-    if node.membership.is_leaving() {
-        response.head_mut().set_connection_type(ConnectionType::Close);
-    }
-    node.metrics.responses(response.status().as_u16()).inc();
-    if let Some(log) = &front.access_log {
-        log.send(record::entry(head, &headers, arrival, connection.is_proxy, span.as_ref(), &mut response));
-    }
-    if let Some(span) = span {
-        record::end_trace(span, &mut response);
-    }
-    response
-}
-
-async fn respond(
+pub async fn respond(
     front: &Front,
     connection: &Rc<Connection>,
-    head: &actix_http::RequestHead,
-    headers: &Headers,
+    head: &Head<'_>,
     arrival: Arrival,
-    payload: actix_http::Payload,
+    upload: Option<Upload>,
 ) -> Response {
-    let target = head.uri.path_and_query().map_or("", |target| target.as_str());
+    let &Head { ref method, target, ref headers, .. } = head;
     let limit = front.settings.max_header_size;
     if target.len() as u64 > limit.0 {
         return reply::text(StatusCode::URI_TOO_LONG, format!("the URL is longer than {limit}"));
@@ -150,36 +141,23 @@ async fn respond(
     if headers.list("via").filter(|hop| hop.ends_with(b" ringside")).count() >= MAX_HOPS {
         return reply::text(StatusCode::LOOP_DETECTED, "the site's origin leads back to this cache");
     }
-    if !target.starts_with('/') || head.method == Method::CONNECT {
+    if !target.starts_with('/') || method == Method::CONNECT {
         return reply::text(StatusCode::BAD_REQUEST, "expected a path that begins with /");
     }
-    let authority =
-        head.uri.authority().map(|authority| authority.as_str()).or_else(|| headers.get("host")).unwrap_or("");
+    let authority = head.authority();
     let host = without_port(authority.rsplit('@').next().unwrap_or(authority));
-    let site = front.node.sites.load().route(host, head.uri.path()).cloned();
+    let site = front.node.sites.load().route(host, head.path()).cloned();
     // Without the section, the path is an http site's origin's like any other.
-    if front.node.family.settings.is_some() && head.method == Method::GET && target == "/api/v1/family" {
+    if front.node.family.settings.is_some() && method == Method::GET && target == "/api/v1/family" {
         return Box::pin(family(front, site.as_deref())).await;
     }
     let Some(site) = site else {
         return reply::text(StatusCode::NOT_FOUND, "no site serves this host and path");
     };
 
-    let is_http10 = head.version == actix_http::Version::HTTP_10;
-    let incoming = Incoming {
-        front,
-        connection,
-        site: &site,
-        method: &head.method,
-        target,
-        headers,
-        is_http10,
-        host,
-        authority,
-        arrival,
-    };
+    let incoming = Incoming { front, connection, site: &site, method, target, headers, host, authority, arrival };
     let answer = match &site.kind {
-        Kind::Http(source) => proxy(&incoming, source, payload).await,
+        Kind::Http(source) => proxy(&incoming, source, upload).await,
         Kind::Joystream(source) => Ok(joystream::respond(&incoming, source).await),
         Kind::Tiles(layer) => tiles::respond(&incoming, layer).await,
     };
@@ -189,11 +167,7 @@ async fn respond(
     response
 }
 
-async fn proxy(
-    incoming: &Incoming<'_>,
-    source: &HttpSource,
-    payload: actix_http::Payload,
-) -> Result<Response, Failure> {
+async fn proxy(incoming: &Incoming<'_>, source: &HttpSource, upload: Option<Upload>) -> Result<Response, Failure> {
     if let Some(preflight) = reply::preflight(incoming) {
         return Ok(preflight);
     }
@@ -203,7 +177,7 @@ async fn proxy(
     {
         return Ok(response);
     }
-    Box::pin(pass::respond(incoming, source, payload)).await
+    Box::pin(pass::respond(incoming, source, upload)).await
 }
 
 /// Any page may ask which region this is.
@@ -212,24 +186,9 @@ pub async fn family(front: &Front, site: Option<&Site>) -> Response {
         Ok(report) => reply::json(StatusCode::OK, &*report),
         Err(failure) => reply::json_failure(&failure),
     };
-    reply::set(&mut response, header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
-    reply::set(&mut response, header::HeaderName::from_static("timing-allow-origin"), "*");
+    response.set("access-control-allow-origin", "*");
+    response.set("timing-allow-origin", "*");
     response
-}
-
-/// The last address in `X-Forwarded-For` that is not a trusted proxy's, if such a proxy sent it.
-fn client_address(front: &Front, connection: &Connection, headers: &Headers) -> IpAddr {
-    let mut client = connection.address;
-    if connection.is_proxy {
-        let hops: Vec<_> = headers.list("x-forwarded-for").collect();
-        for hop in hops.into_iter().rev().map_while(|hop| str::from_utf8(hop).ok()?.parse::<IpAddr>().ok()) {
-            client = hop.to_canonical();
-            if !front.settings.trusted_proxies.iter().any(|proxies| proxies.0.contains(&client)) {
-                break;
-            }
-        }
-    }
-    client
 }
 
 fn without_port(host: &str) -> &str {

@@ -1,6 +1,4 @@
 //! The front door: HTTP/1.1, and HTTP/2 over TLS.
-//!
-//! It is built on `actix-http` without a router, so that it can supply its own transport.
 
 mod accept;
 mod body;
@@ -8,20 +6,23 @@ mod cached;
 mod connection;
 mod gunzip;
 mod handler;
+mod http1;
+mod http2;
 mod joystream;
 mod listeners;
 mod pass;
 pub mod plan;
 mod record;
 mod reply;
+mod response;
 mod socket;
 mod tiles;
 mod tls;
 mod transport;
 
-use std::{sync::Arc, time::Instant};
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
-use connection::Admission;
+use connection::{Admission, Connection};
 pub use listeners::{Listeners, SwitchError};
 pub use tls::Certificates;
 
@@ -30,6 +31,7 @@ use crate::{
     cluster::{Membership, Purger, Replicator},
     config::HttpSettings,
     fill::Fills,
+    object::Headers,
     read::{Lookups, Reader},
     site::Registry,
     telemetry::{Metrics, Tracer, access_log::AccessLog},
@@ -61,5 +63,24 @@ pub struct Front {
 impl Front {
     pub fn new(node: FrontParts, settings: HttpSettings, access_log: Option<AccessLog>) -> Self {
         Self { admission: Admission::new(&settings), node, settings, access_log }
+    }
+
+    fn is_proxy(&self, address: IpAddr) -> bool {
+        self.settings.trusted_proxies.iter().any(|proxies| proxies.0.contains(&address))
+    }
+
+    /// The last address in `X-Forwarded-For` that is not a trusted proxy's, if such a proxy sent it.
+    fn client_address(&self, connection: &Connection, headers: &Headers) -> IpAddr {
+        let mut client = connection.address;
+        if connection.is_proxy {
+            let hops: Vec<_> = headers.list("x-forwarded-for").collect();
+            for hop in hops.into_iter().rev().map_while(|hop| str::from_utf8(hop).ok()?.parse::<IpAddr>().ok()) {
+                client = hop.to_canonical();
+                if !self.is_proxy(client) {
+                    break;
+                }
+            }
+        }
+        client
     }
 }

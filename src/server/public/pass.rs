@@ -1,41 +1,31 @@
 //! Streams a request that the cache has no part in to the origin, and its reply back.
 
-use std::{pin::pin, time::Duration};
-
-use actix_http::{Method, Payload};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use tokio::{sync::mpsc, time};
+use http::Method;
 
-use super::{
-    body::Body,
-    handler::Incoming,
-    reply::{self, Response},
-};
+use super::{body::Body, handler::Incoming, reply, response::Response};
 use crate::{
     object::{CacheResult, Failure, FailureKind, Outcome, Tier},
     site::{Passed, PassedReply, http::HttpSource},
     upstream::Upload,
 };
 
-pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payload) -> Result<Response, Failure> {
+pub async fn respond(
+    incoming: &Incoming<'_>,
+    source: &HttpSource,
+    upload: Option<Upload>,
+) -> Result<Response, Failure> {
     let request =
         incoming.request(&["host"]).ok_or_else(|| Failure::new(FailureKind::Status(404), "no such object"))?;
     let (key, node) = (request.key.clone(), &incoming.front.node);
     let is_read = matches!(*incoming.method, Method::GET | Method::HEAD);
-    let length = incoming.headers.get("content-length").and_then(|length| length.parse().ok());
-    let has_body = !is_read && (!matches!(payload, Payload::None) || length == Some(0));
-    let (pieces, upload) = has_body.then(|| Upload::channel(length)).unzip();
+    // Some origins refuse a POST that states no length.
+    let empty = || incoming.headers.contains("content-length").then(|| Upload::whole(Bytes::new()));
+    let upload = upload.or_else(empty).filter(|_| !is_read);
 
     let passed = Passed { method: incoming.method.to_string(), target: incoming.target.to_owned(), request, upload };
-    let mut passing = pin!(source.pass(passed));
-    // An origin may answer before it has read everything, so the upload runs on by itself.
-    let mut uploading = actix_rt::spawn(upload_body(payload, pieces, incoming.front.settings.read_timeout.0));
-    let PassedReply { status, headers, length, body, shareable } = tokio::select! {
-        biased;
-        Ok(Err(failure)) = &mut uploading => return Err(failure),
-        reply = &mut passing => reply?,
-    };
+    let PassedReply { status, headers, length, body, shareable } = source.pass(passed).await?;
 
     if is_read && shareable {
         node.fills.end_hit_for_pass(&key);
@@ -62,26 +52,4 @@ pub async fn respond(incoming: &Incoming<'_>, source: &HttpSource, payload: Payl
     reply::add_outcome(&mut response, Outcome { result: CacheResult::Pass, tier: Tier::Origin, kept: false }, None);
     metrics.note_reply(CacheResult::Pass, incoming.arrival.began.elapsed());
     Ok(response)
-}
-
-async fn upload_body(
-    mut payload: Payload,
-    pieces: Option<mpsc::Sender<Option<Bytes>>>,
-    timeout: Duration,
-) -> Result<(), Failure> {
-    let Some(pieces) = pieces else { return Ok(()) };
-    loop {
-        let piece = match time::timeout(timeout, payload.try_next()).await {
-            Ok(Ok(piece)) => piece,
-            Ok(Err(_)) => {
-                return Err(Failure::new(FailureKind::Status(400), "the request's body is malformed or cut short"));
-            }
-            Err(_) => return Err(Failure::new(FailureKind::Status(408), "the request's body stopped arriving")),
-        };
-        let is_end = piece.is_none();
-        // The origin's side of the upload has its own timeout, and drops the channel at it.
-        if pieces.send(piece).await.is_err() || is_end {
-            return Ok(());
-        }
-    }
 }

@@ -1,74 +1,100 @@
-//! What the access log and a trace say of a request.
+//! What the metrics, the access log and a trace say of a request.
 
-use std::{net::IpAddr, time::SystemTime};
-
-use actix_http::{RequestHead, header::HeaderName};
+use std::time::{Instant, SystemTime};
 
 use super::{
-    body::Body,
-    handler::Arrival,
-    reply::{self, Response},
+    Front,
+    connection::Connection,
+    handler::{Arrival, Head},
+    response::Response,
 };
 use crate::{
-    object::Headers,
-    telemetry::{Span, Tracer, access_log::Entry},
+    object::Failure,
+    telemetry::{Span, access_log::Entry},
 };
 
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const REQUEST_ID: &str = "x-request-id";
 const MAX_REQUEST_ID: usize = 128;
 
-/// Makes the span the parent that `headers` name.
-pub fn begin_trace(tracer: &Tracer, head: &RequestHead, headers: &mut Headers, client: IpAddr) -> Option<Span> {
-    let mut span = tracer.begin(format!("{:.16}", head.method.as_str()), headers)?;
-    span.set("http.request.method", head.method.to_string());
-    span.set("url.path", format!("{:.500}", head.uri.path()));
-    span.set("client.address", client.to_string());
-    *headers = span.inject(headers);
-    Some(span)
+/// nginx's status for a client that left before the reply's head.
+const CLIENT_LEFT: u16 = 499;
+
+/// Lasts as long as the exchange, and is written when it ends, however that comes about.
+pub struct Record<'a> {
+    front: &'a Front,
+    pub arrival: Arrival,
+    /// The bytes of the body that the connection has taken.
+    pub sent: u64,
+    span: Option<Box<Span>>,
+    entry: Option<Box<Entry>>,
 }
 
-/// The span ends with the reply's body.
-pub fn end_trace(mut span: Span, response: &mut Response) {
-    span.set("http.response.status_code", i64::from(response.status().as_u16()));
-    if let Some(status) = field(response, "cache-status") {
-        span.set("ringside.cache_status", status);
+impl<'a> Record<'a> {
+    /// Makes its span the parent that `head` names.
+    pub fn begin(front: &'a Front, connection: &Connection, head: &mut Head<'_>) -> Self {
+        let (began, client) = (Instant::now(), front.client_address(connection, &head.headers));
+        let (path, method) = (head.path(), || format!("{:.16}", head.method.as_str()));
+        let mut span =
+            front.node.tracer.as_ref().and_then(|tracer| tracer.begin(method(), &head.headers)).map(Box::new);
+        if let Some(span) = &mut span {
+            span.set("http.request.method", head.method.to_string());
+            span.set("url.path", format!("{path:.500}"));
+            span.set("client.address", client.to_string());
+            head.headers = span.inject(&head.headers);
+        }
+        let entry = front.access_log.is_some().then(|| {
+            // A trusted proxy's id is kept, so that both logs have the same.
+            let is_kept = |id: &&str| connection.is_proxy && (1..=MAX_REQUEST_ID).contains(&id.len());
+            let given = head.headers.get(REQUEST_ID).filter(is_kept);
+            Box::new(Entry {
+                time: String::new(),
+                request_id: given.map_or_else(|| format!("{:032x}", fastrand::u128(..)), str::to_owned),
+                trace_id: span.as_deref().map(Span::trace_id),
+                client,
+                method: format!("{:.16}", head.method.as_str()),
+                host: format!("{:.255}", head.authority()),
+                path: format!("{path:.2000}"),
+                range: head.headers.get("range").map(|range| format!("{range:.100}")),
+                status: CLIENT_LEFT,
+                length: 0,
+                cache: None,
+                first_byte_ms: None,
+            })
+        });
+        Self { front, arrival: Arrival { began, client, is_traced: span.is_some() }, sent: 0, span, entry }
     }
-    if response.status().is_server_error() {
-        span.fail(response.status());
+
+    /// Sees the reply just before its head goes out, and gives it its date and the entry's id.
+    pub fn note_reply(&mut self, response: &mut Response) {
+        let status = response.status;
+        response.date();
+        self.front.node.metrics.responses(status.as_u16()).inc();
+        if let Some(entry) = &mut self.entry {
+            response.set(REQUEST_ID, &entry.request_id);
+            (entry.status, entry.cache) = (status.as_u16(), response.get("x-cache").map(str::to_owned));
+            entry.first_byte_ms = Some(self.arrival.began.elapsed().as_micros() as f64 / 1000.0);
+        }
+        if let Some(span) = &mut self.span {
+            span.set("http.response.status_code", i64::from(status.as_u16()));
+            response.get("cache-status").inspect(|status| span.set("ringside.cache_status", status.to_string()));
+            if status.is_server_error() {
+                span.fail(status);
+            }
+        }
     }
-    if let Body::Streamed(streamed) = response.body() {
-        streamed.trace.set(Some(span));
+
+    /// The body has broken off.
+    pub fn note_failure(&mut self, failure: &Failure) {
+        self.front.node.metrics.failed_requests.inc();
+        self.span.iter_mut().for_each(|span| span.fail(failure));
     }
 }
 
-/// Gives the reply the entry's id too. A trusted proxy's id is kept, so that both logs have the same.
-pub fn entry(
-    head: &RequestHead,
-    headers: &Headers,
-    arrival: Arrival,
-    is_proxy: bool,
-    span: Option<&Span>,
-    response: &mut Response,
-) -> Entry {
-    let given = headers.get(REQUEST_ID.as_str()).filter(|id| is_proxy && (1..=MAX_REQUEST_ID).contains(&id.len()));
-    let request_id = given.map_or_else(|| format!("{:032x}", fastrand::u128(..)), str::to_owned);
-    reply::set(response, REQUEST_ID, request_id.clone());
-    Entry {
-        time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
-        request_id,
-        trace_id: span.map(Span::trace_id),
-        client: arrival.client,
-        method: format!("{:.16}", head.method.as_str()),
-        host: format!("{:.255}", head.uri.host().or_else(|| headers.get("host")).unwrap_or("")),
-        path: format!("{:.2000}", head.uri.path()),
-        range: headers.get("range").map(|range| format!("{range:.100}")),
-        status: response.status().as_u16(),
-        length: response.body().length(),
-        cache: field(response, "x-cache"),
-        first_byte_ms: arrival.began.elapsed().as_micros() as f64 / 1000.0,
+impl Drop for Record<'_> {
+    fn drop(&mut self) {
+        if let Some((log, entry)) = self.front.access_log.as_ref().zip(self.entry.take()) {
+            let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+            log.send(Entry { time, length: self.sent, ..*entry });
+        }
     }
-}
-
-fn field(response: &Response, name: &str) -> Option<String> {
-    response.headers().get_all(name).last()?.to_str().ok().map(str::to_owned)
 }

@@ -2,14 +2,12 @@
 
 use std::{
     io::{self, IoSlice},
-    net::SocketAddr,
     pin::Pin,
     rc::Rc,
-    sync::Arc,
     task::{Context, Poll},
 };
 
-use actix_http::{Protocol, error::DispatchError};
+use bytes::Buf;
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
@@ -22,6 +20,7 @@ use super::{
     connection::{Connection, LINGER},
     socket::Socket,
 };
+use crate::read::Piece;
 
 pub enum Transport {
     Plain(Socket),
@@ -29,14 +28,9 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub async fn accept(
-        front: Arc<Front>,
-        stream: TcpStream,
-        tls: Option<TlsAcceptor>,
-    ) -> Result<(Self, Protocol, Option<SocketAddr>), DispatchError> {
-        let peer = stream.peer_addr()?;
-        let address = peer.ip().to_canonical();
-        let is_proxy = front.settings.trusted_proxies.iter().any(|proxies| proxies.0.contains(&address));
+    pub async fn accept(front: &Front, stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Self> {
+        let address = stream.peer_addr()?.ip().to_canonical();
+        let is_proxy = front.is_proxy(address);
         let ticket = match front.admission.admit(address, is_proxy) {
             Ok(ticket) => ticket,
             Err((status, reason)) => {
@@ -45,20 +39,35 @@ impl Transport {
                 if tls.is_none() {
                     let _ = timeout(LINGER, refuse(stream, status, reason)).await;
                 }
-                return Err(io::Error::other(reason).into());
+                return Err(io::Error::other(reason));
             }
         };
         stream.set_nodelay(true)?;
         let socket = Socket::new(stream, Connection::new(address, is_proxy, tls.is_some(), &front.settings, ticket));
-        let Some(tls) = tls else { return Ok((Self::Plain(socket), Protocol::Http1, Some(peer))) };
+        let Some(tls) = tls else { return Ok(Self::Plain(socket)) };
 
         let handshake = Box::pin(timeout(front.settings.read_timeout.0, tls.accept(socket)));
         let stream = Box::new(handshake.await.map_err(io::Error::from)??);
         let (socket, session) = stream.get_ref();
-        let is_http2 = session.alpn_protocol() == Some(b"h2");
-        socket.connection.is_multiplexed.set(is_http2);
-        drop(socket.connection.work());
-        Ok((Self::Tls(stream), if is_http2 { Protocol::Http2 } else { Protocol::Http1 }, Some(peer)))
+        socket.connection.is_multiplexed.set(session.alpn_protocol() == Some(b"h2"));
+        Ok(Self::Tls(stream))
+    }
+
+    /// Writes `head` and then `piece`, whose bytes `sent` counts.
+    pub async fn send(&mut self, head: &[u8], piece: Piece, sent: &mut u64) -> io::Result<()> {
+        let mut unsent = match (piece, &mut *self) {
+            (Piece::Bytes(bytes), _) => Buf::chain(head, bytes),
+            (Piece::File(file, range), Self::Plain(socket)) => return socket.send_file(head, &file, range, sent).await,
+            (Piece::File(..), Self::Tls(_)) => return Err(io::ErrorKind::Unsupported.into()),
+        };
+        while unsent.has_remaining() {
+            let before = unsent.last_ref().len();
+            if self.write_buf(&mut unsent).await? == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            *sent += (before - unsent.last_ref().len()) as u64;
+        }
+        self.flush().await
     }
 
     pub fn connection(&self) -> &Rc<Connection> {
@@ -72,7 +81,7 @@ impl Transport {
 async fn refuse(mut stream: TcpStream, status: &str, reason: &str) -> io::Result<u64> {
     let length = reason.len() + 1;
     let reply = format!(
-        "HTTP/1.1 {status}\r\nretry-after: 1\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: {length}\r\n\r\n{reason}\n"
+        "HTTP/1.1 {status}\r\nRetry-After: 1\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}\r\n\r\n{reason}\n"
     );
     stream.write_all(reply.as_bytes()).await?;
     stream.shutdown().await?;

@@ -15,7 +15,10 @@ use bytes::Bytes;
 use quick_cache::sync::Cache;
 
 use super::{Name, Storage, Stored, Wait};
-use crate::store::{StoreError, data_dir};
+use crate::{
+    store::{StoreError, data_dir},
+    system,
+};
 
 /// Few enough to cost a small zone little, and enough for a hundred million files on ext4.
 const DIRECTORIES: u64 = 16;
@@ -204,36 +207,4 @@ fn write_all(mut file: &File, pieces: &[Bytes]) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-#[cfg(target_os = "linux")]
-mod system {
-    use std::{fs::File, io::IoSliceMut, path::Path};
-
-    use rustix::{
-        fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
-        io::{ReadWriteFlags, preadv2},
-    };
-
-    pub fn open_if_cached(path: &Path) -> Option<File> {
-        openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
-    }
-
-    pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
-        let wanted = buffer.len();
-        preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-mod system {
-    use std::{fs::File, path::Path};
-
-    pub fn open_if_cached(_: &Path) -> Option<File> {
-        None
-    }
-
-    pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
-        false
-    }
 }

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use actix_http::{
-    Method, StatusCode,
-    header::{self, HeaderName},
-};
+use http::{Method, StatusCode};
 use serde_json::json;
 
 use super::exception;
@@ -17,7 +14,8 @@ use crate::{
         cached::{self, ReplyRules},
         handler::Incoming,
         plan::{self, Plan},
-        reply::{self, Response},
+        reply,
+        response::Response,
     },
     site::joystream::{Asset, Joystream, distributors},
 };
@@ -30,8 +28,8 @@ pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u6
         status @ (404 | 421) => reply::json(reply::status(status), &json!({ "message": failure.detail })),
         _ => exception(incoming, &failure),
     });
-    reply::set(&mut response, const { HeaderName::from_static("timing-allow-origin") }, "*");
-    reply::set(&mut response, header::ACCESS_CONTROL_EXPOSE_HEADERS, "x-cache, x-data-source");
+    response.set("timing-allow-origin", "*");
+    response.set("access-control-expose-headers", "x-cache, x-data-source");
     response
 }
 
@@ -74,15 +72,15 @@ async fn admit(incoming: &Incoming<'_>, joystream: &Arc<Joystream>, id: u64, loo
 }
 
 fn describe_only(lookup: Lookup, size: Option<u64>) -> Response {
-    let mut response = Response::with_body(StatusCode::OK, Body::Absent(size));
-    reply::set(&mut response, header::ACCEPT_RANGES, "bytes");
-    reply::set(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
-    reply::set(&mut response, header::CONTENT_DISPOSITION, "inline");
-    reply::set(&mut response, header::CACHE_CONTROL, UNVERIFIED);
+    let mut response = Response::new(StatusCode::OK, Body::Absent(size));
+    response.set("accept-ranges", "bytes");
+    response.set("x-content-type-options", "nosniff");
+    response.set("content-disposition", "inline");
+    response.set("cache-control", UNVERIFIED);
     let (result, tier) = match lookup {
         Lookup::Stored(meta, tier) if meta.proof().is_some() => {
-            reply::set(&mut response, header::CACHE_CONTROL, "max-age=31536000");
-            reply::set(&mut response, header::CONTENT_TYPE, meta.headers.get("content-type").unwrap_or("").to_owned());
+            response.set("cache-control", "max-age=31536000");
+            response.set("content-type", meta.headers.get("content-type").unwrap_or(""));
             (CacheResult::Hit, tier)
         }
         Lookup::Stored(_, tier) => (CacheResult::Pending, tier),
@@ -115,7 +113,7 @@ impl ReplyRules for Argus {
 
     fn refusal(&self, status: StatusCode, message: &str) -> Response {
         let mut response = reply::json(status, &json!({ "type": "sendstream_error", "message": message }));
-        reply::set(&mut response, header::CACHE_CONTROL, "no-store");
+        response.set("cache-control", "no-store");
         response
     }
 
@@ -126,23 +124,19 @@ impl ReplyRules for Argus {
 
     fn finish(&self, response: &mut Response, meta: &ObjectMeta) {
         // It would count against the 180 seconds.
-        response.headers_mut().remove(header::AGE);
-        if response.status().is_client_error() {
+        response.remove("age");
+        if response.status.is_client_error() {
             return;
         }
-        reply::set(
-            response,
-            header::CACHE_CONTROL,
-            if meta.proof().is_some() { "public, max-age=31536000" } else { UNVERIFIED },
-        );
-        reply::set(response, header::CONTENT_DISPOSITION, "inline");
-        reply::set(response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+        response.set("cache-control", if meta.proof().is_some() { "public, max-age=31536000" } else { UNVERIFIED });
+        response.set("content-disposition", "inline");
+        response.set("x-content-type-options", "nosniff");
         let content_type = meta.headers.get("content-type").unwrap_or("");
         // A sandboxed page could not play the video that it is.
         if !["video/", "audio/", "image/"].iter().any(|media| content_type.starts_with(media))
             || content_type.ends_with("xml")
         {
-            reply::set(response, header::CONTENT_SECURITY_POLICY, "sandbox");
+            response.set("content-security-policy", "sandbox");
         }
     }
 }

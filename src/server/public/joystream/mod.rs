@@ -5,14 +5,10 @@ mod status;
 
 use std::sync::Arc;
 
-use actix_http::{Method, StatusCode, header};
+use http::{Method, StatusCode};
 use serde_json::json;
 
-use super::{
-    body::Body,
-    handler::Incoming,
-    reply::{self, Response},
-};
+use super::{body::Body, handler::Incoming, reply, response::Response};
 use crate::{object::Failure, site::joystream::Joystream, text::decimal};
 
 pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Response {
@@ -20,7 +16,7 @@ pub async fn respond(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Res
         Method::OPTIONS => preflight(incoming),
         _ => route(incoming, joystream).await,
     };
-    reply::set(&mut response, header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
+    response.set("access-control-allow-origin", "*");
     response
 }
 
@@ -37,7 +33,7 @@ async fn route(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Response 
     if !(incoming.method == Method::GET || incoming.method == Method::HEAD && id.is_some()) {
         let mut response =
             invalid(StatusCode::METHOD_NOT_ALLOWED, path, &format!("{} method not allowed", incoming.method));
-        reply::set(&mut response, header::ALLOW, if id.is_some() { "GET, HEAD, OPTIONS" } else { "GET, OPTIONS" });
+        response.set("allow", if id.is_some() { "GET, HEAD, OPTIONS" } else { "GET, OPTIONS" });
         return response;
     }
     if let Some(name) = query.split(['&', '=']).find(|name| !name.is_empty()) {
@@ -63,12 +59,12 @@ async fn route(incoming: &Incoming<'_>, joystream: &Arc<Joystream>) -> Response 
 
 /// No route takes a method that changes anything; the list is the one that clients know.
 fn preflight(incoming: &Incoming<'_>) -> Response {
-    let mut response = Response::with_body(StatusCode::NO_CONTENT, Body::Absent(None));
-    reply::set(&mut response, header::ACCESS_CONTROL_ALLOW_METHODS, "GET,HEAD,PUT,PATCH,POST,DELETE");
+    let mut response = Response::new(StatusCode::NO_CONTENT, Body::Absent(None));
+    response.set("access-control-allow-methods", "GET,HEAD,PUT,PATCH,POST,DELETE");
     if let Some(asked) = incoming.headers.get("access-control-request-headers") {
-        reply::set(&mut response, header::ACCESS_CONTROL_ALLOW_HEADERS, asked.to_owned());
+        response.set("access-control-allow-headers", asked);
     }
-    reply::set(&mut response, header::VARY, "Access-Control-Request-Headers");
+    response.set("vary", "Access-Control-Request-Headers");
     response
 }
 

@@ -1,15 +1,12 @@
 //! TileJSON, and the preview page that reads it.
 
-use actix_http::{StatusCode, header};
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use crate::{
     config::TileFormat,
     object::Projection,
-    server::public::{
-        body::Body,
-        reply::{self, Response},
-    },
+    server::public::{body::Body, response::Response},
     site::{Site, tiles::Layer},
 };
 
@@ -52,9 +49,9 @@ pub fn preview(site: &Site, layer: &Layer) -> Response {
     // With no `<`, no text can end the element that holds it.
     let page =
         PREVIEW.replacen("/*SCRIPT*/", SCRIPT, 1).replacen("/*LAYER*/", &facts.to_string().replace('<', "\\u003c"), 1);
-    let mut response = Response::with_body(StatusCode::OK, Body::Whole(page.into()));
-    reply::set(&mut response, header::CONTENT_TYPE, "text/html; charset=utf-8");
+    let mut response = Response::new(StatusCode::OK, Body::Whole(page.into()));
+    response.set("content-type", "text/html; charset=utf-8");
     let policy = "default-src 'none'; img-src 'self' blob: data:; connect-src 'self'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
-    reply::set(&mut response, header::CONTENT_SECURITY_POLICY, policy);
+    response.set("content-security-policy", policy);
     response
 }

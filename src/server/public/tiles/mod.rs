@@ -6,13 +6,14 @@ mod wmts;
 
 use std::sync::Arc;
 
-use actix_http::{Method, StatusCode, header};
+use http::{Method, StatusCode};
 
 use super::{
     body::Body,
     cached::{self, ReplyRules},
     handler::Incoming,
-    reply::{self, Response},
+    reply,
+    response::Response,
 };
 use crate::{
     object::{Failure, FailureKind, ObjectKey, ObjectMeta},
@@ -28,7 +29,7 @@ pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response,
     }
     if !matches!(*incoming.method, Method::GET | Method::HEAD) {
         let mut response = reply::text(StatusCode::METHOD_NOT_ALLOWED, "expected GET or HEAD");
-        reply::set(&mut response, header::ALLOW, "GET, HEAD");
+        response.set("allow", "GET, HEAD");
         return Ok(response);
     }
     if let Some(key) = incoming.site.key(incoming.target) {
@@ -60,11 +61,11 @@ struct Tile;
 impl ReplyRules for Tile {
     fn finish(&self, response: &mut Response, meta: &ObjectMeta) {
         // A tile that is kept until it is expired may be far older than a client should keep it.
-        response.headers_mut().remove(header::AGE);
-        if meta.status >= 400 || !response.status().is_client_error() {
+        response.remove("age");
+        if meta.status >= 400 || !response.status.is_client_error() {
             let left =
                 u64::from(meta.freshness.lifetime).saturating_sub(meta.freshness.age(crate::clock::unix_millis()));
-            reply::set(response, header::CACHE_CONTROL, format!("public, max-age={}", left.min(CLIENT_TTL)));
+            response.set("cache-control", format!("public, max-age={}", left.min(CLIENT_TTL)));
         }
     }
 }
@@ -84,7 +85,7 @@ fn neighbours(incoming: &Incoming<'_>) -> Vec<(Arc<Site>, Arc<Layer>)> {
 
 fn xml(document: String) -> Response {
     let body = Body::Whole(format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{document}\n").into());
-    let mut response = Response::with_body(StatusCode::OK, body);
-    reply::set(&mut response, header::CONTENT_TYPE, "application/xml; charset=utf-8");
+    let mut response = Response::new(StatusCode::OK, body);
+    response.set("content-type", "application/xml; charset=utf-8");
     response
 }

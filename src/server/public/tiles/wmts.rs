@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use actix_http::StatusCode;
+use http::StatusCode;
 use quick_xml::escape::escape;
 
 use super::{neighbours, tile, xml};
 use crate::{
     object::{Failure, Name, ObjectKey, Projection},
-    server::public::{handler::Incoming, reply::Response},
+    server::public::{handler::Incoming, response::Response},
     site::{
         Site,
         tiles::{Layer, is_northing_first},
@@ -58,7 +58,7 @@ fn exception(status: StatusCode, code: &str, locator: &str) -> Response {
     let mut response = xml(format!(
         r#"<ExceptionReport xmlns="http://www.opengis.net/ows/1.1" version="1.1.0"><Exception exceptionCode="{code}" locator="{locator}"/></ExceptionReport>"#
     ));
-    *response.status_mut() = status;
+    response.status = status;
     response
 }
 

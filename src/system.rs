@@ -1,0 +1,103 @@
+//! The system calls that only Linux has, with what stands in for them elsewhere. All of the crate's `unsafe` is here.
+
+#![allow(unsafe_code)]
+
+#[cfg(not(target_os = "linux"))]
+pub use elsewhere::*;
+#[cfg(target_os = "linux")]
+pub use linux::*;
+
+pub const CAN_SEND_FILE: bool = cfg!(target_os = "linux");
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::{
+        fs::File,
+        io::{self, IoSliceMut},
+        ops::Range,
+        os::fd::{AsFd, AsRawFd},
+        path::Path,
+    };
+
+    use rustix::{
+        fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
+        io::{ReadWriteFlags, preadv2},
+        net::SendFlags,
+    };
+
+    /// The same number on every architecture that Rust builds for. It came with Linux 6.5.
+    const SYS_CACHESTAT: libc::c_long = 451;
+
+    pub fn open_if_cached(path: &Path) -> Option<File> {
+        openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
+    }
+
+    pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+        let wanted = buffer.len();
+        preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    /// The offset from which the page cache has the rest of a file. What cannot be told counts as there.
+    pub fn cached_from(file: &File, len: u64) -> u64 {
+        let page = rustix::param::page_size() as u64;
+        let (range, mut counts) = ([0, len], [0u64; 5]);
+        // SAFETY: the arrays have the layouts of `cachestat_range` and `cachestat`.
+        unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0) };
+        if counts[0] == len.div_ceil(page) {
+            return 0;
+        }
+        // This costs more, but works on older kernels and through an overlay, and says which pages are missing.
+        // SAFETY: the mapping is never read.
+        let Ok(view) = (unsafe { memmap2::MmapOptions::new().len(len as usize).map(file) }) else { return 0 };
+        let mut pages = vec![1; len.div_ceil(page) as usize];
+        // SAFETY: the mapping is whole and aligned, and `pages` has a byte for each of its pages.
+        unsafe { libc::mincore(view.as_ptr().cast_mut().cast(), view.len(), pages.as_mut_ptr()) };
+        pages.iter().rposition(|state| state & 1 == 0).map_or(0, |missing| (missing as u64 + 1) * page)
+    }
+
+    /// Holds `bytes` back for a moment, so that they share a packet with what follows.
+    pub fn send_before_file(socket: impl AsFd, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::net::send(socket, bytes, SendFlags::MORE | SendFlags::NOSIGNAL)?)
+    }
+
+    pub fn send_file(socket: impl AsFd, file: &File, Range { mut start, end }: Range<u64>) -> io::Result<u64> {
+        let len = (end - start) as usize;
+        Ok(rustix::fs::sendfile(socket, file, Some(&mut start), len)? as u64)
+    }
+
+    /// The bytes that were written to a TCP socket and that its other end has not acknowledged.
+    pub fn unacknowledged(socket: &impl AsRawFd) -> Option<i32> {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the descriptor is open, and this request writes one int.
+        (unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) } == 0).then_some(bytes)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod elsewhere {
+    use std::{fs::File, io, ops::Range, os::fd::AsFd, path::Path};
+
+    pub fn open_if_cached(_: &Path) -> Option<File> {
+        None
+    }
+
+    pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
+        false
+    }
+
+    pub fn cached_from(_: &File, _: u64) -> u64 {
+        0
+    }
+
+    pub fn send_before_file(_: impl AsFd, _: &[u8]) -> io::Result<usize> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn send_file(_: impl AsFd, _: &File, _: Range<u64>) -> io::Result<u64> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn unacknowledged(_: &impl AsFd) -> Option<i32> {
+        None
+    }
+}
