@@ -1,19 +1,32 @@
 //! quinn with nothing on top: one connection on loopback, over which a path is sent and its object comes back.
 
-use std::{net::UdpSocket, sync::Arc, time::Duration};
+use std::{
+    io::{self, IoSliceMut},
+    net::{SocketAddr, UdpSocket},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use futures_util::future::try_join_all;
-use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig};
+use quinn::{
+    AsyncUdpSocket, ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime as _, ServerConfig,
+    TokioRuntime, TransportConfig, UdpPoller,
+    udp::{RecvMeta, Transmit},
+};
 use rustls::{RootCertStore, pki_types::PrivatePkcs8KeyDer};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
     fetch::Fetch,
+    network,
     support::{Result, origin},
 };
 
 // As in src/peer/.
-const MAX_PACKET: u16 = 6500;
+const MAX_PACKET: u16 = 8952;
+const BATCH: usize = 7;
 const STREAM_WINDOW: u32 = 1 << 20;
 const SEND_WINDOW: u64 = 8 << 20;
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -83,7 +96,48 @@ fn endpoint(server: Option<ServerConfig>) -> Result<Endpoint> {
     options.set_send_buffer_size(SOCKET_BUFFER)?;
     let mut config = EndpointConfig::default();
     config.max_udp_payload_size(MAX_PACKET)?;
-    Ok(Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?)
+    let batch = if network::has_ethernet_packets() { usize::MAX } else { BATCH };
+    let socket = Arc::new(ShortBatches(TokioRuntime.wrap_udp_socket(socket)?, batch));
+    Ok(Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))?)
+}
+
+/// quinn's own socket, whose usual batch of such packets would be more than the kernel takes in one call.
+#[derive(Debug)]
+struct ShortBatches(Arc<dyn AsyncUdpSocket>, usize);
+
+impl AsyncUdpSocket for ShortBatches {
+    fn max_transmit_segments(&self) -> usize {
+        self.0.max_transmit_segments().min(self.1)
+    }
+
+    fn max_receive_segments(&self) -> usize {
+        self.0.max_receive_segments()
+    }
+
+    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
+        self.0.clone().create_io_poller()
+    }
+
+    fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
+        self.0.try_send(transmit)
+    }
+
+    fn poll_recv(
+        &self,
+        context: &mut Context<'_>,
+        buffers: &mut [IoSliceMut<'_>],
+        found: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
+        self.0.poll_recv(context, buffers, found)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+
+    fn may_fragment(&self) -> bool {
+        self.0.may_fragment()
+    }
 }
 
 /// A failure here shows at the other end.

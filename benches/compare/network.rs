@@ -11,6 +11,10 @@ pub fn describe() -> String {
     env::var(DESCRIPTION).unwrap_or_else(|_| "on loopback".into())
 }
 
+pub fn has_ethernet_packets() -> bool {
+    env::var_os(DESCRIPTION).is_some()
+}
+
 /// Needs root.
 pub fn with_ethernet_packets(part: &str) -> Result {
     inside("with an MTU of 1,500", "ip link set lo up mtu 1500", part)

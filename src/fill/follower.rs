@@ -283,17 +283,19 @@ impl Follower {
     /// The claims that are granted go into the window.
     async fn ask(&mut self, subject: Subject) -> Result<Grant, Failure> {
         let (reply, answer) = oneshot::channel();
-        self.fills.send(FillRequest {
-            query: Query { permission: self.permission(), ..self.query.clone() },
-            object: self.object.clone(),
-            subject,
-            presence: Arc::downgrade(self.presence.get_or_insert_default()),
-            passed_over: self.passed_over.clone(),
-            leads: false,
-            rounds: 0,
-            other_variant: None,
-            reply,
-        });
+        self.fills
+            .send(FillRequest {
+                query: Query { permission: self.permission(), ..self.query.clone() },
+                object: self.object.clone(),
+                subject,
+                presence: Arc::downgrade(self.presence.get_or_insert_default()),
+                passed_over: self.passed_over.clone(),
+                leads: false,
+                rounds: 0,
+                other_variant: None,
+                reply,
+            })
+            .await;
         let mut grant;
         (grant, self.passed_over) = answer.await.map_err(|_| Failure::stopping())??;
         if let Grant::Shared(share) = &mut grant {

@@ -3,7 +3,7 @@
 //! Read `route` and then `state`, which hold the decisions. The rest carries them out:
 //!
 //! ```text
-//! a reader's Follower --FillRequest--> FillActor --Event--> Coordinator (pure)
+//! a reader's Follower --FillRequest-->  Driver   --Event--> Coordinator (pure)
 //!          ^                              |  ^                   |
 //!          |                              |  +------Effect-------+
 //!          |                           Transfer: asks a peer or the origin
@@ -11,10 +11,12 @@
 //!          +------ GrowingChunk <------- Feed ------> the store, and the other owners
 //! ```
 //!
-//! Only requests and grants pass through a mailbox, never bytes. A hit comes nowhere near one.
+//! An actor runs the driver. Only requests and grants pass through its mailbox, never bytes, and a hit comes nowhere
+//! near one. Nor does a relay that keeps nothing: its reader runs a driver of its own.
 
 mod actor;
 mod backend;
+mod driver;
 mod feed;
 mod follower;
 mod growing;
@@ -35,6 +37,7 @@ use actor::FillActor;
 pub use actor::Mailbox;
 pub use backend::{Backend, Integrity, Provenance};
 use dashmap::DashSet;
+use driver::Driver;
 pub use follower::{Follower, Supply};
 pub use growing::{GrowingChunk, Read};
 use hot::HotChunks;
@@ -77,7 +80,7 @@ pub struct Fills {
 struct Shared {
     parts: FillParts,
     /// The objects that have a fetch.
-    running: DashSet<Place>,
+    running: DashSet<Place, foldhash::fast::RandomState>,
     hit_for_pass: Recent<KeyDigest, ()>,
     held_off: Recent<KeyDigest, ()>,
     hot: HotChunks,
@@ -102,7 +105,7 @@ impl Fills {
     pub fn new(parts: FillParts, actors: usize) -> (Arc<Self>, Vec<Mailbox>) {
         let (hit_for_pass, held_off) = (Recent::new(MAX_MARKED), Recent::new(MAX_MARKED));
         let shared =
-            Arc::new(Shared { parts, running: DashSet::new(), hit_for_pass, held_off, hot: HotChunks::default() });
+            Arc::new(Shared { parts, running: DashSet::default(), hit_for_pass, held_off, hot: HotChunks::default() });
         let (actors, mailboxes) = (0..actors).map(|_| Mailbox::new(shared.clone())).unzip();
         (Arc::new(Self { shared, actors }), mailboxes)
     }
@@ -129,8 +132,13 @@ impl Fills {
     }
 
     /// A reader has one request under way at most, so the limits on readers bound the mailboxes too.
-    fn send(&self, request: FillRequest) {
+    async fn send(&self, mut request: FillRequest) {
         let place = Place::of(&request.query.backend, &request.query.request.key);
+        if request.query.permission == Permission::Client && self.shared.parts.membership.has_peers() {
+            let mut driver = Driver::new(&self.shared, place.clone(), &request.query, None);
+            let Some(referred) = driver.run_privately(request).await else { return };
+            request = referred;
+        }
         let share = place.placement.digest().short() as usize % self.actors.len();
         self.actors[share].do_send(actor::Mail::Request(place, request));
     }

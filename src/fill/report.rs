@@ -6,13 +6,7 @@ use actix::{Context, Handler, Message, MessageResult};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Fills,
-    actor::{FillActor, Object},
-    route::Source,
-    state::Fetch,
-    transfer::Transfer,
-};
+use super::{Fills, actor::FillActor, route::Source, state::Fetch, transfer::Transfer};
 use crate::object::Name;
 
 const MAX_REPORTED: usize = 100;
@@ -44,8 +38,8 @@ impl Handler<Describe> for FillActor {
     type Result = MessageResult<Describe>;
 
     fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
-        let reports = self.objects.values().flat_map(|Object { coordinator, transfers, .. }| {
-            coordinator.fetches.iter().filter_map(|(id, fetch)| Some(describe(fetch, transfers.get(id)?)))
+        let reports = self.objects.values().flat_map(|object| {
+            object.coordinator.fetches.iter().filter_map(|(id, fetch)| Some(describe(fetch, object.transfers.get(id)?)))
         });
         MessageResult(reports.take(MAX_REPORTED).collect())
     }

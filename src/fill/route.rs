@@ -6,7 +6,7 @@
 
 use super::{
     request::{Permission, Query},
-    world::World,
+    world::{Peers, World},
 };
 use crate::peer::PeerKey;
 
@@ -57,7 +57,7 @@ impl Route {
     ///
     /// `origin_has_it` is false for a version that nothing identifies: the origin could only send another.
     pub fn next(&mut self, asker: &Query, origin_has_it: bool, world: &dyn World) -> Option<Source> {
-        let untried = |peers: Vec<PeerKey>| peers.into_iter().find(|peer| !self.tried.contains(peer));
+        let untried = |peers: Peers| peers.into_iter().find(|peer| !self.tried.contains(peer));
         let may_use_origin = asker.permission >= Permission::Fill && origin_has_it;
         match self.stage {
             Stage::Owners => return untried(world.owners_ahead()).map(Source::Owner),

@@ -118,16 +118,20 @@ impl Transfer {
         tokio::time::sleep(idle).map(|()| Done::Idle)
     }
 
+    /// Returns whether `task` was the present one, and not one that was cancelled too late.
+    pub fn end_task(&mut self, task: task::Id) -> bool {
+        self.task.take_if(|present| present.id() == task).is_some()
+    }
+
     /// Takes what a task has left, and puts its outcome as the coordinator's next event.
-    pub fn conclude(&mut self, id: FetchId, task: task::Id, done: Done) -> Option<Event> {
-        self.task.take_if(|present| present.id() == task)?;
+    pub fn conclude(&mut self, id: FetchId, done: Done) -> Event {
         if let (Some(span), Done::Answer(Err(failure)) | Done::Chunk(_, Err(Setback::Lost { failure, .. }))) =
             (&mut self.trace, &done)
             && failure.kind != FailureKind::NotCached
         {
             span.fail(failure);
         }
-        Some(match done {
+        match done {
             Done::Slot(Ok(slot)) => {
                 self.slot = Some(slot);
                 Event::SlotGranted(id)
@@ -144,7 +148,7 @@ impl Transfer {
                 Event::Failed(id, failure)
             }
             Done::Idle => Event::IdleTimeout(id),
-        })
+        }
     }
 
     pub fn fail(&mut self, failure: &Failure) {
@@ -156,7 +160,7 @@ impl Transfer {
 impl Drop for Transfer {
     fn drop(&mut self) {
         self.task.iter().for_each(AbortHandle::abort);
-        self.fail(&Failure::stopping());
+        self.chunks.values().for_each(|chunk| chunk.fail(&Failure::stopping()));
     }
 }
 

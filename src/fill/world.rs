@@ -2,7 +2,7 @@
 
 use std::{cell::OnceCell, ops::Range, sync::Arc, time::Duration};
 
-use super::{MARKED_FOR, Shared};
+use super::{MARKED_FOR, Place, Shared};
 use crate::{
     budget::Need,
     clock,
@@ -15,6 +15,8 @@ use crate::{
 /// still is: if it was merely slow, skipping it would cost a fetch from the origin.
 const GIVEN_UP_AFTER: Duration = Duration::from_millis(350);
 
+pub type Peers = smallvec::SmallVec<[PeerKey; 4]>;
+
 pub trait World {
     fn now_ms(&self) -> u64;
 
@@ -23,14 +25,17 @@ pub trait World {
     fn read_ahead(&self) -> u64;
 
     /// The members that fill the object before this node's own turn comes, in order, without the silent ones.
-    fn owners_ahead(&self) -> Vec<PeerKey>;
+    fn owners_ahead(&self) -> Peers;
 
     /// The other members that may have the object, nearest on the ring first.
-    fn holders(&self) -> Vec<PeerKey>;
+    fn holders(&self) -> Peers;
 
     /// Whether a holder may have what this node lacks: the ring has lately changed, a copy is overdue, or this node has
     /// evicted or lost a part of the object.
     fn may_be_elsewhere(&self, key: &ObjectKey) -> bool;
+
+    /// Whether this node stores or is fetching anything under `key`.
+    fn holds(&self, key: &ObjectKey) -> bool;
 
     /// The stored metadata that answers `request`, fresh or not.
     fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>>;
@@ -74,7 +79,7 @@ pub(super) struct NodeWorld {
     pub placement: ObjectKey,
     /// Each turn works on a clone, so these are found anew in each.
     pub is_owner: OnceCell<bool>,
-    pub owners_ahead: OnceCell<Vec<PeerKey>>,
+    pub owners_ahead: OnceCell<Peers>,
 }
 
 impl World for NodeWorld {
@@ -90,12 +95,12 @@ impl World for NodeWorld {
         clock::unix_millis()
     }
 
-    fn owners_ahead(&self) -> Vec<PeerKey> {
+    fn owners_ahead(&self) -> Peers {
         let find = || self.shared.parts.membership.owners_ahead(&self.placement).iter().map(|link| link.peer).collect();
         self.owners_ahead.get_or_init(find).clone()
     }
 
-    fn holders(&self) -> Vec<PeerKey> {
+    fn holders(&self) -> Peers {
         let view = self.shared.parts.membership.view();
         let links = view.holders(&self.placement).filter_map(|peer| peer.open_link());
         links
@@ -106,6 +111,11 @@ impl World for NodeWorld {
 
     fn may_be_elsewhere(&self, key: &ObjectKey) -> bool {
         !self.shared.parts.membership.is_sure_primary(&self.placement) || self.zone.may_have_lost(key)
+    }
+
+    fn holds(&self, key: &ObjectKey) -> bool {
+        let place = Place { placement: self.placement.clone(), zone: self.zone.name.clone() };
+        self.shared.running.contains(&place) || self.zone.held(key).is_some_and(|object| object.contains(key))
     }
 
     fn find(&self, request: &Request) -> Option<Arc<ObjectMeta>> {

@@ -1,6 +1,6 @@
 //! A UDP socket that makes fewer system calls than quinn's own.
 //!
-//! quinn sends at most ten packets a call, which at Ethernet's size is a quarter of what the kernel takes. So such
+//! quinn sends a fixed number of packets a call, which at Ethernet's size is a sixth of what the kernel takes. So such
 //! batches are joined into a train, which leaves when it is full or the thread has nothing else to do.
 
 use std::{
@@ -19,9 +19,9 @@ use quinn::{
 };
 use tokio::io::Interest;
 
-/// The largest packet that is probed for. A batch of them must fit one call.
-pub const MAX_PACKET: u16 = 6500;
-const BATCH: usize = 10;
+/// The largest packet that is probed for: what a jumbo frame carries over IPv6. A batch of them must fit one call.
+pub const MAX_PACKET: u16 = 8952;
+const BATCH: usize = 7;
 const MAX_TRAIN: usize = BATCH * MAX_PACKET as usize;
 
 /// Asked of the kernel, which grants up to `net.core.rmem_max` and `wmem_max`.

@@ -9,13 +9,13 @@ use dashmap::{DashMap, Entry};
 use super::{OpenObject, Tombstones, slots::KeyHash};
 
 pub struct OpenObjects {
-    by_hash: DashMap<KeyHash, Weak<OpenObject>>,
+    by_hash: DashMap<KeyHash, Weak<OpenObject>, foldhash::fast::RandomState>,
     pub tombstones: Arc<Tombstones>,
 }
 
 impl OpenObjects {
     pub fn new(tombstones: Arc<Tombstones>) -> Arc<Self> {
-        Arc::new(Self { by_hash: DashMap::new(), tombstones })
+        Arc::new(Self { by_hash: DashMap::default(), tombstones })
     }
 
     pub fn get(&self, hash: KeyHash) -> Option<Arc<OpenObject>> {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use hashlink::LinkedHashMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::expired_tiles::{ExpiredTiles, Expiry};
@@ -20,7 +20,7 @@ pub struct Tombstones {
     purges: RwLock<Purges>,
     epoch: AtomicU64,
     /// Each version, and when its last known metadata had been received.
-    superseded: Mutex<LinkedHashMap<Version, u64>>,
+    superseded: RwLock<LinkedHashMap<Version, u64>>,
 }
 
 /// The newest purge of one target by each issuer.
@@ -152,7 +152,7 @@ impl Tombstones {
     }
 
     pub fn is_superseded(&self, meta: &ObjectMeta) -> bool {
-        self.superseded.lock().get(&meta.version).is_some_and(|&until| meta.freshness.requested_ms <= until)
+        self.superseded.read().get(&meta.version).is_some_and(|&until| meta.freshness.requested_ms <= until)
     }
 
     /// `meta` with the newest purge vector that it can truthfully bear: it has outlived every purge seen
@@ -168,7 +168,7 @@ impl Tombstones {
     }
 
     pub fn supersede(&self, version: Version) {
-        let mut superseded = self.superseded.lock();
+        let mut superseded = self.superseded.write();
         superseded.insert(version, crate::clock::unix_millis());
         if superseded.len() > SUPERSEDED_LIMIT {
             superseded.pop_front();

@@ -6,7 +6,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Zone;
 use crate::{
@@ -40,13 +40,19 @@ impl Latest {
 
 pub(super) struct Versions {
     latest: Recent<KeyDigest, Latest>,
-    /// Makes looking and noting one step.
-    turn: Mutex<()>,
+    /// Make looking and noting one step, each for its share of the keys.
+    turns: [Mutex<()>; 64],
 }
 
 impl Default for Versions {
     fn default() -> Self {
-        Self { latest: Recent::new(REMEMBERED), turn: Mutex::new(()) }
+        Self { latest: Recent::new(REMEMBERED), turns: [const { Mutex::new(()) }; _] }
+    }
+}
+
+impl Versions {
+    fn turn(&self, key: &ObjectKey) -> MutexGuard<'_, ()> {
+        self.turns[key.digest().short() as usize % self.turns.len()].lock()
     }
 }
 
@@ -58,7 +64,7 @@ impl Zone {
 
     /// Takes `meta` as the latest version and drops any other, unless it is outdated. Returns whether it did.
     pub fn observe(self: &Arc<Self>, meta: &Arc<ObjectMeta>) -> bool {
-        let _turn = self.shared.versions.turn.lock();
+        let _turn = self.shared.versions.turn(&meta.key);
         match self.latest(meta) {
             Some(latest) if latest.outdates(meta) => return false,
             Some(latest) if latest.version == Some(meta.version) => self.note(meta, latest),
@@ -69,7 +75,7 @@ impl Zone {
 
     /// Notes that a client was given `meta` although it is outdated. Neither version may be used again.
     pub fn observe_unordered(self: &Arc<Self>, meta: &Arc<ObjectMeta>) {
-        let _turn = self.shared.versions.turn.lock();
+        let _turn = self.shared.versions.turn(&meta.key);
         let earlier = self.latest(meta);
         let answered_ms = earlier.map_or(0, |latest| latest.answered_ms).max(meta.freshness.answered_ms());
         self.replace(meta, earlier, Latest { version: None, answered_ms });

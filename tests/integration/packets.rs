@@ -25,7 +25,7 @@ fn packet_size(node: &Node) -> usize {
 fn packets_grow_to_what_the_path_carries() {
     let origin = Origin::start();
     let clip = origin.file("/clip", 4 * MIB);
-    for (mtu, sizes) in [(1280, 1200..=1252), (1500, 1430..=1472), (9000, 6400..=6500)] {
+    for (mtu, sizes) in [(1280, 1200..=1252), (1500, 1430..=1472), (9000, 8900..=8952)] {
         let ((cluster, _path, relay), asked) = (pair(&origin, mtu, 0.0), origin.bytes_sent());
         cluster[relay].get("/clip").has_body(&clip);
         eventually("the probing has ended", || cluster.iter().all(|node| sizes.contains(&packet_size(node))));

@@ -20,6 +20,7 @@ use futures_util::future::join_all;
 use hashlink::LinkedHashMap;
 pub(super) use heartbeat::{Behind, Greeted, hear_from};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use tokio::{
     sync::{Semaphore, mpsc},
     time::Instant,
@@ -175,7 +176,7 @@ impl Membership {
     }
 
     /// The links to the members that fill an object before this node's own turn comes, in order.
-    pub fn owners_ahead(&self, placement: &ObjectKey) -> Vec<Arc<Link>> {
+    pub fn owners_ahead(&self, placement: &ObjectKey) -> SmallVec<[Arc<Link>; 4]> {
         let view = self.view.load();
         let ahead = view.fillers(placement).take_while(|peer| peer.key != self.key());
         ahead.filter_map(Peer::live_link).cloned().collect()

@@ -19,7 +19,7 @@ use crate::{
 const STALL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(super) struct Relays(DashMap<(PeerKey, ObjectKey), Carrying>);
+pub(super) struct Relays(DashMap<(PeerKey, ObjectKey), Carrying, foldhash::fast::RandomState>);
 
 struct Carrying {
     relays: usize,

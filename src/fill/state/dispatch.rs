@@ -28,6 +28,8 @@ impl Step<'_> {
         request.leads = false;
         match request.subject.clone() {
             _ if request.has_left() => {}
+            Subject::Open { want, has_memory: true, .. } if self.is_private => self.relay_privately(request, want),
+            _ if self.is_private => self.effects.push(Effect::Refer(request)),
             Subject::Open { want, window, has_memory } => self.open(request, want, window, has_memory),
             Subject::Chunks { meta, bytes, window } | Subject::ReadAhead { meta, bytes, window } => {
                 self.read_on(request, &meta, bytes, window);
@@ -72,6 +74,15 @@ impl Step<'_> {
             fetch.is_joinable &= request.rounds < SHARED_ROUNDS;
             self.start_for(request, fetch);
         }
+    }
+
+    fn relay_privately(&mut self, request: FillRequest, want: Want) {
+        let route = Route::new(request.query.permission, &request.passed_over, self.world);
+        let fetch = self.new_opening(route, request.query.clone(), None, want, 0..0);
+        if fetch.keeps || request.rounds > 0 || self.world.holds(&request.query.request.key) {
+            return self.effects.push(Effect::Refer(request));
+        }
+        self.start_for(request, fetch);
     }
 
     /// Has a stale copy confirmed or replaced with nobody waiting, unless that is under way or has just failed.

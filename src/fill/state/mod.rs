@@ -86,6 +86,8 @@ pub enum Effect {
     Refuse(FillRequest, Failure),
     /// Sends a request round again, once the effects before this one have changed the world.
     Retry(FillRequest),
+    /// Leaves a request to the object's shared coordinator.
+    Refer(FillRequest),
 
     /// This is now the object's latest version. `is_stored_alone` if no chunk will bring it into the store.
     Adopt {
@@ -122,12 +124,15 @@ pub struct Plan {
 pub struct Coordinator {
     pub fetches: BTreeMap<FetchId, Fetch>,
     last_id: FetchId,
+    /// Set on one that a reader runs by itself. It takes only a relay that keeps nothing, which no other could share.
+    pub is_private: bool,
 }
 
 /// A coordinator while it takes in one event.
 struct Step<'a> {
     fetches: &'a mut BTreeMap<FetchId, Fetch>,
     last_id: &'a mut FetchId,
+    is_private: bool,
     world: &'a dyn World,
     size: ChunkSize,
     effects: Vec<Effect>,
@@ -135,8 +140,8 @@ struct Step<'a> {
 
 impl Coordinator {
     pub fn step(&mut self, event: Event, world: &dyn World) -> Vec<Effect> {
-        let Self { fetches, last_id } = self;
-        let mut step = Step { fetches, last_id, world, size: world.chunk_size(), effects: Vec::new() };
+        let &mut Self { ref mut fetches, ref mut last_id, is_private } = self;
+        let mut step = Step { fetches, last_id, is_private, world, size: world.chunk_size(), effects: Vec::new() };
         match event {
             Event::Request(request) => step.dispatch(request),
             Event::SlotGranted(id) => step.ask(id, Source::Origin),

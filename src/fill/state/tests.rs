@@ -15,7 +15,7 @@ use crate::{
         backend::Backend,
         request::{FillRequest, Granted, Permission, Query, Subject},
         route::Source,
-        world::World,
+        world::{Peers, World},
     },
     object::{
         CacheResult, ChunkSize, Failure, FailureKind, Naming, ObjectKey, ObjectMeta, PurgeVector, Request, Version,
@@ -52,16 +52,20 @@ impl World for Fixed {
         0
     }
 
-    fn owners_ahead(&self) -> Vec<PeerKey> {
-        self.owners.clone()
+    fn owners_ahead(&self) -> Peers {
+        self.owners[..].into()
     }
 
     fn may_be_elsewhere(&self, _: &ObjectKey) -> bool {
         true
     }
 
-    fn holders(&self) -> Vec<PeerKey> {
-        self.holders.clone()
+    fn holders(&self) -> Peers {
+        self.holders[..].into()
+    }
+
+    fn holds(&self, _: &ObjectKey) -> bool {
+        self.stored.is_some()
     }
 
     fn find(&self, _: &Request) -> Option<Arc<ObjectMeta>> {
