@@ -180,6 +180,12 @@ paths:
       summary: Remove an object, or everything under a prefix, from the whole cluster
       description: Waits up to 2 s for the other members. docs/cluster.md says what `applied` and `pending` promise.
       security: [{ secret: [] }, { jwt: [] }]
+      parameters:
+        - name: held_by
+          in: query
+          allowEmptyValue: true
+          description: With this as the whole query, a purge of one object first asks the members which of them have it.
+          schema: { type: string, maxLength: 0 }
       requestBody:
         required: true
         content:
@@ -467,6 +473,7 @@ components:
             properties:
               applied: { $ref: "#/components/schemas/Names" }
               pending: { $ref: "#/components/schemas/Names" }
+              held_by: { $ref: "#/components/schemas/Names", description: "If it was asked for, the members that had the object." }
     NotLogged:
       description: This node cannot write its purge log, so nothing was purged.
       content: { application/json: { schema: { $ref: "#/components/schemas/Exception" } } }
@@ -576,13 +583,14 @@ components:
         damaged_chunks: { type: integer }
     Origin:
       type: object
-      required: [site, url, standing, eligible, response_ms]
+      required: [site, url, standing, eligible, response_ms, last_failure]
       properties:
         site: { type: string }
         url: { type: string }
         standing: { enum: [vetted, new, absent, suspended, disqualified] }
         eligible: { type: boolean, description: Whether it is `vetted` or `new`. }
         response_ms: { type: [number, "null"], description: The mean of the last ten. Null before the first. }
+        last_failure: { type: [string, "null"], description: "Why it failed last, whether or not it has recovered." }
     Run:
       type: object
       required: [site, object, state, from, length, bytes, waiting, age_ms]

@@ -127,6 +127,10 @@ impl Node {
         self.admin.stop(false).await;
     }
 
+    pub(crate) fn reopen_access_log(&self) {
+        self.public.access_log().inspect(|log| log.reopen());
+    }
+
     /// Completes when a shutdown that was ordered through the admin API begins.
     pub(crate) async fn stopping(&self) {
         self.stopping.cancelled().await;
@@ -163,7 +167,7 @@ impl Drain {
         let save = move || {
             self.store.close();
             self.tracer.iter().for_each(|tracer| tracer.flush());
-            self.public.flush_access_log();
+            self.public.access_log().inspect(|log| log.flush());
         };
         let _ = tokio::task::spawn_blocking(save).await;
     }

@@ -42,6 +42,22 @@ pub fn as_browsers_spell(path: &str) -> String {
     sent.map(|byte| if byte.is_ascii() { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
 }
 
+/// The host, and the path and query as they are spelt, if `text` is an `http` or `https` URL.
+pub fn split_url(text: &str) -> Option<(&str, String)> {
+    let (scheme, rest) = text.split_once("://")?;
+    ["http", "https"].iter().find(|known| known.eq_ignore_ascii_case(scheme))?;
+    let (authority, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    Some((host_of(authority), format!("/{}", target.strip_prefix('/').unwrap_or(target))))
+}
+
+/// Without a user, a port or a final dot.
+pub fn host_of(authority: &str) -> &str {
+    let host = authority.rsplit('@').next().unwrap_or(authority);
+    let with_port = host.rsplit_once(':').filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()));
+    let bare = with_port.map_or(host, |(bare, _)| bare);
+    bare.strip_suffix('.').unwrap_or(bare)
+}
+
 /// An error and its causes on one line.
 pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());

@@ -40,6 +40,7 @@ pub fn meta(number: u64, length: u64, purge_vector: &PurgeVector) -> ObjectMeta 
         freshness: Freshness { requested_ms: unix_micros() / 1000, lifetime: 31_536_000, ..Freshness::default() },
         purge_vector: purge_vector.clone(),
         verification: Verification::NotRequired,
+        is_from_head: false,
     }
 }
 

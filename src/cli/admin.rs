@@ -17,6 +17,9 @@ use crate::{
     upstream::{Client, Upload},
 };
 
+const NO_SECRET: &str = "this needs the admin secret";
+const WRONG_SECRET: &str = "the node refused the admin secret";
+
 const MAX_REPLY: usize = 16 << 20;
 
 /// Long enough to warm the largest object.
@@ -100,9 +103,10 @@ impl Admin {
         body: Vec<u8>,
         media_type: &str,
     ) -> Result<T, Exit> {
-        let secret = self.secret.as_ref().ok_or_else(|| {
-            Exit::Usage("this needs the admin secret: give --config, --secret-file or --secret".into())
-        })?;
+        let secret = self
+            .secret
+            .as_ref()
+            .ok_or_else(|| Exit::Usage(format!("{NO_SECRET}: give --config, --secret-file or --secret")))?;
         let token = sign(secret, route, signed).map_err(std::io::Error::other)?;
         let headers =
             [("authorization", &*format!("Bearer {token}")), ("content-type", media_type)].into_iter().collect();
@@ -136,11 +140,16 @@ impl Admin {
         let refusal: serde_json::Value = serde_json::from_slice(&body).map_err(|_| foreign())?;
         let message = printable(refusal["message"].as_str().ok_or_else(foreign)?);
         Err(match response.status {
-            401 => Exit::Usage(format!("the node refused the admin secret: {message}")),
+            401 => Exit::Usage(format!("{WRONG_SECRET}: {message}")),
             400 | 404 | 413 => Exit::Usage(message),
             _ => Exit::Failed(message),
         })
     }
+}
+
+/// Whether every other order would fail alike.
+pub(super) fn is_about_secret(error: &Exit) -> bool {
+    matches!(error, Exit::Usage(message) if message.starts_with(NO_SECRET) || message.starts_with(WRONG_SECRET))
 }
 
 /// Text from outside, made safe for a terminal.

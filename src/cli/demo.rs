@@ -110,7 +110,7 @@ fn invitation(nodes: &[Node], storage: SocketAddr, paths: &[String]) -> String {
     let url = |node: &Node| format!("http://{}", node.http_addresses()[0]);
     let mut text = format!("Three nodes cache the storage server at http://{storage}\n\n");
     for ((name, _), node) in NODES.iter().zip(nodes) {
-        let _ = writeln!(text, "  node {name}  {}  members: http://{}/api/v1/cluster", url(node), node.admin_address());
+        let _ = writeln!(text, "  node {name}  {}  status page: http://{}/", url(node), node.admin_address());
     }
     text.push_str("\nOpen any file through any node:\n\n");
     let root = ["/".to_owned()];

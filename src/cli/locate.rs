@@ -7,9 +7,9 @@ use crate::server::admin::{Holder, Location};
     after_help = "Examples:\n  ringside locate --site media /films/clip.mp4\n  ringside locate --site world 12/2140/1430 --json"
 )]
 pub struct Locate {
-    /// The object's path and query, a Joystream id, or a tile's z/x/y
+    /// The object's path and query or its URL, a Joystream id, or a tile's z/x/y
     path: String,
-    /// The site's name; not needed if there is only one
+    /// The site's name; not needed if there is only one, or a URL is given
     #[arg(long)]
     site: Option<String>,
     /// Print JSON instead of a table

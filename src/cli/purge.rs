@@ -13,13 +13,13 @@ use crate::{cluster::PurgeReport, server::admin::PurgeOrder};
     after_help = "Examples:\n  ringside purge --config /etc/ringside.toml /films/clip.mp4\n  ringside purge --site media --prefix /films/"
 )]
 pub struct Purge {
-    /// The object's path and query, spelt as clients spell it
+    /// The object's path and query, or its URL, whose host then chooses the site
     #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
     path: Option<String>,
-    /// Purge every path that begins with this
+    /// Purge every path or URL that begins with this
     #[arg(long)]
     prefix: Option<String>,
-    /// The site's name; not needed if there is only one
+    /// The site's name; not needed if there is only one, or a URL is given
     #[arg(long)]
     site: Option<String>,
     #[command(flatten)]
@@ -34,7 +34,19 @@ impl Purge {
             )));
         }
         let order = PurgeOrder { site: self.site, path: self.path, prefix: self.prefix };
-        report(&self.admin.connect()?.post("/api/v1/purge", &order).await?)
+        let purged: PurgeReport = self.admin.connect()?.post("/api/v1/purge?held_by", &order).await?;
+        let outcome = report(&purged);
+        match order.path.as_deref().zip(purged.held_by.as_deref()) {
+            Some((path, [])) => {
+                let with_query = format!("{}?", path.split('?').next().unwrap_or(path));
+                let hint = format!("a query is part of the name, and --prefix {with_query:?} purges it with any query");
+                let hint = if path.contains('/') { format!("; {hint}") } else { String::new() };
+                print(format_args!("matched nothing: no node had {path:?}{hint}\n"))?
+            }
+            Some((path, names)) => print(format_args!("matched: {path:?} on {}\n", printable(&names.join(", "))))?,
+            None => {}
+        }
+        outcome
     }
 }
 

@@ -15,7 +15,7 @@ use crate::{
 
 /// Run a node
 ///
-/// SIGHUP reloads sites and certificates. SIGTERM or Ctrl-C drains and stops it; a second one stops it at once.
+/// SIGHUP reloads sites and certificates, and reopens the access log. SIGTERM or Ctrl-C drains and stops it; a second one stops it at once.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  ringside serve --origin https://media.example.com\n  ringside serve --config /etc/ringside.toml"
@@ -70,10 +70,13 @@ impl Serve {
             tokio::select! {
                 () = stop.next() => break,
                 () = node.stopping() => break,
-                _ = hangup.recv() => match self.load().and_then(|config| node.reload(config)) {
-                    Ok(()) => tracing::info!("reloaded"),
-                    Err(error) => tracing::error!("not reloaded, the old settings stay: {error}"),
-                },
+                _ = hangup.recv() => {
+                    node.reopen_access_log();
+                    match self.load().and_then(|config| node.reload(config)) {
+                        Ok(()) => tracing::info!("reloaded"),
+                        Err(error) => tracing::error!("not reloaded, the old settings stay: {error}"),
+                    }
+                }
             }
         }
         tracing::info!("stopping");

@@ -8,11 +8,15 @@ use super::{
     print,
     table::table,
 };
-use crate::{cluster::State, object::Tier, server::admin::Overview};
+use crate::{
+    cluster::State,
+    object::Tier,
+    server::admin::{OriginReport, Overview},
+};
 
 /// Show the members, and one node's traffic, zones, origins and downloads
 ///
-/// Exits with 3 if a member is not alive, a zone's disk fails, or there is a problem between members.
+/// Exits with 3 if a member is not alive, a zone's disk or an origin fails, or there is a problem between members.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  ringside status\n  ringside status --url http://10.0.0.5:3335 --json")]
 pub struct Status {
@@ -32,14 +36,26 @@ impl Status {
             show(&overview)?;
         }
         let unwell = overview.cluster.members.iter().filter(|member| member.state != State::Alive).count();
-        match (unwell, overview.cluster.problems.len() + overview.zones.iter().filter(|zone| zone.failing).count()) {
+        match (unwell, problems(&overview).len() + overview.zones.iter().filter(|zone| zone.failing).count()) {
             (0, 0) => Ok(()),
             (unwell, problems) => Err(Exit::Partial(format!("members not alive: {unwell}; problems: {problems}"))),
         }
     }
 }
 
-fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Overview) -> Result<(), Exit> {
+/// Of third parties' storage nodes, some are always failing.
+fn problems(Overview { cluster, sites, origins, .. }: &Overview) -> Vec<String> {
+    let is_own = |site: &str| sites.iter().any(|known| known.name == site && known.kind != "joystream");
+    let has_usable = |site: &str| origins.iter().any(|origin| origin.site == site && origin.eligible);
+    let failing =
+        origins.iter().filter(|origin| !origin.eligible && (is_own(&origin.site) || !has_usable(&origin.site)));
+    let failing = failing.filter_map(|OriginReport { site, url, last_failure, .. }| {
+        Some(format!("origin {url} of site {site} is failing: {}", last_failure.as_ref()?))
+    });
+    cluster.problems.iter().cloned().chain(failing).collect()
+}
+
+fn show(overview @ Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Overview) -> Result<(), Exit> {
     let (bytes, seconds) = (
         |count| HumanBytes(count).to_string(),
         |count| humantime::format_duration(Duration::from_secs(count)).to_string(),
@@ -99,9 +115,15 @@ fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Ove
         }),
     )?;
     table(
-        ["SITE", "ORIGIN", "STANDING", "RESPONSE"],
+        ["SITE", "ORIGIN", "STANDING", "RESPONSE", "LAST FAILURE"],
         origins.iter().map(|origin| {
-            [origin.site.clone(), origin.url.clone(), origin.standing.clone(), millis(origin.response_ms)]
+            [
+                origin.site.clone(),
+                origin.url.clone(),
+                origin.standing.clone(),
+                millis(origin.response_ms),
+                origin.last_failure.as_ref().map_or("-".into(), |cause| format!("{cause:.60}")),
+            ]
         }),
     )?;
     table(
@@ -118,5 +140,5 @@ fn show(Overview { node, cluster, traffic, zones, origins, downloads, .. }: &Ove
             ]
         }),
     )?;
-    cluster.problems.iter().try_for_each(|problem| print(format_args!("problem: {}\n", printable(problem))))
+    problems(overview).iter().try_for_each(|problem| print(format_args!("problem: {}\n", printable(problem))))
 }

@@ -5,10 +5,10 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 
 use super::{
     Exit,
-    admin::{AdminFlags, printable},
+    admin::{AdminFlags, is_about_secret, printable},
     print, read_text,
 };
-use crate::server::admin::{WarmOrder, Warmed};
+use crate::server::admin::{Overview, WarmOrder, Warmed};
 
 /// Fetch a list of objects into the cluster
 ///
@@ -33,22 +33,24 @@ pub struct Warm {
 impl Warm {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let text = read_text(&self.list)?;
-        let order = |(number, line): (usize, &str)| {
-            let uri = line
-                .parse::<http::Uri>()
-                .ok()
-                .filter(|uri| uri.path().starts_with('/') && (uri.scheme().is_some() || line.starts_with('/')));
-            let wanted = "a URL, or a path that begins with \"/\", with spaces written as %20";
-            let uri = uri.ok_or_else(|| {
-                Exit::Usage(format!("{}: line {number}: expected {wanted}; found {line:?}", self.list.display()))
-            })?;
-            let path = uri.path_and_query().map_or("/", |target| target.as_str()).to_owned();
-            Ok(WarmOrder { site: self.site.clone(), host: uri.host().map(str::to_owned), path })
+        let order = |(_, line): (usize, &str)| WarmOrder {
+            site: self.site.clone(),
+            host: None,
+            path: line.replace(' ', "%20"),
         };
-        let orders = crate::text::entries(&text).map(order).collect::<Result<Vec<_>, Exit>>()?;
+        let orders: Vec<_> = crate::text::entries(&text).map(order).collect();
 
         let admin = &self.admin.connect()?;
-        let _: serde_json::Value = admin.get("/api/v1/cluster").await?;
+        let Overview { sites, .. } = admin.get("/api/v1/overview").await?;
+        let names: Vec<_> = sites.iter().map(|site| &*site.name).collect();
+        // Either would fail every line alike.
+        let has_urls = orders.iter().any(|order| crate::text::split_url(&order.path).is_some());
+        match &self.site {
+            Some(site) if !names.contains(&&**site) => Err(format!("no site is named {site:?}")),
+            None if names.len() != 1 && !has_urls => Err("name a site".into()),
+            _ => Ok(()),
+        }
+        .map_err(|problem| Exit::Usage(format!("{problem}; there are: {}", printable(&names.join(", ")))))?;
         let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} objects, {msg}, {eta} left")
             .unwrap_or_else(|_| ProgressStyle::default_bar());
         let progress = ProgressBar::new(orders.len() as u64).with_style(style).with_message(HumanBytes(0).to_string());
@@ -58,8 +60,7 @@ impl Warm {
         while let Some((order, result)) = results.next().await {
             match result {
                 Ok(warmed) => bytes += warmed.bytes,
-                // A wrong secret or site would fail every line alike.
-                Err(usage @ Exit::Usage(_)) => return Err(usage),
+                Err(error) if is_about_secret(&error) => return Err(error),
                 Err(error) => {
                     failures += 1;
                     progress.suspend(|| print(format_args!("failed: {}: {error}\n", printable(&order.path))))?;

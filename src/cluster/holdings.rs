@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use super::view::{Peer, View};
 use crate::{
@@ -15,6 +16,8 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(1);
+/// A purge waits this long to learn whom it concerns.
+const BEFORE_PURGE: Duration = Duration::from_millis(300);
 /// Keeps the answer within a frame.
 const MAX_RUNS: usize = 10_000;
 
@@ -44,4 +47,18 @@ pub async fn everywhere(
         }
     };
     join_all(view.peers.iter().map(ask)).await
+}
+
+/// The names of the members that say soon that they store or are fetching any of `key`, sorted.
+pub async fn holders(view: &View, (own, is_held_here): (PeerKey, bool), key: &ObjectKey) -> Vec<String> {
+    let holds = async |peer: &Peer| {
+        let Some(link) = peer.live_link() else { return peer.key == own && is_held_here };
+        let answer = timeout(BEFORE_PURGE, link.ask(Message::Get(Get::Holds(key.clone())), TIMEOUT)).await;
+        matches!(answer, Ok(Ok(Message::Pong(Pong::Done))))
+    };
+    let answers = view.peers.iter().zip(join_all(view.peers.iter().map(holds)).await);
+    let mut names: Vec<_> =
+        answers.filter(|(_, holds)| *holds).map(|(peer, _)| peer.member.profile.name.clone()).collect();
+    names.sort();
+    names
 }

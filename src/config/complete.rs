@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{ClusterSettings, Problem, Secret, Settings, SiteKind, validate::Checked};
+use super::{ClusterSettings, Problem, Secret, Settings, SiteKind, TileSettings, validate::Checked};
 
 /// Anchors paths, reads secret files and adds the default zone.
 pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
@@ -14,12 +14,14 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     }
     for (name, site) in sites.iter_mut() {
         site.cache_key.get_or_insert_with(|| name.clone());
-        if site.kind != Some(SiteKind::Tiles) {
+        if site.kind == Some(SiteKind::Tiles) {
+            site.cors_origins.get_or_insert_with(|| vec!["*".into()]);
+            [site.tile_width, site.tile_height] = TileSettings::from(&*site).tile_size().map(Some);
+        } else {
             site.probe_interval = Some(site.probe_interval());
-        } else if site.cors_origins.is_empty() {
-            site.cors_origins = vec!["*".into()];
         }
-        site.hosts.iter_mut().for_each(|host| host.make_ascii_lowercase());
+        site.cors_origins.take_if(|origins| origins.is_empty() && site.kind != Some(SiteKind::Tiles));
+        site.hosts = site.hosts.iter().flat_map(|host| host_patterns(host)).collect();
     }
 
     node.workdir = node.workdir.take().map(|workdir| anchored(base, &workdir)).transpose()?;
@@ -39,9 +41,14 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     for path in paths {
         *path = anchored(base, path)?;
     }
-    if !matches!(&*log.access, "off" | "stdout") {
-        log.access = anchored(base, log.access.as_ref())?.to_string_lossy().into_owned();
-    }
+    log.access = match &*log.access.trim().to_ascii_lowercase() {
+        word @ ("off" | "stdout" | "stderr") => word.to_owned(),
+        "" | "-" | "on" | "true" | "false" | "yes" | "no" | "none" | "console" | "syslog" => {
+            let wanted = "\"off\", \"stdout\", \"stderr\" or a file such as \"access.log\"";
+            return Err(Problem::new("log.access", format!("expected {wanted}, found {:?}", log.access)));
+        }
+        _ => anchored(base, log.access.as_ref())?.to_string_lossy().into_owned(),
+    };
 
     if let Some(cluster) = cluster {
         read_secret("cluster.secret", &mut cluster.secret, &cluster.secret_file)?;
@@ -51,6 +58,15 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
         read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
     }
     read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
+}
+
+/// A final dot changes nothing. A leading one stands for the domain and all under it, as in nginx.
+fn host_patterns(host: &str) -> Vec<String> {
+    let host = host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase();
+    match host.strip_prefix('.') {
+        Some(domain) => vec![domain.to_owned(), format!("*{host}")],
+        None => vec![host],
+    }
 }
 
 fn anchored(base: &Path, path: &Path) -> Result<PathBuf, Problem> {

@@ -12,7 +12,8 @@ const FIELDS: &str = "NAME URLS LAYERS SRS BBOX WIDTH HEIGHT FORMAT MAX_LEVEL";
 /// The layers, and what is wrong with each line that gave none.
 pub fn parse_layer_list(text: &str) -> (BTreeMap<String, SiteSettings>, Vec<String>) {
     let (mut layers, mut problems) = (BTreeMap::new(), Vec::new());
-    for (number, line) in crate::text::entries(text) {
+    let is_heading = |line: &str| line.split_whitespace().take(9).eq(FIELDS.split(' '));
+    for (number, line) in crate::text::entries(text).filter(|(_, line)| !is_heading(line)) {
         match parse(line) {
             Ok((name, _)) if layers.contains_key(name) => {
                 problems.push(format!("line {number}: {name} is listed twice"))
@@ -41,14 +42,14 @@ fn parse(line: &str) -> Result<(&str, SiteSettings), String> {
         wms_layers: given(layers).map(str::to_owned),
         srs: srs.to_owned(),
         bbox: given(bbox).map(str::parse).transpose()?,
-        tile_width: decimal(width).ok_or_else(|| not_a_number(width))?,
-        tile_height: decimal(height).ok_or_else(|| not_a_number(height))?,
+        tile_width: Some(decimal(width).ok_or_else(|| not_a_number(width))?),
+        tile_height: Some(decimal(height).ok_or_else(|| not_a_number(height))?),
         format: Some(
             TileFormat::of_extension(format)
                 .ok_or_else(|| format!("expected png, jpeg, webp or pbf, found {format:?}"))?,
         ),
         max_level: decimal(max_level).ok_or_else(|| not_a_number(max_level))?,
-        cors_origins: vec!["*".into()],
+        cors_origins: Some(vec!["*".into()]),
         // A layer that is described anew starts empty, on each node at the moment that it hears.
         cache_key: Some(format!(
             "{name:.80}-{:.12}",

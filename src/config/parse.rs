@@ -2,7 +2,7 @@
 
 use toml::{Table, Value};
 
-use super::{Problem, Settings};
+use super::{Problem, Settings, SiteKind};
 
 const PREFIX: &str = "RINGSIDE__";
 
@@ -70,7 +70,10 @@ pub fn settings(file: Table, overrides: &Overrides) -> Result<Settings, Problem>
                 (key, message) if key.ends_with(".secret") && message.starts_with("invalid type") => {
                     Problem::new(key, "invalid type, expected a string in quotes")
                 }
-                (key, message) => Problem::new(key, with_suggestion(message)),
+                (key, message) => {
+                    let kind = kind_of_site(&file, &key);
+                    Problem::new(key, with_suggestion(message, |known| kind.is_none_or(|kind| kind.has_key(known))))
+                }
             },
         };
         let Some(culprit) = overrides.0.iter().rposition(|setting| setting.sets(&problem.key)) else {
@@ -105,12 +108,25 @@ pub fn set(table: &mut Table, path: &[String], value: Value) {
     }
 }
 
+/// The kind of the site whose own table has `key`.
+fn kind_of_site(file: &Table, key: &str) -> Option<SiteKind> {
+    let (name, _) = key.strip_prefix("sites.")?.rsplit_once('.')?;
+    file.get("sites")?.get(name)?.get("kind")?.clone().try_into().ok()
+}
+
 /// Names the line and its key but not its value, which may be a secret.
 fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
     let number = before.split('\n').count();
     let line = text.lines().nth(number - 1).unwrap_or("");
     let key = line.split_once('=').map(|(key, _)| format!(" ({})", key.trim().escape_debug())).unwrap_or_default();
+    // Pasted from a page or a chat, it looks right.
+    if let Some((stray, name)) = line.chars().find_map(look_alike) {
+        return Problem::new(
+            "",
+            format!("line {number}{key}: not valid TOML: it has {name} (U+{:04X}); type a plain one", u32::from(stray)),
+        );
+    }
     let is_bare = |value: &str| value.starts_with(char::is_alphanumeric) && value.parse::<Value>().is_err();
     let hint = match line.split_once('=') {
         Some((_, value)) if is_bare(value.split('#').next().unwrap_or(value).trim()) => {
@@ -121,8 +137,19 @@ fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     Problem::new("", format!("line {number}{key}: not valid TOML: {}{hint}", error.message()))
 }
 
+fn look_alike(letter: char) -> Option<(char, &'static str)> {
+    let name = match letter {
+        '\u{a0}' | '\u{202f}' => "a no-break space",
+        '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}' => "an invisible space",
+        '\u{2018}'..='\u{201f}' => "a curly quote",
+        _ if letter.is_whitespace() && !letter.is_ascii() => "an unusual space",
+        _ => return None,
+    };
+    Some((letter, name))
+}
+
 /// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.
-fn with_suggestion(message: &str) -> String {
+fn with_suggestion(message: &str, applies: impl Fn(&str) -> bool) -> String {
     let noun = match message {
         _ if message.starts_with("unknown field") => "key",
         _ if message.starts_with("unknown variant") => "value",
@@ -137,7 +164,7 @@ fn with_suggestion(message: &str) -> String {
     };
     let mut quoted = message.split('`').skip(1).step_by(2);
     let given = quoted.next().unwrap_or("");
-    unknown(noun, given, &quoted.collect::<Vec<_>>())
+    unknown(noun, given, &quoted.filter(|known| noun == "value" || applies(known)).collect::<Vec<_>>())
 }
 
 /// The complaint about a "key" or "value" that is none of the `known`.

@@ -59,7 +59,7 @@ section!(HttpSettings {
     tls_listen: Vec<Listen> = Vec::new(),
     certificates: Vec<CertificateFiles> = Vec::new(),
     max_header_size: Size = Size(32 << 10),
-    max_ranges: usize = 16,
+    max_ranges: usize = 200,
     max_connections: usize = 20_000,
     max_connections_per_address: Option<usize> = None,
     read_timeout: Period = Period::seconds(10),

@@ -64,7 +64,7 @@ site_keys! {
         max_downloads: usize = 256,
         connect_timeout: Period = Period::seconds(3),
         origin_timeout: Period = Period::seconds(15),
-        cors_origins: Vec<String> = Vec::new(),
+        cors_origins: Option<Vec<String>> = None,
         rate_limit: Option<Size> = None,
         min_write: Size = Size(4 << 10),
         max_write: Size = Size(16 << 20),
@@ -86,19 +86,24 @@ site_keys! {
         max_stale: Period = Period::seconds(86_400),
     }
 
+    /// How an origin's redirects and refusals are read.
+    ReplySettings {
+        follow_redirects: bool = false,
+        redirect_origins: Vec<BaseUrl> = Vec::new(),
+        missing_status: Vec<u16> = Vec::new(),
+    }
+
     /// Each kind that probes its origins has its own default.
     ProbeSettings {
         probe_interval: Option<Period> = None,
     }
 
     /// A site of kind `http`.
-    HttpSiteSettings + pool: PoolSettings + lifetimes: LifetimeSettings + probes: ProbeSettings {
+    HttpSiteSettings + pool: PoolSettings + replies: ReplySettings + lifetimes: LifetimeSettings + probes: ProbeSettings {
         query: QueryRule = QueryRule::Keep,
         origin_host: Option<String> = None,
         forward_host: bool = false,
         probe_path: Option<String> = None,
-        follow_redirects: bool = false,
-        redirect_origins: Vec<BaseUrl> = Vec::new(),
         slice: bool = true,
         identity: Identity = Identity::Validator,
     }
@@ -120,14 +125,14 @@ site_keys! {
     }
 
     /// A site of kind `tiles`.
-    TileSettings + pool: PoolSettings + lifetimes: LifetimeSettings {
+    TileSettings + pool: PoolSettings + replies: ReplySettings + lifetimes: LifetimeSettings {
         wms_layers: Option<String> = None,
         wms_version: Option<WmsVersion> = None,
         srs: String = "EPSG:3857".into(),
         northing_first: Option<bool> = None,
         bbox: Option<Bounds> = None,
-        tile_width: u32 = 256,
-        tile_height: u32 = 256,
+        tile_width: Option<u32> = None,
+        tile_height: Option<u32> = None,
         format: Option<TileFormat> = None,
         max_level: u8 = 18,
         metatile: u32 = 4,
@@ -190,6 +195,12 @@ impl SiteSettings {
     pub(super) fn changed_keys(&self) -> impl Iterator<Item = String> {
         let [own, default] = [self, &Self::default()].map(|site| toml::Table::try_from(site).unwrap_or_default());
         own.into_iter().filter(move |(key, value)| default.get(key) != Some(value)).map(|(key, _)| key)
+    }
+}
+
+impl CommonSettings {
+    pub fn cors_origins(&self) -> &[String] {
+        self.cors_origins.as_deref().unwrap_or_default()
     }
 }
 

@@ -40,12 +40,37 @@ fn errors_name_the_file_the_key_and_what_was_wanted() {
         ("[cluster]\nsecret = \"0123456789abcdef\"\nweight = 65", "cluster.weight: expected a number above 0"),
         ("[cluster]\nsecret = \"0123456789abcdef\"\nweight = nan", "cluster.weight: expected a number above 0"),
         ("[sites.b]\nkind = \"http\"\norigins = [\"http://b\"]", "sites.my-media.hosts: site b already serves"),
+        ("hosts = ['a.test,b.test']", "sites.my-media.hosts: expected a host without a port"),
+        (
+            "hosts = ['bücher.test']",
+            "sites.my-media.hosts: expected the name as clients send it, \"xn--bcher-kva.test\"",
+        ),
+        ("path_prefix = '/v/*'", "sites.my-media.path_prefix: expected a plain path, such as \"/v/\""),
+        ("path_prefix = '/vidéo'", "sites.my-media.path_prefix: expected the path as clients send it, \"/vid%C3%A9o\""),
+        ("cors_origins = ['https://a*.test']", "sites.my-media.cors_origins: expected \"*\" or an origin"),
+        ("missing_status = [200]", "sites.my-media.missing_status: expected statuses from 400"),
+        ("[log]\naccess = 'on'", "log.access: expected \"off\", \"stdout\", \"stderr\" or a file"),
+        ("zone =\u{a0}'default'", "line 4 (zone): not valid TOML: it has a no-break space"),
+        ("zone = “default”", "line 4 (zone): not valid TOML: it has a curly quote"),
         ("[admin]\nsecret = hunter2", "line 5 (secret): not valid TOML"),
     ] {
         let error = build(text, &[]).unwrap_err();
         assert!(error.starts_with(&format!("node.toml: {expected}")), "{error}");
         assert!(!error.contains("hunter2"));
     }
+}
+
+#[test]
+fn an_unknown_key_is_shown_the_keys_of_its_own_kind_of_site() {
+    let error = build("qqq = 1", &[]).unwrap_err();
+    assert!(error.contains("origin_host") && !error.contains("wms_layers") && !error.contains("squid"), "{error}");
+}
+
+#[test]
+fn the_layer_list_of_the_specification_is_read_as_it_stands() {
+    let example = include_str!("../../proto/directory.md").split("```").find(|block| block.contains("MAX_LEVEL\n"));
+    let (layers, problems) = parse_layer_list(example.unwrap());
+    assert_eq!((layers.len(), problems), (2, Vec::new()));
 }
 
 #[test]
@@ -142,6 +167,8 @@ fn a_kind_of_site_takes_its_own_keys_and_no_others() {
         ("selection = 'hash'", "http tiles"),
         ("max_stale = '1s'", "http tiles"),
         ("probe_interval = '1s'", "http joystream"),
+        ("follow_redirects = true", "http tiles"),
+        ("missing_status = [403]", "http tiles"),
         ("slice = false", "http"),
         ("verify_after = 3", "joystream"),
         ("max_level = 3", "tiles"),

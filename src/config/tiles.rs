@@ -50,7 +50,8 @@ impl BaseUrl {
     /// The URL with its braces, which parsing has escaped, if it is a template.
     pub fn template(&self) -> Option<String> {
         let url = if self.0.query().is_none() { self.0.as_str().trim_end_matches('/') } else { self.0.as_str() };
-        Some(url.replace("%7B", "{").replace("%7D", "}")).filter(|text| text.contains('{'))
+        // OpenLayers and MapProxy write a dollar sign before each field.
+        Some(url.replace("%7B", "{").replace("%7D", "}").replace("${", "{")).filter(|text| text.contains('{'))
     }
 
     pub fn parameter(&self, name: &str) -> Option<String> {
@@ -63,19 +64,30 @@ impl TileSettings {
         self.pool.origins.first().is_some_and(|url| url.template().is_none())
     }
 
-    /// A template's own extension says what it serves.
+    /// A template's own extension says what it serves, and so does a WMS URL's `FORMAT`.
     pub fn tile_format(&self) -> TileFormat {
         let served = || {
-            TileFormat::of_extension(
-                &self.pool.origins.first()?.0.path().trim_end_matches('/').rsplit_once('.')?.1.to_lowercase(),
-            )
+            let url = self.pool.origins.first()?;
+            let name = match self.is_wms() {
+                true => url.parameter("format")?.split(';').next()?.to_lowercase(),
+                false => url.0.path().trim_end_matches('/').rsplit_once('.')?.1.to_lowercase(),
+            };
+            TileFormat::of_extension(name.trim())
         };
-        self.format.or_else(|| served().filter(|_| !self.is_wms())).unwrap_or(TileFormat::Png)
+        self.format.or_else(served).unwrap_or(TileFormat::Png)
+    }
+
+    /// In pixels. A template with `@2x` serves twice the usual.
+    pub fn tile_size(&self) -> [u32; 2] {
+        let template = self.pool.origins.first().and_then(BaseUrl::template).unwrap_or_default();
+        let is_dense = |density: &u32| ["@", "%40"].iter().any(|at| template.contains(&format!("{at}{density}x")));
+        let usual = 256 * (2..=4).find(is_dense).unwrap_or(1);
+        [self.tile_width, self.tile_height].map(|side| side.unwrap_or(usual))
     }
 
     pub fn grid(&self) -> Option<Grid> {
         let metatile = if self.is_wms() { self.metatile } else { 1 };
-        Grid::new(Projection::of(&self.srs), self.bbox, [self.tile_width, self.tile_height], self.max_level, metatile)
+        Grid::new(Projection::of(&self.srs), self.bbox, self.tile_size(), self.max_level, metatile)
     }
 }
 
@@ -88,8 +100,8 @@ pub(super) fn check(keys: &Keys, site: &TileSettings) -> Checked {
     let is_code = |part: &str| (1..=20).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
     let is_srs = site.srs.split_once(':').is_some_and(|(authority, code)| is_code(authority) && is_code(code));
     keys.expect(is_srs, "srs", "a code such as \"EPSG:3857\"", &site.srs)?;
-    keys.count("tile_width", site.tile_width as usize, 4096)?;
-    keys.count("tile_height", site.tile_height as usize, 4096)?;
+    keys.count("tile_width", site.tile_size()[0] as usize, 4096)?;
+    keys.count("tile_height", site.tile_size()[1] as usize, 4096)?;
     keys.expect(
         site.max_level <= Grid::MAX_LEVEL,
         "max_level",
@@ -117,7 +129,7 @@ fn check_wms(keys: &Keys, site: &TileSettings) -> Checked {
     )?;
     keys.count("metatile", site.metatile as usize, 16)?;
     keys.expect(site.margin <= 1024, "margin", "at most 1024 pixels", site.margin)?;
-    let side = site.metatile * site.tile_width.max(site.tile_height) + 2 * site.margin;
+    let side = site.metatile * site.tile_size()[0].max(site.tile_size()[1]) + 2 * site.margin;
     keys.require(
         side <= MAX_CANVAS,
         "metatile",

@@ -4,8 +4,8 @@ use std::{collections::HashMap, fmt::Debug};
 
 use super::{
     Area, ClusterSettings, CommonSettings, FamilySettings, HttpSettings, HttpSiteSettings, JoystreamSettings,
-    KindSettings, NodeSettings, Period, PoolSettings, Problem, Selection, Settings, SiteSettings, Size, StorageKind,
-    TileSettings, ZoneSettings,
+    KindSettings, NodeSettings, Period, PoolSettings, Problem, ReplySettings, Selection, Settings, SiteSettings, Size,
+    StorageKind, TileSettings, ZoneSettings,
 };
 use crate::object::ChunkSize;
 
@@ -214,6 +214,7 @@ pub(super) fn check_site(name: &str, site: &SiteSettings) -> Checked {
         KindSettings::Tiles(site) => {
             super::tiles::check(&keys, site)?;
             check_pool(&keys, &site.pool)?;
+            check_replies(&keys, &site.replies)?;
         }
     }
     check_common(&keys, name, &common)
@@ -223,15 +224,18 @@ fn check_common(keys: &Keys, name: &str, site: &CommonSettings) -> Checked {
     keys.name("cache_key", site.cache_key.as_deref().unwrap_or(name))?;
 
     for host in &site.hosts {
-        let holds = host == "*" || url::Host::parse(host.strip_prefix("*.").unwrap_or(host)).is_ok() && host.is_ascii();
-        keys.expect(
-            holds && host.rfind('*').is_none_or(|at| at == 0),
-            "hosts",
-            "a host without a port, or \"*.example.com\"",
-            host,
-        )?;
+        let is_label = |label: &str| {
+            !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        };
+        let is_name = host.strip_prefix("*.").unwrap_or(host).split('.').all(is_label);
+        let holds = host == "*" || is_name || host.starts_with('[') && url::Host::parse(host).is_ok();
+        let wanted = match url::Host::parse(host) {
+            Ok(spelt) if !host.is_ascii() => format!("the name as clients send it, \"{spelt}\""),
+            _ => "a host without a port, or \"*.example.com\", each in quotes of its own".into(),
+        };
+        keys.expect(holds, "hosts", &wanted, host)?;
     }
-    keys.path("path_prefix", &site.path_prefix)?;
+    check_prefix(keys, &site.path_prefix)?;
     keys.count("origin_connections", site.origin_connections, 100_000)?;
     keys.count("max_downloads", site.max_downloads, 100_000)?;
     keys.positive([("connect_timeout", site.connect_timeout), ("origin_timeout", site.origin_timeout)])?;
@@ -246,17 +250,42 @@ fn check_common(keys: &Keys, name: &str, site: &CommonSettings) -> Checked {
             name.is_ok_and(|name| !framing.contains(&name.as_str())) && value.parse::<http::HeaderValue>().is_ok();
         keys.expect(holds, "headers", "a header that does not frame the reply, with a one-line value", header)?;
     }
-    for origin in &site.cors_origins {
-        let exact =
-            url::Url::parse(origin).is_ok_and(|url| url.origin().ascii_serialization() == origin.trim_end_matches('/'));
+    for origin in site.cors_origins() {
+        let sample = origin.replacen("://*.", "://any.", 1);
+        let is_exact = |url: url::Url| url.origin().ascii_serialization() == sample.trim_end_matches('/');
         keys.expect(
-            origin == "*" || exact,
+            origin == "*" || !sample.contains(['*', ',']) && url::Url::parse(&sample).is_ok_and(is_exact),
             "cors_origins",
-            "\"*\" or an origin such as \"https://example.com\"",
+            "\"*\" or an origin such as \"https://example.com\" or \"https://*.example.com\"",
             origin,
         )?;
     }
     Ok(())
+}
+
+/// It is compared with paths as clients send them.
+fn check_prefix(keys: &Keys, prefix: &str) -> Checked {
+    if let Some((stem, _)) = prefix.split_once(['*', '?', '#']).filter(|_| prefix.starts_with('/')) {
+        return keys.expect(
+            false,
+            "path_prefix",
+            &format!("a plain path, such as {stem:?} for all that lies under it"),
+            prefix,
+        );
+    }
+    let sent = crate::text::as_browsers_spell(prefix).replace(' ', "%20");
+    keys.expect(sent == prefix, "path_prefix", &format!("the path as clients send it, {sent:?}"), prefix)?;
+    keys.path("path_prefix", prefix)
+}
+
+fn check_replies(keys: &Keys, replies: &ReplySettings) -> Checked {
+    let are_errors = replies.missing_status.iter().all(|status| (400..600).contains(status) && *status != 416);
+    keys.expect(are_errors, "missing_status", "statuses from 400 to 599, other than 416", &replies.missing_status)?;
+    keys.require(
+        replies.follow_redirects || replies.redirect_origins.is_empty(),
+        "redirect_origins",
+        "needs follow_redirects = true",
+    )
 }
 
 fn check_pool(keys: &Keys, pool: &PoolSettings) -> Checked {
@@ -290,11 +319,7 @@ fn check_http_site(keys: &Keys, common: &CommonSettings, site: &HttpSiteSettings
         "forward_host",
         "needs a list of hosts without wildcards, since the host is not part of the cache key",
     )?;
-    keys.require(
-        site.follow_redirects || site.redirect_origins.is_empty(),
-        "redirect_origins",
-        "needs follow_redirects = true",
-    )?;
+    check_replies(keys, &site.replies)?;
     keys.positive([("probe_interval", site.probe_interval())])
 }
 

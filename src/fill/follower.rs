@@ -75,6 +75,10 @@ impl Follower {
         &self.query
     }
 
+    pub fn fills(&self) -> &Arc<Fills> {
+        &self.fills
+    }
+
     pub fn object(&self) -> &OpenObject {
         &self.object
     }
@@ -116,7 +120,7 @@ impl Follower {
         let open = |want| Subject::Open { want, window, has_memory: waiting.is_some() };
         let mut grant = match want {
             // Which chunks a suffix touches depends on the length, so the metadata comes first.
-            Want::Last(_) => match self.ask(open(Want::Head)).await? {
+            Want::Last(_) => match self.ask(open(Want::PROBE)).await? {
                 Grant::Shared(share) if share.meta.version.resumable => Grant::Shared(share),
                 Grant::Pass => Grant::Pass,
                 _ if fills.shared.hit_for_pass.get(&request.key.digest(), MARKED_FOR).is_some() => Grant::Pass,
@@ -227,7 +231,7 @@ impl Follower {
                 Ok(())
             }
             FailureKind::NotCached if meta.version.resumable => Err(Failure::unreadable()),
-            FailureKind::NotCached => Err(Failure::changed()),
+            FailureKind::NotCached => Err(Failure::renamed()),
             _ => Err(failure),
         }
     }

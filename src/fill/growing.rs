@@ -37,6 +37,17 @@ struct Inner {
     origins: SmallVec<[OriginId; 2]>,
 }
 
+impl Inner {
+    fn checksum(&self) -> Option<Result<Checksum, Failure>> {
+        match &self.phase {
+            Phase::Claimed | Phase::Growing { .. } => None,
+            Phase::Complete(bytes) => Some(Ok(bytes.checksum)),
+            Phase::Stored(pin) => Some(Ok(pin.chunk().checksum)),
+            Phase::Failed(failure) => Some(Err(failure.clone())),
+        }
+    }
+}
+
 /// Failure is a phase of its own, so a writer that vanishes never looks like the end of the file.
 #[derive(Default)]
 enum Phase {
@@ -131,13 +142,11 @@ impl GrowingChunk {
 
     /// Waits until the chunk is complete, which is after any verdict that it brings.
     pub async fn checksum(&self) -> Result<Checksum, Failure> {
-        self.wait(|inner| match &inner.phase {
-            Phase::Claimed | Phase::Growing { .. } => None,
-            Phase::Complete(bytes) => Some(Ok(bytes.checksum)),
-            Phase::Stored(pin) => Some(Ok(pin.chunk().checksum)),
-            Phase::Failed(failure) => Some(Err(failure.clone())),
-        })
-        .await
+        self.wait(Inner::checksum).await
+    }
+
+    pub fn checksum_if_complete(&self) -> Option<Checksum> {
+        self.inner.lock().checksum()?.ok()
     }
 
     /// Whether every byte has arrived, although the chunk may not be stored yet.

@@ -15,6 +15,7 @@ pub enum Part {
     Profile = 2,
     Site = 3,
     Purge = 4,
+    Failure = 5,
 }
 
 /// The kind of a part, and its number.
@@ -22,7 +23,7 @@ type Place = (u8, u32);
 
 /// How many parts of each kind have been passed.
 #[derive(Default)]
-struct Counts([u32; Part::Purge as usize + 1]);
+struct Counts([u32; Part::Failure as usize + 1]);
 
 impl Counts {
     fn next(&mut self, part: Part) -> Place {

@@ -56,12 +56,15 @@ fn everything_new_in_version_2_has_its_golden_frame() {
         let meta = sent(ObjectMeta { length: Some(4), ..meta() });
         SmallCopy { meta, checksum: Checksum([0xd1; 32]), bytes }
     };
+    let busy = Failure { retry_after: Some(7), ..Failure::new(FailureKind::Status(429), "why") };
     let samples = [
         ("ping-settled", Message::Ping(settled), None),
         ("put-batch", Message::Put(Put::Batch(vec![small(Some("tile".into())), small(None)])), None),
         ("delete-unknown-purge", purges([Target::Object(key("/clip.mp4")), unknown()]), None),
         ("ping-clock", samples().swap_remove(0).1, Some(clock)),
         ("put-head-latency", found(slow_meta()), None),
+        ("put-head-from-head", found(ObjectMeta { is_from_head: true, ..meta() }), None),
+        ("pong-failed-retry-after", Message::Pong(Pong::Failed(busy)), None),
     ];
     let golden = frames_in(concat!(env!("CARGO_MANIFEST_DIR"), "/proto/frames-2.txt"));
     assert_eq!(golden.len(), samples.len());

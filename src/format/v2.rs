@@ -12,7 +12,7 @@ use super::{
     extension::{Extensible, Found, Giving, Taking, Trailer, is_required},
     message::{ClockReading, Profile, SiteProfile},
 };
-use crate::object::{Checksum, ObjectMeta, Purge, PurgeVector, Target};
+use crate::object::{Checksum, Failure, ObjectMeta, Purge, PurgeVector, Target};
 
 structs! {
     IndexedFile { index: u32, id: u64, len: u32, checksum: Checksum, is_indivisible: bool, uses: u64 };
@@ -35,6 +35,10 @@ const CLOCK: u32 = 2;
 
 /// Of an object's metadata.
 const LATENCY: u32 = 2;
+const FROM_HEAD: u32 = 4;
+
+/// Of a failure.
+const RETRY_AFTER: u32 = 2;
 
 /// Of a profile.
 const SETTLED: u32 = 2;
@@ -61,10 +65,25 @@ impl Extensible for ObjectMeta {
         if self.freshness.latency_ms != 0 {
             to.value(LATENCY, &self.freshness.latency_ms);
         }
+        if self.is_from_head {
+            to.value(FROM_HEAD, &true);
+        }
     }
 
     fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
         self.freshness.latency_ms = from.value(LATENCY)?.unwrap_or(0);
+        self.is_from_head = from.value(FROM_HEAD)?.unwrap_or(false);
+        Ok(())
+    }
+}
+
+impl Extensible for Failure {
+    fn give(&self, to: &mut Giving<'_>) {
+        self.retry_after.iter().for_each(|seconds| to.value(RETRY_AFTER, seconds));
+    }
+
+    fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
+        self.retry_after = from.value(RETRY_AFTER)?;
         Ok(())
     }
 }

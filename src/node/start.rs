@@ -29,7 +29,7 @@ use crate::{
     },
     site::{Cleanup, Sites},
     store::{DataDir, Store, StoreError, Tombstones},
-    telemetry::{Metrics, Tracer, access_log},
+    telemetry::{Metrics, Tracer, access_log::AccessLog},
     worker::{self, Workers},
 };
 
@@ -99,7 +99,7 @@ impl Bound {
         let Self { settings, certificates, http, admin, peer, own_credential } = self;
         let metrics = Arc::new(Metrics::default());
         let tracer = Tracer::start(&settings.trace, &settings.node.name)?.map(Arc::new);
-        let access_log = access_log::open(&settings.log.access);
+        let access_log = AccessLog::open(&settings.log.access);
         let access_log =
             access_log.map_err(|error| ConfigError::at("log.access", format!("{}: {error}", settings.log.access)))?;
 

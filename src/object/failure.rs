@@ -24,11 +24,18 @@ pub struct Failure {
     pub kind: FailureKind,
     /// Shown to the client, so it names no address or secret.
     pub detail: String,
+    /// The seconds after which asking again may help.
+    pub retry_after: Option<u32>,
 }
 
 impl Failure {
     pub fn new(kind: FailureKind, detail: impl Into<String>) -> Self {
-        Self { kind, detail: detail.into() }
+        Self { kind, detail: detail.into(), retry_after: None }
+    }
+
+    /// Whether an origin's status is about its own state at the moment, and not about the object.
+    pub fn is_passing_status(status: u16) -> bool {
+        matches!(status, 408 | 429 | 500 | 502..=504)
     }
 
     pub fn out_of_memory() -> Self {
@@ -45,6 +52,16 @@ impl Failure {
 
     pub fn changed() -> Self {
         Self::new(FailureKind::Changed, "the object changed while it was being read")
+    }
+
+    /// The version is gone, but nothing says that the bytes have changed. A reader may go on with the next version if
+    /// that has the very bytes that it has read.
+    pub fn renamed() -> Self {
+        Self { retry_after: Some(0), ..Self::changed() }
+    }
+
+    pub fn is_renamed(&self) -> bool {
+        self.kind == FailureKind::Changed && self.retry_after.is_some()
     }
 
     pub fn malformed_upload() -> Self {

@@ -95,6 +95,20 @@ impl Headers {
         kept.chain(newer.iter()).collect()
     }
 
+    /// Whether a field is a checksum of the body, which is wrong for a part of it and for another encoding.
+    pub fn is_checksum(name: &[u8]) -> bool {
+        let known: [&[u8]; 7] = [
+            b"content-md5",
+            b"content-digest",
+            b"digest",
+            b"repr-digest",
+            b"x-goog-hash",
+            b"x-ms-content-crc64",
+            b"x-oss-hash-crc64ecma",
+        ];
+        known.contains(&name) || name.starts_with(b"x-amz-checksum-")
+    }
+
     /// The field that makes a request part of a trace, alone.
     pub fn only_trace(&self) -> Self {
         self.iter().filter(|field| field.0 == b"traceparent").collect()

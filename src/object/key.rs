@@ -1,6 +1,7 @@
 //! Object keys, and the rule by which a site turns a URL into one.
 
 use std::{
+    borrow::Cow,
     fmt,
     hash::{Hash, Hasher},
     sync::Arc,
@@ -96,6 +97,20 @@ impl ObjectKey {
     /// Stands for the key in a table that long URLs must not make large.
     pub fn digest(&self) -> KeyDigest {
         KeyDigest(self.0.as_chunks().0[0])
+    }
+
+    /// The packed key with a path's escapes decoded, which is the same however a client spells the URL.
+    pub fn unescaped(&self) -> Cow<'_, [u8]> {
+        let packed = self.as_bytes();
+        let is_escaped = memchr::memchr(b'%', packed).is_some() && matches!(self.name(), Name::Path(_));
+        if is_escaped { percent_encoding::percent_decode(packed).into() } else { packed.into() }
+    }
+
+    pub fn unescaped_digest(&self) -> KeyDigest {
+        match self.unescaped() {
+            Cow::Borrowed(_) => self.digest(),
+            Cow::Owned(plain) => KeyDigest(blake3::hash(&plain).as_bytes().as_chunks().0[0]),
+        }
     }
 
     fn parts(&self) -> (&str, Name<'_>) {

@@ -1,6 +1,6 @@
 //! Everything about an object but its bytes.
 
-use super::{ChunkSize, Headers, ObjectKey, PurgeVector, Request, Verification};
+use super::{ChunkSize, Headers, ObjectKey, PurgeVector, Request, Verification, Want};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ObjectMeta {
@@ -17,6 +17,8 @@ pub struct ObjectMeta {
     /// The purges that had been seen when the fill began.
     pub purge_vector: PurgeVector,
     pub verification: Verification,
+    /// Origins answer a HEAD carelessly, so such metadata answers nothing else.
+    pub is_from_head: bool,
 }
 
 impl ObjectMeta {
@@ -25,6 +27,10 @@ impl ObjectMeta {
         self.key == request.key
             && (self.freshness.public || !request.headers.contains("authorization"))
             && (self.variant.is_none() || self.variant == Self::variant_of(&self.headers, &request.headers))
+    }
+
+    pub fn describes(&self, want: Want) -> bool {
+        !self.is_from_head || want == Want::Head
     }
 
     /// The variant that `request` selects among replies with the `Vary` of `reply`.
@@ -136,6 +142,7 @@ impl ObjectMeta {
             freshness: Freshness { requested_ms: 1_700_000_000_000, lifetime: u32::MAX, ..Default::default() },
             purge_vector: PurgeVector::default(),
             verification: Verification::NotRequired,
+            is_from_head: false,
         }
     }
 }

@@ -35,6 +35,9 @@ pub enum Want {
 }
 
 impl Want {
+    /// No bytes, but the metadata that a GET would come with.
+    pub const PROBE: Self = Self::Between { start: 0, end: 0 };
+
     /// The wanted bytes of an object of `length`; empty if it has none of them.
     pub fn within(self, length: u64) -> Range<u64> {
         match self {

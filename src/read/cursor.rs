@@ -5,11 +5,11 @@ use std::{ops::Range, sync::Arc};
 use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 
-use super::Piece;
+use super::{Piece, successor::Trail};
 use crate::{
     clock,
     fill::{Direct, Follower, GrowingChunk, Permission, Read, Supply},
-    object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier},
+    object::{CacheResult, Checksum, Failure, FailureKind, ObjectMeta, Outcome, Tier},
     store::{Chunk, Content, Zone},
 };
 
@@ -38,14 +38,16 @@ enum Feed {
         content: Arc<Content>,
         start: u64,
         end: u64,
+        checksum: Checksum,
         _held: Option<Arc<GrowingChunk>>,
     },
     Growing {
         chunk: Arc<GrowingChunk>,
         began: bool,
     },
-    /// A reply that only this reader has. It can be read once and forwards; its span is what is left of it.
-    Direct(Box<Direct>),
+    /// A reply that only this reader has. It can be read once and forwards; its span is what is left of it,
+    /// which begins with the rest of a piece that was too long.
+    Direct(Box<Direct>, Bytes),
 }
 
 pub struct Cursor {
@@ -60,6 +62,8 @@ pub struct Cursor {
     feed_outcome: Outcome,
     /// The hash of what has been read, while that is all of an unverified object.
     audit: Option<Box<blake3::Hasher>>,
+    /// The chunks that have been read. Absent if the reader has bytes from elsewhere too, and so needs this very version.
+    trail: Option<Trail>,
 }
 
 impl Cursor {
@@ -74,13 +78,18 @@ impl Cursor {
             feed: Feed::Undecided,
             feed_outcome,
             audit: None,
+            trail: Some(Trail::from(0)),
         }
     }
 
     pub(super) fn direct(follower: Follower, direct: Direct) -> Self {
         let (meta, feed_outcome) = (direct.reply.meta.clone(), direct.outcome());
         let opened = (feed_outcome.tier, feed_outcome.result);
-        Self { feed: Feed::Direct(Box::new(direct)), feed_outcome, ..Self::new(follower, meta, opened) }
+        Self { feed: Feed::Direct(Box::new(direct), Bytes::new()), feed_outcome, ..Self::new(follower, meta, opened) }
+    }
+
+    pub(super) fn bound_to_version(self) -> Self {
+        Self { trail: None, ..self }
     }
 
     pub fn meta(&self) -> &Arc<ObjectMeta> {
@@ -128,7 +137,7 @@ impl Cursor {
     pub fn can_seek(&self, range: &Range<u64>) -> bool {
         match &self.feed {
             _ if range.is_empty() || !self.is_uncacheable() => true,
-            Feed::Direct(direct) => direct.reply.span.start <= range.start && range.end <= direct.reply.span.end,
+            Feed::Direct(direct, _) => direct.reply.span.start <= range.start && range.end <= direct.reply.span.end,
             _ => false,
         }
     }
@@ -138,13 +147,15 @@ impl Cursor {
         // A relay is asked for anew rather than read through more than a chunk that is not wanted.
         let reach = if self.is_uncacheable() { u64::MAX } else { self.zone().chunk_size().bytes() };
         let is_near = |span: &Range<u64>| span.contains(&range.start) && range.start - span.start < reach;
-        if !matches!(&self.feed, Feed::Direct(direct) if is_near(&direct.reply.span) || range.is_empty() && self.is_uncacheable())
+        if !matches!(&self.feed, Feed::Direct(direct, _) if is_near(&direct.reply.span) || range.is_empty() && self.is_uncacheable())
         {
             self.feed = Feed::Undecided;
         }
         if self.bytes_read > 0 {
             self.follower.rewind();
         }
+        let first = self.zone().chunk_size().index(range.start);
+        self.trail = self.trail.take().filter(|_| self.bytes_read == 0).map(|_| Trail::from(first));
         let is_whole = self.meta.length.is_some_and(|length| range == (0..length));
         let needs_audit = is_whole && self.meta.awaited_hash().is_some() && self.is_viewer();
         self.audit = needs_audit.then(Box::default);
@@ -183,13 +194,37 @@ impl Cursor {
                     let may_pass = failure.kind == FailureKind::Overloaded && !self.is_uncacheable();
                     if !may_pass || !Box::pin(self.follower.outlast_overload(&mut overloaded_since)).await {
                         self.note_failure(&failure);
-                        return Err(failure);
+                        Box::pin(self.go_on_in_successor(failure)).await?;
+                        continue;
                     }
                 }
             }
-            self.feed = Feed::Undecided;
+            self.leave_feed();
         }
         Ok(None)
+    }
+
+    fn leave_feed(&mut self) {
+        let (size, position) = (self.zone().chunk_size(), self.remaining.start);
+        let left = match std::mem::replace(&mut self.feed, Feed::Undecided) {
+            Feed::Stored { start, checksum, .. } => Some((size.index(start), checksum)),
+            Feed::Growing { chunk, .. } => chunk.checksum_if_complete().map(|checksum| (chunk.index, checksum)),
+            Feed::Direct(..) | Feed::Undecided => None,
+        };
+        if let (Some(trail), Some((index, checksum))) = (&mut self.trail, left)
+            && position == size.start(index + 1)
+        {
+            trail.add(index, &checksum);
+        }
+    }
+
+    /// A peer may store what it is sent under the old version, so for a peer that must be one which all have dropped.
+    async fn go_on_in_successor(&mut self, failure: Failure) -> Result<(), Failure> {
+        let query = self.follower.query();
+        let may_go_on = failure.is_renamed() && (self.meta.version.resumable || query.permission == Permission::Client);
+        let Some(trail) = self.trail.take().filter(|_| may_go_on && self.bytes_read > 0) else { return Err(failure) };
+        *self = trail.follow(&self.follower, &self.meta, self.remaining.clone()).await.ok_or(failure)?;
+        Ok(())
     }
 
     /// Decides whether the last bytes may go out. It rests on the bytes that this reader was given,
@@ -230,7 +265,7 @@ impl Cursor {
                         (self.feed_outcome, self.feed) = (outcome, Feed::Growing { chunk, began });
                     }
                     Some(Supply::Direct(direct)) => {
-                        (self.feed_outcome, self.feed) = (direct.outcome(), Feed::Direct(direct))
+                        (self.feed_outcome, self.feed) = (direct.outcome(), Feed::Direct(direct, Bytes::new()))
                     }
                     None => {}
                 }
@@ -266,7 +301,7 @@ impl Cursor {
         if chunk.size() < size.bytes() {
             self.remaining.end = self.remaining.end.min(start + chunk.size());
         }
-        self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: None };
+        self.feed = Feed::Stored { content, start, end: start + chunk.size(), checksum: chunk.checksum, _held: None };
         self.feed_outcome = Outcome { tier, result: CacheResult::Hit, kept: true };
     }
 
@@ -274,7 +309,7 @@ impl Cursor {
     async fn read(&mut self, delivery: Delivery, may_send_file: bool) -> Result<Option<Piece>, Failure> {
         self.find_feed().await?;
         let Feed::Stored { content, start, end, .. } = &self.feed else {
-            return Ok(self.read_from_network().await?.map(Piece::Bytes));
+            return Ok(self.read_from_network(delivery.max_len).await?.map(Piece::Bytes));
         };
         let until = self.remaining.end.min(*end).min(self.remaining.start.saturating_add(delivery.max_len));
         let within = self.remaining.start - start..until - start;
@@ -291,7 +326,7 @@ impl Cursor {
         Ok(content.read(within, delivery.read_len).await.ok().map(Piece::Bytes))
     }
 
-    async fn read_from_network(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn read_from_network(&mut self, max_len: u64) -> Result<Option<Bytes>, Failure> {
         match &mut self.feed {
             Feed::Growing { chunk, began } => {
                 let (chunk, began) = (chunk.clone(), *began);
@@ -299,11 +334,17 @@ impl Cursor {
                     .await
                     .or_else(|failure| self.follower.recover(&self.meta, failure, began).map(|()| None))
             }
-            Feed::Direct(direct) => loop {
+            Feed::Direct(direct, unread) => loop {
                 let span = &mut direct.reply.span;
-                match direct.reply.body.try_next().await {
+                let next = if unread.is_empty() {
+                    direct.reply.body.try_next().await
+                } else {
+                    Ok(Some(std::mem::take(unread)))
+                };
+                match next {
                     Ok(Some(mut piece)) => {
                         let early = self.remaining.start.saturating_sub(span.start).min(piece.len() as u64);
+                        *unread = piece.split_off(early.saturating_add(max_len).min(piece.len() as u64) as usize);
                         span.start += piece.len() as u64;
                         piece.advance(early as usize);
                         if !piece.is_empty() {
@@ -342,7 +383,13 @@ impl Cursor {
                     && let Some((content, _)) = self.zone().read(&self.meta, &chunk).await
                 {
                     let piece = content.read(within, Content::READ_LEN).await.ok();
-                    self.feed = Feed::Stored { content, start, end: start + chunk.size(), _held: Some(growing) };
+                    self.feed = Feed::Stored {
+                        content,
+                        start,
+                        end: start + chunk.size(),
+                        checksum: chunk.checksum,
+                        _held: Some(growing),
+                    };
                     return Ok(piece);
                 }
             }

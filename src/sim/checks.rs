@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{
     client::key,
     machine::{Machine, Node},
-    origin::{EDITION, Origin, SERIAL},
+    origin::{EDITION, Origin, Quirk, SERIAL},
     scenario::{Fault, Scenario},
     trace::Trace,
 };
@@ -48,8 +48,9 @@ pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) 
         for (number, object) in
             origin.objects.iter().enumerate().filter(|(_, object)| object.cache_control == "max-age=3600")
         {
+            let has_ranges = object.has_ranges && object.quirk.is_none_or(Quirk::keeps_ranges);
             let repeated =
-                origin.sent[number].iter().position(|&times| times > 1).filter(|_| object.has_ranges && !object.varies);
+                origin.sent[number].iter().position(|&times| times > 1).filter(|_| has_ranges && !object.varies);
             trace.require(repeated.is_none(), format_args!("byte {repeated:?} of /{number} left the origin twice"));
         }
     }

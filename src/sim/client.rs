@@ -69,7 +69,7 @@ impl Client {
         let edition = number(&meta, EDITION) as usize;
         let length = self.origin.0.lock().objects[self.object].editions[edition];
         self.trace.require(
-            meta.length.is_none_or(|stated| stated == length),
+            meta.length.is_none_or(|stated| stated == length) || want == Want::Head && meta.is_from_head,
             format_args!("client {id} was told a wrong length"),
         );
 

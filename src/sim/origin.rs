@@ -27,9 +27,41 @@ pub struct Object {
     pub has_ranges: bool,
     pub states_length: bool,
     pub varies: bool,
+    pub quirk: Option<Quirk>,
     pub cache_control: &'static str,
     /// The length of each edition so far. The last is current.
     pub editions: Vec<u64>,
+}
+
+/// What an origin always does for an object. Unlike a fault, it excuses no failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirk {
+    EmptyHead,
+    LabelsRanges200,
+    CapsRanges,
+    CompressesRanges,
+    RefusesRanges,
+    OverstatesRanges,
+    ConfirmsAnything,
+    NewEtagEachTime,
+}
+
+impl Quirk {
+    pub const ALL: [Self; 8] = [
+        Self::EmptyHead,
+        Self::LabelsRanges200,
+        Self::CapsRanges,
+        Self::CompressesRanges,
+        Self::RefusesRanges,
+        Self::OverstatesRanges,
+        Self::ConfirmsAnything,
+        Self::NewEtagEachTime,
+    ];
+
+    /// Whether one request can still bring just one whole chunk.
+    pub fn keeps_ranges(self) -> bool {
+        matches!(self, Self::EmptyHead | Self::LabelsRanges200 | Self::ConfirmsAnything)
+    }
 }
 
 #[derive(Clone)]
@@ -54,16 +86,18 @@ enum Fault {
     Refuses,
     Hangs,
     ServerError,
+    TooManyRequests,
     BreaksOff,
     EndsEarly,
     IgnoresRange,
     SendsAnotherRange,
 }
 
-const FAULTS: [Fault; 7] = [
+const FAULTS: [Fault; 8] = [
     Fault::Refuses,
     Fault::Hangs,
     Fault::ServerError,
+    Fault::TooManyRequests,
     Fault::BreaksOff,
     Fault::EndsEarly,
     Fault::IgnoresRange,
@@ -73,7 +107,7 @@ const FAULTS: [Fault; 7] = [
 impl Object {
     /// Whether the origin can be asked for more of an edition.
     pub fn is_resumable(&self) -> bool {
-        self.has_etag && self.states_length
+        self.has_etag && self.states_length && self.quirk != Some(Quirk::NewEtagEachTime)
     }
 }
 
@@ -114,7 +148,7 @@ impl Origin {
         // The edition is chosen between two delays, so replies may overtake each other.
         self.delay().await;
         let response = match fault {
-            Some(Fault::Refuses) => Err(TransportError::NotConnected("refused")),
+            Some(Fault::Refuses) => Err(TransportError::NotConnected("refused", String::new())),
             Some(Fault::Hangs) => std::future::pending().await,
             _ => Ok(self.respond(&request, fault)),
         };
@@ -130,12 +164,18 @@ impl Origin {
         }
         let object = &state.objects[number];
         let (edition, length) = (object.editions.len() - 1, object.editions[object.editions.len() - 1]);
-        let etag = format!("\"{edition}\"");
+        let has = |quirk| object.quirk == Some(quirk);
+        let etag = format!("\"{edition}-{}\"", if has(Quirk::NewEtagEachTime) { state.serial } else { 0 });
+        let is_current = |theirs| object.has_etag && (theirs == etag || has(Quirk::ConfirmsAnything));
         let range = request.headers.get("range").filter(|_| object.has_ranges && fault != Some(Fault::IgnoresRange));
         let (status, mut span) = match range.map(parse_range) {
             _ if fault == Some(Fault::ServerError) => (503, 0..0),
-            _ if object.has_etag && request.headers.get("if-none-match") == Some(&etag) => (304, 0..0),
+            _ if fault == Some(Fault::TooManyRequests) => (429, 0..0),
+            _ if request.headers.get("if-none-match").is_some_and(is_current) => (304, 0..0),
+            _ if request.method == "HEAD" && has(Quirk::EmptyHead) => (200, 0..0),
+            Some(_) if has(Quirk::RefusesRanges) => (400, 0..0),
             Some(range) if range.start >= length => (416, 0..0),
+            Some(range) if has(Quirk::CapsRanges) => (206, range.start..range.end.min(length).min(range.start + 700)),
             Some(range) => (206, range.start..range.end.min(length)),
             None => (200, 0..length),
         };
@@ -149,10 +189,16 @@ impl Origin {
         fields.extend([CLIENT, LANGUAGE].map(|name| (name, request.headers.get(name).unwrap_or("none").to_owned())));
         fields.extend(object.varies.then(|| ("vary", LANGUAGE.to_owned())));
         fields.extend(object.has_etag.then_some(("etag", etag)));
-        fields.extend(
-            (status == 206).then(|| ("content-range", format!("bytes {}-{}/{length}", span.start, span.end - 1))),
-        );
-        let stated = (object.states_length || status != 200).then_some(span.end - span.start);
+        fields.extend((status == 429).then(|| ("retry-after", "1".to_owned())));
+        let (is_part, is_compressed) = (status == 206, status == 206 && has(Quirk::CompressesRanges));
+        let last = || if has(Quirk::OverstatesRanges) { length } else { span.end - 1 };
+        fields.extend(is_part.then(|| ("content-range", format!("bytes {}-{}/{length}", span.start, last()))));
+        fields.extend(is_compressed.then(|| ("content-encoding", "gzip".to_owned())));
+        let stated = ((object.states_length || status != 200) && !is_compressed).then_some(span.end - span.start);
+        let status = if is_part && has(Quirk::LabelsRanges200) { 200 } else { status };
+        if is_compressed {
+            span = span.start + 1..span.end + 20;
+        }
         fields.extend(stated.map(|length| ("content-length", length.to_string())));
         state.trace.note(format_args!(
             "origin: {} /{number} {range:?}: {status} of edition {edition} {fault:?}",

@@ -6,7 +6,7 @@ use std::{sync::LazyLock, time::Duration};
 
 use fastrand::Rng;
 
-use super::origin::Object;
+use super::origin::{Object, Quirk};
 use crate::config::{Config, Period, PolicyKind, Settings, Size};
 
 pub const CHUNK: u64 = 1024;
@@ -108,6 +108,7 @@ fn object(rng: &mut Rng, is_lasting: bool) -> Object {
         has_ranges: states_length && rng.u8(..4) > 0,
         states_length,
         varies: rng.u8(..4) == 0,
+        quirk: rng.choice(Quirk::ALL).filter(|_| rng.u8(..3) == 0),
         cache_control: lifetimes[if is_lasting { 0 } else { rng.usize(..lifetimes.len()) }],
         editions: vec![length(rng)],
     }

@@ -20,7 +20,7 @@ pub use table::{Kind, Site, SiteParts, Sites};
 
 use crate::{
     object::Request,
-    upstream::{Body, Upload, Upstream, origins},
+    upstream::{Body, Upload, Upstream, freshness::Uncacheable, origins},
 };
 
 /// A site's origins. Its `fetch` asks them in turn until one gives a usable answer.
@@ -45,6 +45,6 @@ pub struct PassedReply {
     pub headers: crate::object::Headers,
     pub length: Option<u64>,
     pub body: Body,
-    /// Whether the cache could have kept this reply.
-    pub shareable: bool,
+    /// Absent if the cache could have kept this reply.
+    pub refusal: Option<Uncacheable>,
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use percent_encoding::percent_decode_str;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -173,7 +174,10 @@ impl Site {
 }
 
 fn is_under(target: &str, prefix: &str) -> bool {
-    target.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    let Some((start, rest)) = target.split_at_checked(prefix.len()) else { return false };
+    // Clients write the digits of an escape in either case.
+    let is_respelt = || prefix.contains('%') && percent_decode_str(start).eq(percent_decode_str(prefix));
+    (start == prefix || is_respelt()) && (rest.is_empty() || rest.starts_with(['/', '?']))
 }
 
 fn host_fit(pattern: &str, host: &str) -> Option<usize> {

@@ -132,9 +132,9 @@ impl OpenObject {
         Some(pins)
     }
 
-    /// Whether any variant is stored under `key`, in whole or in part.
+    /// Whether any variant is stored under any spelling of `key`, in whole or in part.
     pub fn contains(&self, key: &ObjectKey) -> bool {
-        self.with_living(|entry| entry.meta.key == *key, |_| ()).is_some()
+        self.with_living(|entry| entry.meta.key.unescaped() == key.unescaped(), |_| ()).is_some()
     }
 
     /// The living variants of `key`, each with the chunks that have bytes.
@@ -280,7 +280,7 @@ fn place_among(entries: &mut Entries, meta: &Arc<ObjectMeta>, chunk: Option<Arc<
         Some(at) => {
             let entry = &mut entries[at];
             let gained_length = entry.meta.length.is_none() && meta.length.is_some();
-            let rank = |meta: &ObjectMeta| (meta.proof().is_some(), meta.freshness.requested_ms);
+            let rank = |meta: &ObjectMeta| (meta.proof().is_some(), !meta.is_from_head, meta.freshness.requested_ms);
             if rank(meta) > rank(&entry.meta) && meta.length.is_some() || gained_length {
                 take_chunks(entry, &mut placed.removed, |chunk| !belongs(meta, chunk));
                 let renewed = Entry::new(meta.clone(), std::mem::take(&mut entry.chunks));
@@ -291,8 +291,10 @@ fn place_among(entries: &mut Entries, meta: &Arc<ObjectMeta>, chunk: Option<Arc<
         None if chunk.is_none() => return,
         None => {
             if entries.len() >= MAX_VARIANTS {
-                let oldest = entries[0].meta.version;
-                take(entries, &mut placed.removed, |entry| entry.meta.version == oldest);
+                // Spellings of a URL share an object, and new ones must not push out the first.
+                let own = entries.iter().position(|entry| entry.meta.key == meta.key);
+                let surplus = entries[own.unwrap_or(MAX_VARIANTS - 1)].meta.version;
+                take(entries, &mut placed.removed, |entry| entry.meta.version == surplus);
             }
             entries.push(Entry::new(meta.clone(), Chunks::new()));
             entries.last_mut().expect("just pushed")

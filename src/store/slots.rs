@@ -30,8 +30,9 @@ const KINDS: [Kind; 4] = [Kind::Meta, Kind::Bodiless, Kind::Packed, Kind::File];
 pub struct KeyHash(u64);
 
 impl KeyHash {
+    /// The same for every spelling of a URL, so that a purge finds them all.
     pub fn of(key: &ObjectKey) -> Self {
-        Self::from_bits(key.digest().short())
+        Self::from_bits(key.unescaped_digest().short())
     }
 
     pub fn from_bits(bits: u64) -> Self {

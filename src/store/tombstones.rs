@@ -1,6 +1,7 @@
 //! Decides whether metadata is dead: purged since its fill began, or superseded.
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::atomic::{AtomicU64, Ordering},
 };
@@ -10,7 +11,7 @@ use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::expired_tiles::{ExpiredTiles, Expiry};
-use crate::object::{Issuer, Name, ObjectKey, ObjectMeta, Purge, PurgeVector, Target, Tiles, Version};
+use crate::object::{Issuer, KeyDigest, Name, ObjectKey, ObjectMeta, Purge, PurgeVector, Target, Tiles, Version};
 
 /// Superseded versions are remembered only to stop chunks in flight, so a few thousand do.
 const SUPERSEDED_LIMIT: usize = 4096;
@@ -43,7 +44,8 @@ struct Purges {
     seen: PurgeVector,
     /// Each issuer's last purge of more than one object.
     last_wide: PurgeVector,
-    objects: HashMap<ObjectKey, Marks>,
+    /// By what all spellings of a key have in common, with the spelling that was purged first.
+    objects: HashMap<KeyDigest, (ObjectKey, Marks)>,
     prefixes: HashMap<Box<[u8]>, Marks>,
     /// A key is looked up once for each length of prefix, however many prefixes there are.
     prefix_lengths: BTreeSet<usize>,
@@ -73,21 +75,39 @@ impl Purges {
         if !matches!(purge.target, Target::Object(_)) {
             self.last_wide.advance(purge.issuer, purge.number);
         }
-        let prefix = match &purge.target {
-            Target::Object(key) => return self.objects.entry(key.clone()).or_default().add(purge),
-            Target::Tiles { .. } => return,
-            Target::Prefix(key) => key.as_bytes().to_vec(),
-            Target::Space(space) | Target::Unknown { space, .. } => [space.as_bytes(), &[0]].concat(),
-        };
+        match &purge.target {
+            Target::Object(key) => self
+                .objects
+                .entry(key.unescaped_digest())
+                .or_insert_with(|| (key.clone(), Marks::default()))
+                .1
+                .add(purge),
+            Target::Tiles { .. } => {}
+            // As it is spelt too, since it may end inside an escape.
+            Target::Prefix(key) => {
+                [key.as_bytes(), &key.unescaped()].iter().for_each(|prefix| self.add_prefix(prefix, purge))
+            }
+            Target::Space(space) | Target::Unknown { space, .. } => {
+                self.add_prefix(&[space.as_bytes(), &[0]].concat(), purge)
+            }
+        }
+    }
+
+    fn add_prefix(&mut self, prefix: &[u8], purge: &Purge) {
         self.prefix_lengths.insert(prefix.len());
         self.prefixes.entry(prefix.into()).or_default().add(purge);
     }
 
     fn cover(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
-        let packed = key.as_bytes();
-        let by_prefix = self.prefix_lengths.range(..=packed.len()).filter_map(|&len| self.prefixes.get(&packed[..len]));
-        self.objects.get(key).into_iter().chain(by_prefix).any(|marks| marks.postdate(purge_vector))
-            || self.cover_tile(key, purge_vector)
+        let is_under_prefix = |packed: &[u8]| {
+            let lengths = self.prefix_lengths.range(..=packed.len());
+            lengths.filter_map(|&len| self.prefixes.get(&packed[..len])).any(|marks| marks.postdate(purge_vector))
+        };
+        !purge_vector.includes(&self.seen)
+            && (self.objects.get(&key.unescaped_digest()).is_some_and(|(_, marks)| marks.postdate(purge_vector))
+                || is_under_prefix(key.as_bytes())
+                || matches!(key.unescaped(), Cow::Owned(plain) if is_under_prefix(&plain))
+                || self.cover_tile(key, purge_vector))
     }
 
     fn cover_tile(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
@@ -110,7 +130,7 @@ impl Tombstones {
     pub fn purged_since(&self, since: &PurgeVector) -> (PurgeVector, Option<Vec<ObjectKey>>) {
         let known = self.purges.read();
         let keys = since.includes(&known.last_wide).then(|| {
-            let purged = known.objects.iter().filter(|(_, marks)| marks.postdate(since));
+            let purged = known.objects.values().filter(|(_, marks)| marks.postdate(since));
             let mut keys: Vec<_> = purged.map(|(key, _)| key.clone()).collect();
             keys.sort_unstable_by(|a, b| a.as_bytes().cmp(b.as_bytes()));
             keys

@@ -31,3 +31,20 @@ pub fn exactly(body: Body, skip: u64, take: u64) -> Body {
     });
     pieces.boxed()
 }
+
+/// For a body whose framing states no length. Its last piece is held back until it has shown that no more follows.
+pub fn no_longer(body: Body, len: u64, on_surplus: impl FnOnce() + Send + 'static) -> Body {
+    let pieces = stream::try_unfold(Some((body, len, on_surplus)), |state| async move {
+        let Some((mut body, left, on_surplus)) = state else { return Ok(None) };
+        let Some(piece) = body.try_next().await? else { return Ok(None) };
+        match left.checked_sub(piece.len() as u64) {
+            Some(left @ 1..) => Ok(Some((piece, Some((body, left, on_surplus))))),
+            Some(_) if body.try_next().await?.is_none() => Ok(Some((piece, None))),
+            _ => {
+                on_surplus();
+                Err(Failure::new(FailureKind::BadReply, "the origin sent more than the range that it named"))
+            }
+        }
+    });
+    pieces.boxed()
+}

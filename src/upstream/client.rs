@@ -1,6 +1,6 @@
 //! One HTTP request to one origin: deadlines, dates and health.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{fmt, io, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -31,8 +31,28 @@ pub struct Client {
 pub struct NoReply {
     pub failure: Failure,
     pub event: Option<Event>,
+    /// What only the operator is told.
+    pub cause: Option<String>,
     /// Whether the origin may have seen the request.
     pub sent: bool,
+}
+
+impl NoReply {
+    /// For a failure that says nothing of the origin's health.
+    pub fn new(failure: Failure, sent: bool) -> Self {
+        Self { failure, event: None, cause: None, sent }
+    }
+
+    pub fn record(&self, origin: &Origin) {
+        self.event.into_iter().for_each(|event| origin.record_failure(event, self));
+    }
+}
+
+impl fmt::Display for NoReply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.failure.fmt(f)?;
+        self.cause.iter().try_for_each(|cause| write!(f, ": {cause}"))
+    }
 }
 
 /// A reply whose body has not been read.
@@ -43,11 +63,19 @@ pub struct Response {
     pub length: Option<u64>,
     pub timing: Timing,
     pub body: HttpBody,
+    /// The fields of each redirect that was followed to get here.
+    pub hops: Vec<Headers>,
 }
 
 impl Response {
     pub fn head(&self) -> ResponseHead<'_> {
-        ResponseHead { status: self.status, headers: &self.headers, length: self.length, timing: self.timing }
+        ResponseHead {
+            status: self.status,
+            headers: &self.headers,
+            length: self.length,
+            timing: self.timing,
+            hops: &self.hops,
+        }
     }
 
     pub fn redirect(&self) -> Option<&str> {
@@ -100,12 +128,12 @@ impl Client {
                 Err(error) if error.sent && error.failure.kind == FailureKind::Unreachable && !retried => {
                     retried = true
                 }
-                Err(NoReply { failure, event, .. }) => {
-                    event.into_iter().for_each(|event| origin.record(event));
-                    if failure.kind == FailureKind::Timeout {
+                Err(no_reply) => {
+                    no_reply.record(origin);
+                    if no_reply.failure.kind == FailureKind::Timeout {
                         origin.record(Event::TimedOut(began.elapsed()));
                     }
-                    return Err(failure);
+                    return Err(no_reply.failure);
                 }
             }
         }
@@ -129,29 +157,41 @@ impl Client {
             match time::timeout(self.timeout, &mut pending).await {
                 Ok(answer) => break answer,
                 Err(_) if upload.as_ref().is_some_and(Upload::has_moved) => {}
-                Err(_) => return Err(NoReply { failure: stalled(), event: failed, sent: true }),
+                Err(_) => return Err(NoReply { event: failed, ..NoReply::new(stalled(), true) }),
             }
         };
         let HttpResponse { status, headers, body } = answer.map_err(|error| match error {
-            TransportError::Invalid(why) => NoReply {
-                failure: Failure::new(FailureKind::Status(400), format!("the request cannot be forwarded: {why}")),
-                event: None,
-                sent: false,
-            },
-            TransportError::NotConnected(why) => unreachable(why, Some(Event::Unreachable), false),
-            // A client that breaks off its upload says nothing about the origin.
-            TransportError::Broken => unreachable(
-                "the origin closed the connection or sent no valid reply",
-                failed.filter(|_| upload.is_none()),
-                true,
+            TransportError::Invalid(why) => NoReply::new(
+                Failure::new(FailureKind::Status(400), format!("the request cannot be forwarded: {why}")),
+                false,
             ),
+            TransportError::NotConnected(why, cause) => {
+                NoReply { event: Some(Event::Unreachable), cause: Some(cause), ..NoReply::new(unreachable(why), false) }
+            }
+            // A client that breaks off its upload says nothing about the origin.
+            TransportError::Broken => NoReply {
+                event: failed.filter(|_| upload.is_none()),
+                ..NoReply::new(unreachable("the origin closed the connection or sent no valid reply"), true)
+            },
         })?;
 
         let length = match method {
             "HEAD" => headers.get("content-length").and_then(|length| length.parse().ok()),
             _ => body.length,
         };
-        Ok(Response { status, headers, length, timing: Timing::since(requested_ms), body })
+        Ok(Response { status, headers, length, timing: Timing::since(requested_ms), body, hops: Vec::new() })
+    }
+
+    /// Records whether `origin` answers `url` with a status below `least_error`.
+    pub async fn probe(&self, origin: &Origin, url: &str, headers: &Headers, least_error: u16) {
+        let began = Instant::now();
+        match self.send("GET", url, headers, None, 0).await {
+            Ok(response) if response.status < least_error => origin.record(Event::Checked(began.elapsed())),
+            Ok(response) => {
+                origin.record_failure(Event::Unreachable, format!("it answered a probe with {}", response.status))
+            }
+            Err(no_reply) => origin.record_failure(Event::Unreachable, no_reply),
+        }
     }
 
     /// Streams a body, and records against the origin how that ends.
@@ -171,7 +211,7 @@ impl Client {
             .into_stream()
     }
 
-    /// Records only a failure, for a caller that must see the bytes to know whether they are any good.
+    /// Records only a failure, for an error page, or a caller that must see the bytes to know whether they are any good.
     pub fn stream_unjudged(&self, body: HttpBody, origin: Arc<Origin>, object: u64, metrics: &Metrics) -> Body {
         self.reading(body, origin, object, metrics).into_stream()
     }
@@ -230,11 +270,11 @@ impl Reading {
                     }
                     return Ok(None);
                 }
-                (Ok(_), _) => break Failure::new(FailureKind::Unreachable, "the origin broke off its reply"),
+                (Ok(_), _) => break unreachable("the origin broke off its reply"),
                 (Err(_), _) => break stalled(),
             }
         };
-        self.origin.record(Event::Failed { object: self.object });
+        self.origin.record_failure(Event::Failed { object: self.object }, &failure);
         Err(failure)
     }
 }
@@ -243,6 +283,6 @@ fn stalled() -> Failure {
     Failure::new(FailureKind::Timeout, "the origin stopped answering")
 }
 
-fn unreachable(detail: &str, event: Option<Event>, sent: bool) -> NoReply {
-    NoReply { failure: Failure::new(FailureKind::Unreachable, detail), event, sent }
+fn unreachable(detail: &str) -> Failure {
+    Failure::new(FailureKind::Unreachable, detail)
 }

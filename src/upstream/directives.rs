@@ -13,6 +13,7 @@ pub struct Directives {
     pub must_revalidate: bool,
     pub proxy_revalidate: bool,
     pub must_understand: bool,
+    pub no_transform: bool,
     pub max_age: Option<u32>,
     pub s_maxage: Option<u32>,
     pub stale_while_revalidate: Option<u32>,
@@ -24,7 +25,13 @@ impl Directives {
         Self::targeted(headers).unwrap_or_else(|| Self::general(headers))
     }
 
-    fn general(headers: &Headers) -> Self {
+    /// Whether the reply may be shared although its request had `Authorization`.
+    pub fn is_public(&self) -> bool {
+        self.public || self.must_revalidate || self.s_maxage.is_some()
+    }
+
+    /// From `Cache-Control` alone.
+    pub fn general(headers: &Headers) -> Self {
         let mut directives = Self::default();
         for line in headers.all("cache-control") {
             let mut quoted = false;
@@ -74,6 +81,7 @@ impl Directives {
             "must-revalidate" => self.must_revalidate = true,
             "proxy-revalidate" => self.proxy_revalidate = true,
             "must-understand" => self.must_understand = true,
+            "no-transform" => self.no_transform = true,
             "max-age" => self.max_age = self.max_age.or(Some(seconds)),
             "s-maxage" => self.s_maxage = self.s_maxage.or(Some(seconds)),
             "stale-while-revalidate" => self.stale_while_revalidate = self.stale_while_revalidate.or(Some(seconds)),

@@ -55,8 +55,10 @@ pub enum Answer {
     },
     /// The stale metadata still holds; this is its renewal.
     Unchanged(Arc<ObjectMeta>, CacheResult),
-    /// Nothing may be shared, and the request must be passed through as it came.
-    Pass,
+    /// Nothing may be shared, and the request must be passed through as it came. `lasting` as above.
+    Pass {
+        lasting: bool,
+    },
 }
 
 pub struct Reply {

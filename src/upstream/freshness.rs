@@ -6,19 +6,20 @@ use super::{
 };
 use crate::{
     config::LifetimeSettings,
-    object::{Freshness, Headers},
+    object::{Failure, FailureKind, Freshness, Headers},
 };
 
 /// The heuristic lifetime is a tenth of the time since the last change, up to a day.
 const HEURISTIC_DIVISOR: u64 = 10;
 const HEURISTIC_LIMIT: u64 = 86_400;
 
+/// Why a reply may not be shared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Uncacheable {
-    /// Because of what the object is.
-    Always,
-    /// Because of this request, or a passing error.
-    ThisTime,
+pub struct Uncacheable {
+    /// As `Cache-Status` words it.
+    pub reason: &'static str,
+    /// Whether that lies in what the object is, and not in this request or a passing error.
+    pub is_lasting: bool,
 }
 
 /// One reply and what surrounds it.
@@ -33,21 +34,20 @@ impl Exchange<'_> {
     pub fn freshness(&self, site: &LifetimeSettings) -> Result<Freshness, Uncacheable> {
         let Self { request, status, reply, .. } = *self;
         let directives = Directives::of(reply);
-        let public = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
+        let public = directives.is_public();
         // These answer something in the request that is no part of the key.
-        if request.contains("authorization") && !public || matches!(status, 206 | 304 | 412 | 416 | 431) {
-            return Err(Uncacheable::ThisTime);
+        if request.contains("authorization") && !public {
+            return Err(Uncacheable { reason: "authorization", is_lasting: false });
+        } else if matches!(status, 206 | 304 | 412 | 416 | 431) {
+            return Err(Uncacheable { reason: "status", is_lasting: false });
         }
-        let refusal = if status < 400 { Uncacheable::Always } else { Uncacheable::ThisTime };
-        let understood = http::StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
-        let no_store = if directives.must_understand { !understood } else { directives.no_store };
-        if no_store || directives.private || reply.contains("set-cookie") || reply.list("vary").any(|name| name == b"*")
-        {
-            return Err(refusal);
+        let refusal = |reason| Uncacheable { reason, is_lasting: status < 400 };
+        if let Some(reason) = forbidding(status, reply, &directives) {
+            return Err(refusal(reason));
         }
 
         let lifetime = match self.stated_lifetime(&directives).or_else(|| self.assumed_lifetime(&directives, site)) {
-            None => return Err(refusal),
+            None => return Err(refusal("status")),
             Some(_) if directives.no_cache => 0,
             Some(seconds) => u32::try_from(seconds).unwrap_or(u32::MAX),
         };
@@ -57,7 +57,7 @@ impl Exchange<'_> {
             (grace(directives.stale_while_revalidate), grace(directives.stale_if_error));
         let has_validator = reply.contains("etag") || reply.contains("last-modified");
         if lifetime == 0 && while_revalidating == 0 && if_error == 0 && !has_validator {
-            return Err(refusal);
+            return Err(refusal("no-lifetime"));
         }
         // What is checked on every use may be one user's own, so it never stands in unasked.
         let by_default = lifetime > 0 && directives.s_maxage.is_none();
@@ -72,7 +72,7 @@ impl Exchange<'_> {
         })
     }
 
-    fn stated_lifetime(&self, directives: &Directives) -> Option<u64> {
+    pub(super) fn stated_lifetime(&self, directives: &Directives) -> Option<u64> {
         if let Some(seconds) = directives.s_maxage.or(directives.max_age) {
             return Some(seconds.into());
         }
@@ -101,12 +101,31 @@ impl Exchange<'_> {
 
     /// The age when the request was sent. Ages count from then, so the response delay of RFC 9111,
     /// section 4.2.3, is part of the time since, and of neither term here.
-    fn initial_age(&self) -> u32 {
+    pub(super) fn initial_age(&self) -> u32 {
         let stated = self.reply.list("age").next().and_then(|age| delta_seconds(str::from_utf8(age).ok()?));
         // `Date` is rounded down, so a second of apparent age may be no age at all.
         let apparent = (self.timing.requested_ms / 1000).saturating_sub(self.date() + 1);
         u32::try_from(apparent).unwrap_or(u32::MAX).max(stated.unwrap_or(0))
     }
+}
+
+/// What in a reply itself keeps it from being shared.
+pub(super) fn forbidding(status: u16, reply: &Headers, directives: &Directives) -> Option<&'static str> {
+    let understood = http::StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
+    let reasons = [
+        (if directives.must_understand { !understood } else { directives.no_store }, "no-store"),
+        (directives.private, "private"),
+        (reply.contains("set-cookie"), "set-cookie"),
+        (reply.list("vary").any(|name| name == b"*"), "vary"),
+    ];
+    reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
+}
+
+/// The error that a reply's status stands for, with the wait that it asks for.
+pub fn as_failure(status: u16, reply: &Headers) -> Failure {
+    let until = || Some(date(reply, "retry-after")?.saturating_sub(date(reply, "date")?).min(u32::MAX.into()) as u32);
+    let retry_after = reply.get("retry-after").and_then(delta_seconds).or_else(until);
+    Failure { retry_after, ..Failure::new(FailureKind::Status(status), format!("the origin answered {status}")) }
 }
 
 /// A date field in Unix seconds.
@@ -169,14 +188,18 @@ mod tests {
     #[test]
     fn what_may_not_be_shared() {
         let fresh = ("cache-control", "max-age=60");
-        for field in
-            [("cache-control", "private"), ("cache-control", "no-store"), ("set-cookie", "a=b"), ("vary", "a, *")]
-        {
-            assert_eq!(judge(&[], 200, &[fresh, field]), Err(Uncacheable::Always), "{field:?}");
+        let refused = |reason, is_lasting| Err(Uncacheable { reason, is_lasting });
+        for (field, reason) in [
+            (("cache-control", "private"), "private"),
+            (("cache-control", "no-store"), "no-store"),
+            (("set-cookie", "a=b"), "set-cookie"),
+            (("vary", "a, *"), "vary"),
+        ] {
+            assert_eq!(judge(&[], 200, &[fresh, field]), refused(reason, true), "{field:?}");
         }
-        assert_eq!(judge(&[], 200, &[]), Err(Uncacheable::Always));
-        assert_eq!(judge(&[], 500, &[]), Err(Uncacheable::ThisTime));
-        assert_eq!(judge(&[("authorization", "x")], 200, &[fresh]), Err(Uncacheable::ThisTime));
+        assert_eq!(judge(&[], 200, &[]), refused("no-lifetime", true));
+        assert_eq!(judge(&[], 500, &[]), refused("status", false));
+        assert_eq!(judge(&[("authorization", "x")], 200, &[fresh]), refused("authorization", false));
         assert!(judge(&[("authorization", "x")], 200, &[("cache-control", "s-maxage=60")]).unwrap().public);
     }
 

@@ -4,21 +4,35 @@
 //! origin describes. A site that makes its own metadata needs a part of that: [`judge_sized`] or [`judge_whole`].
 
 mod describe;
+mod hops;
 
-use std::{ops::Range, sync::Arc};
+use std::{fmt::Display, ops::Range, sync::Arc};
 
-pub use describe::{Context, ResponseHead};
-use describe::{Described, describe, extent, renew};
+pub use describe::{Context, ResponseHead, conditions};
+use describe::{Described, Renewal, describe, extent, is_partial, is_same_version, renew};
+pub use hops::restricted;
 
-use super::{Known, freshness::Uncacheable, origins::Event};
+use super::{
+    Known,
+    freshness::{Uncacheable, as_failure},
+    origins::{Event, Origin},
+};
 use crate::object::{Failure, FailureKind, ObjectMeta};
 
 /// How one origin is asked. Each form gives way to a later one if the origin cannot serve it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Form {
     Span(Range<u64>),
+    /// The first byte, for the sake of the metadata. A HEAD may be answered otherwise, or not be allowed.
+    Probe,
     Whole,
     Head,
+}
+
+impl Form {
+    pub fn is_ranged(&self) -> bool {
+        matches!(self, Self::Span(_) | Self::Probe)
+    }
 }
 
 pub struct Asked<'a> {
@@ -36,13 +50,26 @@ pub enum Verdict {
     Unchanged(Arc<ObjectMeta>),
     /// This origin does not have the version that was asked for.
     Changed,
-    /// Ask this origin again, without `Range`.
-    FetchWhole,
+    /// It has one that differs only in its validator. Some origins make a new one for every reply.
+    Renamed(Arc<ObjectMeta>),
+    /// Ask this origin again, without `Range`. If that works and `is_at_fault`, it cannot serve ranges.
+    FetchWhole {
+        is_at_fault: bool,
+    },
     /// The range lies past the end, so ask this origin again for the metadata alone.
-    RetryAsHead,
+    Probe,
+    /// Ask this origin again, without conditions.
+    FetchAnew,
     TryAnother(Failure),
-    /// Nothing may be shared, and the client's request must be passed on as it came.
-    Pass,
+    /// The same, and if no other will do, ask again after a pause.
+    Retry(Failure),
+    /// Nothing may be shared, and the client's request must be passed on as it came. `lasting` if the next must too.
+    Pass {
+        lasting: bool,
+    },
+    /// The reply fits no request of the cache's, which may be the doing of the client's own fields.
+    /// Try another origin, and pass the request on if none will do.
+    PassIfLast,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -52,6 +79,8 @@ pub struct Usable {
     pub span: Range<u64>,
     /// Where they begin in the body, if they must be cut out of it. Otherwise it is the whole object.
     pub skip: Option<u64>,
+    /// How long the body must be, if its framing does not say.
+    pub unframed: Option<u64>,
     pub sharing: Result<(), Uncacheable>,
 }
 
@@ -62,75 +91,101 @@ pub enum Conduct {
     Neutral,
     Served,
     Failed,
-    /// The reply contradicts itself or the request.
+    /// The reply contradicts a catalogue, and no client had a say in the request.
     Malformed,
 }
 
 impl Conduct {
     /// `object` is a hash of what was asked for.
-    pub fn event(self, object: u64) -> Option<Event> {
+    pub fn record(self, origin: &Origin, object: u64, cause: impl Display) {
         match self {
-            Self::Neutral => None,
-            Self::Served => Some(Event::Transferred),
-            Self::Failed => Some(Event::Failed { object }),
-            Self::Malformed => Some(Event::WrongBytes { object }),
+            Self::Neutral => {}
+            Self::Served => origin.record(Event::Transferred),
+            Self::Failed => origin.record_failure(Event::Failed { object }, cause),
+            Self::Malformed => origin.record_failure(Event::WrongBytes { object }, cause),
         }
     }
 }
 
 pub fn judge(asked: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct) {
     let status = response.status;
-    let refused = |kind| Verdict::TryAnother(Failure::new(kind, format!("the origin answered {status}")));
+    let refusal = |kind| Failure { kind, ..as_failure(status, response.headers) };
     match (status, asked.known, asked.form) {
-        (304, Known::Stale(stale), _) => {
-            let renewed = renew(stale, response, &asked.context);
-            (renewed.map_or(Verdict::Pass, |meta| Verdict::Unchanged(Arc::new(meta))), Conduct::Served)
-        }
+        (304, Known::Stale(stale), _) => match renew(stale, response, &asked.context) {
+            Renewal::Renewed(meta) => (Verdict::Unchanged(Arc::new(meta)), Conduct::Served),
+            Renewal::Mistaken => (Verdict::FetchAnew, Conduct::Neutral),
+            Renewal::Uncacheable(refusal) => (Verdict::Pass { lasting: refusal.is_lasting }, Conduct::Served),
+        },
         (301 | 308 | 410 | 416, Known::Version(_), _) => (Verdict::Changed, Conduct::Neutral),
         (_, Known::Version(_), _) if is_missing(status) => (Verdict::Changed, Conduct::Neutral),
-        (416, _, Form::Span(Range { start: 0, .. })) => (Verdict::FetchWhole, Conduct::Neutral),
-        (416, _, Form::Span(_)) => (Verdict::RetryAsHead, Conduct::Neutral),
-        (..200 | 304, ..) => malformed("the origin's status does not answer the request"),
+        (416, _, Form::Span(Range { start: 0, .. }) | Form::Probe) => fetch_whole(false),
+        (416, _, Form::Span(_)) => (Verdict::Probe, Conduct::Neutral),
+        (400 | 405 | 406 | 501, _, form) if form.is_ranged() => fetch_whole(true),
+        (..200 | 304, ..) => unfit(asked, "the origin's status does not answer the request"),
         (200 | 206, ..) | (_, Known::Nothing | Known::Stale(_), _) => judge_content(asked, response),
+        (429 | 503, ..) => (Verdict::Retry(refusal(FailureKind::Status(status))), Conduct::Failed),
+        _ if Failure::is_passing_status(status) => (Verdict::Retry(refusal(FailureKind::BadReply)), Conduct::Failed),
         // These may be about this client alone, so they condemn neither the object nor the origin.
-        (..400, Known::Version(_), _) => (refused(FailureKind::Status(502)), Conduct::Neutral),
-        (400..500, Known::Version(_), _) => (refused(FailureKind::Status(status)), Conduct::Neutral),
-        (500.., Known::Version(_), _) => (refused(FailureKind::BadReply), Conduct::Failed),
+        (..400, ..) => (Verdict::TryAnother(refusal(FailureKind::Status(502))), Conduct::Neutral),
+        (400..500, ..) => (Verdict::TryAnother(refusal(FailureKind::Status(status))), Conduct::Neutral),
+        (500.., ..) => (Verdict::TryAnother(refusal(FailureKind::BadReply)), Conduct::Failed),
     }
 }
 
 /// For a reply whose body is the object or a part of it. An error page is an object too.
-fn judge_content(asked: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct) {
-    let Some(Described { meta, span: sent, sharing }) = describe(response, &asked.context) else {
-        return malformed("the origin's Content-Range or length makes no sense");
+fn judge_content(asked @ Asked { form, known, context }: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct) {
+    let wrong = |detail| if form.is_ranged() { fetch_whole(true) } else { unfit(asked, detail) };
+    let Some(Described { mut meta, span: sent, sharing }) = describe(form, response, context) else {
+        return wrong("the origin's Content-Range or length makes no sense");
     };
     let is_whole = sent == (0..meta.length.unwrap_or(u64::MAX));
-    let (meta, sharing) = match asked.known {
-        Known::Version(known) if known.version == meta.version => (known.clone(), Ok(())),
+    let (meta, sharing) = match known {
+        Known::Version(known) if is_same_version(known, &meta, context) => (known.clone(), Ok(())),
+        Known::Version(known) if known.length == meta.length => {
+            return (Verdict::Renamed(meta.into()), Conduct::Neutral);
+        }
         Known::Version(_) => return (Verdict::Changed, Conduct::Neutral),
-        Known::Nothing | Known::Stale(_) => (Arc::new(meta), sharing),
+        Known::Stale(stale) => {
+            meta.is_from_head &= stale.is_from_head || stale.version != meta.version;
+            (Arc::new(meta), sharing)
+        }
+        Known::Nothing => (Arc::new(meta), sharing),
     };
-    let span = match asked.form {
+    let span = match form {
         Form::Head => 0..0,
         _ if is_whole => sent.clone(),
+        Form::Probe if meta.length.is_some() => 0..0,
         Form::Span(span) if sent.contains(&span.start) && meta.version.resumable => span.start..span.end.min(sent.end),
         // Nothing would prove that a second part belongs with this one.
         Form::Span(span) if sent.contains(&span.start) => {
-            return (if sharing.is_ok() { Verdict::FetchWhole } else { Verdict::Pass }, Conduct::Neutral);
+            return sharing.map_or_else(
+                |refusal| (Verdict::Pass { lasting: refusal.is_lasting }, Conduct::Neutral),
+                |()| fetch_whole(false),
+            );
         }
-        _ => return malformed("the origin sent another range than was asked for"),
+        _ => return wrong("the origin sent another range than was asked for"),
     };
-    let skip = (!is_whole || response.status == 206).then(|| span.start.saturating_sub(sent.start));
-    let usable = Usable { meta, span, skip, sharing };
+    let is_partial = is_partial(form, response);
+    let skip = is_partial.then(|| span.start.saturating_sub(sent.start));
+    let unframed = (is_partial && response.length.is_none()).then_some(sent.end - sent.start);
+    let usable = Usable { meta, span, skip, unframed, sharing };
     match response.status {
-        500 | 502..=504 => (Verdict::Fallback(usable), Conduct::Failed),
+        status if Failure::is_passing_status(status) => (Verdict::Fallback(usable), Conduct::Failed),
         status if is_missing(status) => (Verdict::Fallback(usable), Conduct::Neutral),
         _ => (Verdict::Use(usable), Conduct::Neutral),
     }
 }
 
-fn malformed(detail: &str) -> (Verdict, Conduct) {
-    (Verdict::TryAnother(Failure::new(FailureKind::BadReply, detail)), Conduct::Malformed)
+fn fetch_whole(is_at_fault: bool) -> (Verdict, Conduct) {
+    (Verdict::FetchWhole { is_at_fault }, Conduct::Neutral)
+}
+
+/// Any client may have provoked it, so it can rest an origin but never disqualify one.
+fn unfit(Asked { known, context, .. }: &Asked<'_>, detail: &str) -> (Verdict, Conduct) {
+    let may_pass = !matches!(known, Known::Version(_)) && context.request.headers.size() > 0;
+    let verdict =
+        if may_pass { Verdict::PassIfLast } else { Verdict::TryAnother(Failure::new(FailureKind::BadReply, detail)) };
+    (verdict, Conduct::Failed)
 }
 
 /// Whether the status means "no such object". A mirror may lag, so the others are asked before it is believed.
@@ -148,8 +203,8 @@ pub enum Unfit {
 
 /// For an object whose size a catalogue gives: the bytes to take from the start of the body.
 pub fn judge_sized(form: &Form, size: u64, response: ResponseHead<'_>) -> Result<Range<u64>, (Unfit, Conduct)> {
-    let fitting = extent(response).filter(|(_, length)| length.is_none_or(|length| length == size));
-    match (response.status, form, fitting) {
+    let fitting = extent(form, response).filter(|(_, length)| length.is_none_or(|length| length == size));
+    match (if is_partial(form, response) { 206 } else { response.status }, form, fitting) {
         (200, Form::Head, Some(_)) => Ok(0..0),
         // A file that is still being uploaded is short, through no fault of the origin.
         (200, Form::Head, None) => Err((Unfit::Extent, Conduct::Neutral)),

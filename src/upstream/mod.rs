@@ -9,6 +9,7 @@ mod guard;
 pub mod judge;
 pub mod origins;
 mod peer;
+mod reading;
 mod short_reads;
 mod tcp;
 mod timing;
@@ -17,11 +18,12 @@ mod upload;
 
 use std::sync::Arc;
 
-pub use body::{Body, exactly};
+pub use body::{Body, exactly, no_longer};
 pub use client::{Client, NoReply, Response};
 pub use exchange::{Answer, Known, Reply, UpstreamRequest};
 use futures_util::future::BoxFuture;
 pub use peer::PeerUpstream;
+pub use reading::{Read, ReadRules};
 pub use tcp::Tcp;
 pub use timing::Timing;
 pub use upload::Upload;

@@ -54,13 +54,17 @@ impl PeerUpstream {
             let (meta, result, body) =
                 match ObjectReply::get(&self.link, get.clone(), self.hedge_after, self.keeps).await {
                     Ok(ObjectReply::Found { meta, result, body }) => (meta, *first_result.get_or_insert(result), body),
-                    Ok(ObjectReply::Pass) => return Ok(Answer::Pass),
+                    Ok(ObjectReply::Pass) => return Ok(Answer::Pass { lasting: false }),
                     Ok(ObjectReply::Miss) => return Err(Failure::not_cached()),
                     Err(error) => return Err(failure_of(&self.link, error)),
                 };
             let is_uncacheable = result == CacheResult::Pass;
             if get.version == VersionRule::MetaIf(meta.version) {
-                return Ok(if is_uncacheable { Answer::Pass } else { Answer::Unchanged(meta, result) });
+                return Ok(if is_uncacheable {
+                    Answer::Pass { lasting: false }
+                } else {
+                    Answer::Unchanged(meta, result)
+                });
             }
 
             // QUIC buffers an owner's reply while the client stalls. A holder's is read at once.

@@ -83,7 +83,7 @@ impl Tcp {
         let body = request.upload.map_or(Either::Left(Empty::new()), Either::Right);
         let request = builder.body(body).map_err(|error| TransportError::Invalid(error.to_string()))?;
         if self.public_only && guard::names_private_address(request.uri()) {
-            return Err(TransportError::NotConnected(guard::REFUSAL));
+            return Err(TransportError::NotConnected(guard::REFUSAL, "its URL names that address".into()));
         }
         if let Some(pool) = self.pools.read().get(&worker::index()) {
             return Ok(pool.request(request));
@@ -113,12 +113,11 @@ impl Transport for Tcp {
 fn classify(error: legacy::Error) -> TransportError {
     let cause = crate::text::with_causes(&error);
     tracing::debug!("origin request failed: {cause}");
-    match error.is_connect() {
-        true if cause.contains(guard::REFUSAL) => TransportError::NotConnected(guard::REFUSAL),
-        true if cause.contains("certificate") => {
-            TransportError::NotConnected("the origin's certificate is not trusted")
-        }
-        true => TransportError::NotConnected("the origin cannot be reached"),
-        false => TransportError::Broken,
-    }
+    let shown = match error.is_connect() {
+        true if cause.contains(guard::REFUSAL) => guard::REFUSAL,
+        true if cause.contains("certificate") => "the origin's certificate is not trusted",
+        true => "the origin cannot be reached",
+        false => return TransportError::Broken,
+    };
+    TransportError::NotConnected(shown, std::error::Error::source(&error).map_or(cause, crate::text::with_causes))
 }

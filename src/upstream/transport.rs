@@ -35,8 +35,8 @@ pub struct HttpBody {
 pub enum TransportError {
     /// HTTP cannot express the request.
     Invalid(String),
-    /// The origin has not seen the request. The reason is shown to clients.
-    NotConnected(&'static str),
+    /// The origin has not seen the request. The first reason is shown to clients, and the second to the operator.
+    NotConnected(&'static str, String),
     /// The origin may have seen the request, but no valid reply came.
     Broken,
 }

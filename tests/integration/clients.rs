@@ -148,3 +148,61 @@ fn slow_viewers_of_a_relay_do_not_use_up_the_memory() {
     cluster[other].get("/page").has_body(&page);
     viewers.into_iter().step_by(5).for_each(|viewer| drop(viewer.has_body(film)));
 }
+
+#[test]
+fn pipelined_requests_each_get_their_own_framing() {
+    let origin = Origin::start();
+    let node = Node::start(&origin, "");
+    for methods in [["GET", "HEAD", "GET"], ["HEAD", "GET", "HEAD"]] {
+        let files = methods.map(|method| (format!("/{}/{method}", methods[0]), method));
+        let bodies: Vec<_> = files[..2].iter().map(|(path, _)| origin.file(path, 2 * CHUNK)).collect();
+        let mut socket = connect(node.http).unwrap();
+        let requests = files.each_ref().map(|(path, method)| format!("{method} {path} HTTP/1.1\r\nhost: a\r\n\r\n"));
+        socket.write_all(requests.concat().as_bytes()).unwrap();
+        let mut stream = std::io::BufReader::new(socket);
+        for (method, expected) in methods.into_iter().zip(bodies.iter().cycle()) {
+            let (head, mut body) = (MessageHead::read(&mut stream).unwrap(), Vec::new());
+            assert_eq!(
+                (&*head.first_line, head.header("content-length")),
+                ("HTTP/1.1 200 OK", expected.len().to_string())
+            );
+            if method == "GET" {
+                head.read_body(&mut stream, &mut body).unwrap();
+                assert!(body == *expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_reply_of_unknown_length_is_framed_for_any_request() {
+    let origin = Origin::start();
+    let (clip, node) = (origin.file("/clip", 2 * CHUNK), Node::start(&origin, ""));
+    origin.script(|_, reply| reply.ignore_range().set("cache-control", "private").chunked = true);
+    let upgrade = [("connection", "Upgrade"), ("upgrade", "websocket")];
+    assert_eq!(node.request("GET", "/clip", &upgrade).has_body(&clip).header("transfer-encoding"), "chunked");
+
+    let (mut old, mut reply) = (connect(node.http).unwrap(), Vec::new());
+    old.write_all(b"GET /clip HTTP/1.0\r\n\r\n").unwrap();
+    old.read_to_end(&mut reply).unwrap();
+    let head = String::from_utf8(reply.strip_suffix(&clip[..]).unwrap().to_vec()).unwrap();
+    assert!(head.ends_with("\r\n\r\n") && head.contains("\r\nContent-Type: ") && head.contains("\r\nETag: "), "{head}");
+}
+
+#[test]
+fn a_request_body_that_nobody_wants_does_not_become_the_next_request() {
+    let origin = Origin::start();
+    let (clip, node) = (origin.file("/clip", 100), Node::start(&origin, ""));
+    node.get("/clip").has_body(&clip);
+    let smuggled = b"GET /smuggled HTTP/1.1\r\nhost: a\r\n\r\n";
+    let first = send(connect(node.http).unwrap(), "GET", "/clip", &[], smuggled).unwrap().has_body(&clip);
+    send(first.stream.into_inner(), "GET", "/clip", &[], b"").unwrap().has_body(&clip);
+
+    let mut upload = connect(node.http).unwrap();
+    upload.write_all(b"POST /form HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 3\r\n\r\n").unwrap();
+    assert_eq!(Response::read(&upload).unwrap().status, 100);
+    upload.write_all(b"a=b").unwrap();
+    assert_eq!(Response::read(&upload).unwrap().status, 404);
+    let seen: Vec<_> = origin.requests().into_iter().map(|request| (request.target, request.body)).collect();
+    assert_eq!(seen, [("/clip".into(), Vec::new()), ("/form".into(), b"a=b".into())]);
+}

@@ -90,9 +90,16 @@ fn warm_locate_status_and_purge_work_from_the_config_alone() {
     let (config, list) = (cluster[0].config(), cluster[0].path("list.txt"));
     let run = |words: &[&str]| outcome(ringside(&[words, &["--config", &config]].concat()));
 
-    fs::write(&list, "/files/0\nfiles/1\n").unwrap();
-    let (code, _, complaint) = run(&["warm", list.to_str().unwrap()]);
-    assert!(code == 2 && complaint.contains("line 2") && origin.requests().is_empty(), "{complaint}");
+    origin.file("/my%20film.mp4", 1024);
+    fs::write(&list, "films/1\n/my film.mp4\n").unwrap();
+    let (code, report, _) = run(&["warm", list.to_str().unwrap()]);
+    assert!(code == 3 && report.starts_with("failed: films/1: expected a path"), "{report}");
+    assert!(report.ends_with("warmed 1 of 2 objects, 1.00 KiB\n"), "{report}");
+    assert_eq!(
+        [["--site", "other"], ["--secret", "wrong"]]
+            .map(|flag| run(&[&["warm", list.to_str().unwrap()], &flag[..]].concat()).0),
+        [2, 2]
+    );
     fs::write(&list, "\u{feff}# films\r\n/files/0 \r\n\r\nhttps://media.example/files/1\r\n/missing\r\n/files/2")
         .unwrap();
     let (code, report, _) = run(&["warm", list.to_str().unwrap()]);
@@ -116,6 +123,30 @@ fn warm_locate_status_and_purge_work_from_the_config_alone() {
     assert!(code == 2 && complaint.contains("--prefix \"/files/\""), "{complaint}");
     cluster[1].kill();
     assert_eq!(run(&["purge", "/x"]).0, 3);
+}
+
+#[test]
+fn a_urls_host_picks_the_site_and_a_purge_says_what_it_matched() {
+    let origin = Origin::start();
+    let clip = origin.file("/c.mp4?v=1", 100);
+    let other = format!("sites.other = {{ kind = 'http', origins = ['{}'], hosts = ['.other.test'] }}", origin.url());
+    let cluster = Cluster::start(2, &origin, &format!("sites.media.hosts = ['Media.test.']\n{other}"));
+    let run = |words: &[&str]| outcome(ringside(&[words, &["--config", &cluster[0].config()]].concat()));
+    let cached = |host| cluster[0].request("GET", "/c.mp4?v=1", &[("host", host)]).has_body(&clip).header("x-cache");
+    assert_eq!(["media.test", "other.test", "a.other.test"].map(cached), ["miss", "miss", "hit"]);
+    cluster.settle();
+
+    assert_eq!(run(&["locate", "https://media.test:8443/c.mp4?v=1"]).1.matches("1 of 1").count(), 2);
+    let (code, said, _) = run(&["purge", "https://media.test/c.mp4"]);
+    assert!(
+        code == 0 && said.contains("matched nothing") && said.contains("--prefix \"https://media.test/c.mp4?\""),
+        "{said}"
+    );
+    assert!(run(&["purge", "http://media.test/c.mp4?v=1"]).1.ends_with(" on a, b\n"));
+    assert_eq!(["media.test", "other.test"].map(cached), ["miss", "hit"]);
+    assert_eq!(run(&["purge", "--prefix", "https://a.other.test/c.mp4?"]).0, 0);
+    assert_eq!(["media.test", "other.test"].map(cached), ["hit", "miss"]);
+    assert!(run(&["purge", "https://unknown.test/c.mp4"]).2.contains("no site serves"));
 }
 
 #[test]
@@ -160,13 +191,21 @@ fn the_demo_serves_its_urls_and_cleans_up_after_ctrl_c() {
         let mut response = send(connect(address.parse().unwrap())?, "GET", &format!("/{path}"), &[], b"")?;
         response.try_body().map(|_| (response.status, response.header("content-type")))
     };
-    let answers: std::io::Result<Vec<_>> = urls.chain(tile).map(get).collect();
+    let status_page = invitation.iter().find_map(|line| line.split_once("status page: http://")?.1.split_once('/'));
+    let answers: std::io::Result<Vec<_>> = urls.chain(tile).chain(status_page).map(get).collect();
     kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success());
     assert_eq!(
         answers.unwrap(),
-        ["video/mp4", "text/plain; charset=utf-8", "image/jpeg", "text/html; charset=utf-8", "image/png"]
-            .map(|kind| (200, kind.to_owned()))
+        [
+            "video/mp4",
+            "text/plain; charset=utf-8",
+            "image/jpeg",
+            "text/html; charset=utf-8",
+            "image/png",
+            "text/html; charset=utf-8"
+        ]
+        .map(|kind| (200, kind.to_owned()))
     );
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
 }

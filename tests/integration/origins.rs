@@ -2,7 +2,10 @@
 
 use std::io::Write;
 
-use crate::support::{certificates::Authority, *};
+use crate::support::{
+    certificates::{Authority, Issued},
+    *,
+};
 
 const LEN: usize = 10 * CHUNK + 99;
 
@@ -48,21 +51,24 @@ fn odd_answers_to_a_range_still_give_the_right_bytes() {
 }
 
 #[test]
-fn a_wrong_range_is_an_error_and_nothing_is_stored() {
+fn a_wrong_range_is_never_used() {
     let origin = Origin::start();
     let file = origin.file("/clip", LEN);
     let node = Node::start(&origin, "");
-    let lies: [fn(&mut Reply); 3] = [
-        |reply| _ = reply.answer_range(reply.start + 1, LEN),
+    origin.script(|_, reply| _ = reply.answer_range(reply.start + 1, LEN));
+    assert_eq!(node.get_range("/clip", "70000-70009").status, 502);
+    origin.script(|_, _| {});
+    assert_eq!(node.get_range("/clip", "70000-70009").has_body(&file[70_000..70_010]).header("x-cache"), "miss");
+
+    // These origins still have the whole file.
+    let lies: [fn(&mut Reply); 2] = [
         |reply| _ = reply.set("content-range", format!("bytes {CHUNK}-{CHUNK}/{LEN}")),
         |reply| _ = reply.unset("content-range"),
     ];
     for lie in lies {
         origin.script(move |_, reply| lie(reply));
-        assert_eq!(node.get_range("/clip", "70000-70009").status, 502);
+        Node::start(&origin, "").get_range("/clip", "70000-70009").has_body(&file[70_000..70_010]);
     }
-    origin.script(|_, _| {});
-    assert_eq!(node.get_range("/clip", "70000-70009").has_body(&file[70_000..70_010]).header("x-cache"), "miss");
 }
 
 #[test]
@@ -86,7 +92,7 @@ fn an_origin_that_compresses_unasked_is_right_for_every_client() {
     );
     node.request("GET", "/text", &[("accept-encoding", "gzip;q=0")]).has_body(text.as_bytes());
     assert_eq!(origin.requests().len(), 1);
-    assert_eq!(node.get("/brotli").status, 502);
+    assert_eq!(node.get("/brotli").has_body(b"?").header("content-encoding"), "br");
 }
 
 #[test]
@@ -226,6 +232,26 @@ fn an_https_origin_needs_a_trusted_certificate_and_its_connections_are_reused() 
     node.reload();
     files.iter().for_each(|(path, bytes)| drop(node.get(path).has_body(bytes)));
     assert!(origin.connections() < 10);
+}
+
+#[test]
+fn an_origins_own_certificate_is_trusted_for_its_name_and_time_alone() {
+    let [own, twin, misnamed, expired] =
+        [("localhost", 4000), ("localhost", 4000), ("other", 4000), ("localhost", 2000)]
+            .map(|(name, until_year)| Issued::by_itself(name, until_year));
+    let leaf = Authority::new().issue("localhost");
+    for (shown, named, status) in [
+        (&own, &own, 404),
+        (&leaf, &leaf, 404),
+        (&twin, &own, 502),
+        (&misnamed, &misnamed, 502),
+        (&expired, &expired, 502),
+    ] {
+        let origin = Origin::start_on([127, 0, 0, 1].into(), Some(shown.server_config()));
+        let mut node = Node::new("a", [127, 0, 0, 1].into(), &format!("https://localhost:{}", origin.address.port()));
+        named.write(&node.path("origin"));
+        assert_eq!(node.configure("sites.media.origin_ca_file = 'origin.crt'").run().get("/").status, status);
+    }
 }
 
 #[test]

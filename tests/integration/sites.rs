@@ -148,3 +148,24 @@ fn a_site_that_moves_to_another_chunk_size_during_a_fill_keeps_its_bytes_right()
     late.has_body(&film[MIB..MIB + 100]);
     early.has_body(&film);
 }
+
+#[test]
+fn a_prefix_and_a_cors_pattern_match_as_they_read() {
+    let origin = Origin::start();
+    let node =
+        Node::start(&origin, "sites.media = { path_prefix = '/vid%C3%A9o', cors_origins = ['https://*.example.com'] }");
+    for path in ["/vid%C3%A9o/a", "/vid%c3%a9o/a"] {
+        let clip = origin.file(path, 100);
+        node.get(path).has_body(&clip);
+    }
+    for (page, is_allowed) in [
+        ("https://a.b.example.com", true),
+        ("https://example.com", false),
+        ("http://a.example.com", false),
+        ("https://a.example.com.evil.test", false),
+        ("https://evil.test/.example.com", false),
+    ] {
+        let allowed = node.request("GET", "/vid%C3%A9o/a", &[("origin", page)]).header("access-control-allow-origin");
+        assert_eq!(allowed, if is_allowed { page } else { "" });
+    }
+}

@@ -2,8 +2,10 @@
 
 mod atlas;
 mod browser;
+mod bucket;
 mod curl;
 mod mapserver;
+mod minio;
 mod preview;
 mod prometheus;
 mod status_page;

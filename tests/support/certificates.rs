@@ -54,6 +54,14 @@ impl Authority {
 }
 
 impl Issued {
+    /// Marked as an authority, as `openssl req -x509` makes it.
+    pub fn by_itself(name: &str, until_year: i32) -> Self {
+        let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::new([name.to_owned()]).unwrap());
+        (params.is_ca, params.not_after) =
+            (IsCa::Ca(BasicConstraints::Unconstrained), rcgen::date_time_ymd(until_year, 1, 1));
+        Self { certificate: params.self_signed(&key).unwrap(), key }
+    }
+
     /// Writes `stem.crt` and `stem.key`.
     pub fn write(&self, stem: &Path) {
         fs::write(stem.with_extension("crt"), self.certificate.pem()).unwrap();

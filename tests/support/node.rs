@@ -195,7 +195,11 @@ impl Node {
 
     /// `what` is `path` or `prefix`. Returns the names that applied it and those that are pending.
     pub fn purge(&self, what: &str, path: &str) -> [Vec<String>; 2] {
-        let order = serde_json::json!({ "site": "media", what: path }).to_string();
+        self.purge_in("media", what, path)
+    }
+
+    pub fn purge_in(&self, site: &str, what: &str, path: &str) -> [Vec<String>; 2] {
+        let order = serde_json::json!({ "site": site, what: path }).to_string();
         let token = format!("Bearer {ADMIN_SECRET}");
         let reply =
             send(connect(self.admin).unwrap(), "POST", "/api/v1/purge", &[("authorization", &token)], order.as_bytes());

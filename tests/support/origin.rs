@@ -74,6 +74,11 @@ impl Reply {
         self
     }
 
+    /// Empty if it is absent.
+    pub fn get(&self, name: &str) -> String {
+        self.fields.iter().find(|field| field.0 == name).map(|field| field.1.clone()).unwrap_or_default()
+    }
+
     pub fn unset(&mut self, name: &str) -> &mut Self {
         self.fields.retain(|field| field.0 != name);
         self
@@ -283,7 +288,9 @@ impl Server {
         let range = request.header("range");
         match range.strip_prefix("bytes=").and_then(|range| range.split_once('-')).filter(|_| request.method == "GET") {
             _ if request.header("if-none-match") == etag => reply.replace(304, ""),
+            _ if range.contains(',') => reply.replace(200, &file[..]),
             None => reply.replace(200, &file[..]),
+            Some(("", _)) if file.is_empty() => reply.replace(416, ""),
             Some(("", count)) => reply.answer_range(file.len().saturating_sub(count.parse().unwrap()), file.len()),
             Some((first, _)) if first.parse::<usize>().unwrap() >= file.len() => reply.replace(416, ""),
             Some((first, last)) => {

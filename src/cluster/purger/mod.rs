@@ -44,6 +44,9 @@ pub struct PurgeReport {
     pub applied: Vec<String>,
     /// These will catch up before they serve stored content, once they can reach a peer.
     pub pending: Vec<String>,
+    /// For a purge of one object: these had it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_by: Option<Vec<String>>,
 }
 
 pub struct Purger {

@@ -111,7 +111,7 @@ impl Form {
             Json::String(text) => Some(text.clone()),
             _ => given.as_u64().map(|number| number.to_string()),
         };
-        let number = text.as_deref().and_then(|text| decimal::<u32>(text.trim()));
+        let number = text.as_deref().and_then(|text| decimal::<i64>(text.trim()));
         let read = match self {
             Self::Text => text.filter(|text| !text.trim().is_empty()).map(Value::from),
             Self::Size => text.filter(|text| text.trim().parse::<Size>().is_ok()).map(Value::from),

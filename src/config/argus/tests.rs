@@ -30,7 +30,7 @@ keys:
   - keyfile: ./hunter2.json
 logs:
   console: { level: verbose }
-  file: { level: debug, path: ./logs, maxFiles: 3, maxSize: 2048, frequency: daily, archive: false }
+  file: { level: debug, path: ./logs, maxFiles: 3, maxSize: 5368709120, frequency: daily, archive: false }
   elastic: { level: http, endpoint: 'http://es', indexPrefix: x, auth: { username: me, password: hunter2 } }
 ";
 
@@ -58,7 +58,7 @@ fn every_key_becomes_a_setting_or_a_notice() {
          zones.default = {{ size = '30GiB', max_object_size = '512KiB', policy = 'lru-sp', save_interval = '12s' }}
          log.level = 'info'
          log.access = 'stdout'
-         log.file = {{ level = 'debug', path = '/no/such/logs/ringside.log', format = 'json', max_files = 3, rotate = 2048 }}
+         log.file = {{ level = 'debug', path = '/no/such/logs/ringside.log', format = 'json', max_files = 3, rotate = '5GiB' }}
          log.elastic = {{ url = 'http://es', index = 'x-node-7--oslo', username = 'me', password = 'hunter2' }}
          [sites.assets]
          kind = 'joystream'

@@ -9,8 +9,8 @@ use crate::{
         route::{Route, Source, Stage},
         world::World,
     },
-    object::{CacheResult, Failure, FailureKind, ObjectMeta, Request, Tier, Want},
-    upstream::{Answer, Known, Reply},
+    object::{CacheResult, Failure, ObjectMeta, Request, Tier, Want},
+    upstream::{Answer, Known, Reply, freshness::as_failure},
 };
 
 impl Step<'_> {
@@ -40,7 +40,7 @@ impl Step<'_> {
                 self.release(waiters, &fetch.asker.request, &meta, (fetch.source, result));
             }
             Answer::Uncacheable { reply, lasting } => self.hand_over(id, Some(uncacheable(reply)), lasting),
-            Answer::Pass => self.hand_over(id, None, fetch.source == Source::Origin),
+            Answer::Pass { lasting } => self.hand_over(id, None, lasting),
         }
     }
 
@@ -183,7 +183,9 @@ impl Step<'_> {
                 && (is_reusable(meta) || query.request.headers.same_fields(&asker.headers));
             // A peer vouches that it has the whole of what it offers.
             let is_to_be_had = match waiter.subject {
-                Subject::Open { want, .. } => source != Source::Origin || self.can_serve(meta, want, query),
+                Subject::Open { want, .. } => {
+                    meta.describes(want) && (source != Source::Origin || self.can_serve(meta, want, query))
+                }
                 _ => false,
             };
             let found = match (source, result) {
@@ -265,7 +267,6 @@ fn uncacheable(reply: Reply) -> Reply {
     Reply { result: CacheResult::Pass, ..reply }
 }
 
-fn server_error(ObjectMeta { status, .. }: &ObjectMeta) -> Option<Failure> {
-    let is_error = matches!(status, 500 | 502..=504);
-    is_error.then(|| Failure::new(FailureKind::Status(*status), format!("the origin answered {status}")))
+fn server_error(meta: &ObjectMeta) -> Option<Failure> {
+    Failure::is_passing_status(meta.status).then(|| as_failure(meta.status, &meta.headers))
 }

@@ -127,6 +127,8 @@ impl Step<'_> {
                 _ if fetch.keeps => Want::Between { start, end },
                 _ => want,
             });
+        } else if fetch.chunks.is_empty() {
+            fetch.want = Some(want);
         }
         fetch
     }
@@ -190,7 +192,9 @@ impl Step<'_> {
     pub(super) fn fail(&mut self, request: FillRequest, failure: Failure) {
         let grace = |freshness: &Freshness| match failure.kind {
             FailureKind::Unreachable | FailureKind::Timeout => freshness.if_unreachable,
-            _ if failure.http_status() >= 500 => freshness.if_error,
+            _ if failure.http_status() >= 500 || Failure::is_passing_status(failure.http_status()) => {
+                freshness.if_error
+            }
             _ => 0,
         };
         match self.stand_in(&request.query, grace) {
@@ -237,9 +241,13 @@ impl Step<'_> {
         let wanted = first_of(chunks.clone(), window);
         let (mut plan, mut started) = (Plan::unclaimed(meta, chunks.start), Vec::new());
         // What passes in such a stream may never come again, so all of it is claimed at once.
-        let is_irreplaceable = !meta.version.resumable && meta.length.is_some();
-        let claims_all = is_irreplaceable && self.stream_of(meta, permission).is_some();
-        for index in if claims_all { chunks } else { wanted.clone() } {
+        let reach = match meta.length {
+            _ if meta.version.resumable || self.stream_of(meta, permission).is_none() => wanted.end,
+            Some(_) => chunks.end,
+            // As far as it runs without a reader.
+            None => wanted.end.max(self.size.covering(&(0..self.world.read_ahead())).end).min(chunks.end),
+        };
+        for index in chunks.start..reach {
             let bringer = self.bringer(meta, index, permission);
             if !self.is_stored(meta, index) || bringer.is_some() && !meta.version.resumable {
                 let start = || self.add_chunk_fetch(request, meta, index..wanted.end, bytes);
@@ -313,7 +321,8 @@ impl Step<'_> {
 
     /// Whether every wanted byte can still be had.
     pub(super) fn can_serve(&self, meta: &ObjectMeta, want: Want, query: &Query) -> bool {
-        meta.version.resumable || want.of(meta).is_empty() || self.arrived(meta, query.permission).is_some()
+        meta.describes(want)
+            && (meta.version.resumable || want.of(meta).is_empty() || self.arrived(meta, query.permission).is_some())
     }
 
     /// The chunks of a version that its stream will not bring, if they are all stored.

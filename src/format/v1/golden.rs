@@ -79,6 +79,7 @@ pub fn meta() -> ObjectMeta {
         },
         purge_vector: purge_vector(),
         verification: Verification::NotRequired,
+        is_from_head: false,
     }
 }
 

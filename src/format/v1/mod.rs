@@ -46,7 +46,7 @@ structs! {
     ObjectGet { site: String, request: Arc<Request>, want: Want, mode: Mode, version: VersionRule };
     Request { key: ObjectKey, headers: Headers, client: Option<IpAddr> };
     Holding { length: Option<u64>, chunk_size: u64, chunks: Vec<Range<u32>> };
-    Failure { kind: FailureKind, detail: String };
+    Failure { kind: FailureKind, detail: String } + later { retry_after } => Part::Failure;
     SentMeta { meta: Box<ObjectMeta>, sent_ms: u64 };
     SmallCopy { meta: SentMeta, checksum: Checksum, bytes: Option<Bytes> };
 }
@@ -79,7 +79,7 @@ structs! {
     ObjectMeta {
         key: ObjectKey, version: Version, status: u16, headers: Headers, length: Option<u64>,
         variant: Option<[u8; 16]>, freshness: Freshness, purge_vector: PurgeVector, verification: Verification,
-    } => Part::Meta;
+    } + later { is_from_head } => Part::Meta;
     Version { id: [u8; 16], resumable: bool };
     Freshness {
         requested_ms: u64, initial_age: u32, lifetime: u32, while_revalidating: u32, if_error: u32,

@@ -99,8 +99,9 @@ pub(super) fn report(membership: &Membership) -> ClusterReport {
 }
 
 pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<Json<Location>, Refusal> {
-    let (site, membership) = (admin.site(object.site.as_deref())?, &admin.node.membership);
-    let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&object.path))?, membership.view());
+    let ((site, path), membership) =
+        (admin.resolve(object.site.as_deref(), None, &object.path)?, &admin.node.membership);
+    let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&path))?, membership.view());
     let placement = site.naming.placement(&key);
     let owners: Vec<_> = view.owners(&placement).collect();
     let mut location =

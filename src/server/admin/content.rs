@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use actix_web::{
+    HttpRequest,
     http::StatusCode,
     web::{Data, Json},
 };
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, Order, Refusal, key_of};
 use crate::{
-    cluster::PurgeReport,
+    cluster::{PurgeReport, holdings},
     fill::{Permission, Query},
     object::{Failure, Request, Target, Want},
     read::Delivery,
@@ -40,44 +41,51 @@ pub struct Warmed {
     pub bytes: u64,
 }
 
-pub(super) async fn purge(admin: Data<Admin>, order: Order) -> Result<Json<PurgeReport>, Refusal> {
+pub(super) async fn purge(
+    admin: Data<Admin>,
+    request: HttpRequest,
+    order: Order,
+) -> Result<Json<PurgeReport>, Refusal> {
     let order: PurgeOrder = order.json()?;
-    let site = admin.site(order.site.as_deref())?;
-    // Clients send other letters than ASCII both raw and encoded.
-    let spellings = |path: &str, target: fn(_) -> Target| {
-        let raw = (!path.is_ascii()).then(|| key_of(&site, path));
-        raw.into_iter().chain([key_of(&site, &as_browsers_spell(path))]).map(|key| key.map(target)).collect()
+    let (written, is_prefix) = match (order.path, order.prefix) {
+        (Some(path), None) => (path, false),
+        (None, Some(prefix)) => (prefix, true),
+        _ => return Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
     };
-    let targets: Result<Vec<_>, _> = match (order.path, order.prefix, &site.kind) {
-        (Some(path), None, _) => spellings(&path, Target::Object),
+    let (site, path) = admin.resolve(order.site.as_deref(), None, &written)?;
+    // A member of protocol 1 purges only the spellings that it is given.
+    let spellings = |target: fn(_) -> Target| {
+        let raw = (!path.is_ascii()).then(|| key_of(&site, &path));
+        let keys = raw.into_iter().chain([key_of(&site, &as_browsers_spell(&path))]);
+        keys.map(|key| key.map(target)).collect::<Result<Vec<_>, _>>()
+    };
+    let targets = match &site.kind {
+        _ if !is_prefix => spellings(Target::Object)?,
         // Without its fragment it would cover more than was meant.
-        (None, Some(prefix), _) if prefix.contains('#') => {
-            Err(Refusal::bad_request("a prefix cannot have a fragment (#)"))
-        }
-        (None, Some(prefix), Kind::Http(_)) => spellings(&prefix, Target::Prefix),
-        (None, Some(prefix), _) if prefix == "/" => Ok(vec![Target::Space(site.space.clone())]),
-        (None, Some(_), _) => Err(Refusal::bad_request("this kind of site has only the prefix \"/\", for everything")),
-        _ => Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
+        _ if path.contains('#') => return Err(Refusal::bad_request("a prefix cannot have a fragment (#)")),
+        Kind::Http(_) => spellings(Target::Prefix)?,
+        _ if path == "/" => vec![Target::Space(site.space.clone())],
+        _ => return Err(Refusal::bad_request("this kind of site has only the prefix \"/\", for everything")),
     };
-    let targets = targets?;
+    let held_by = match targets.last() {
+        Some(Target::Object(key)) if request.query_string() == "held_by" => {
+            let is_held_here = admin.node.fills.holds(&site.backend, key).await;
+            Some(
+                holdings::holders(&admin.node.membership.view(), (admin.node.membership.key(), is_held_here), key)
+                    .await,
+            )
+        }
+        _ => None,
+    };
     tracing::info!("purging {targets:?}");
-    admin.purge(targets).await.map(Json)
+    Ok(Json(PurgeReport { held_by, ..admin.purge(targets).await? }))
 }
 
 /// Reads one object as a client would, and answers when it is all there.
 pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed>, Refusal> {
     let order: WarmOrder = order.json()?;
-    let path = as_browsers_spell(&order.path);
-    let site = match (&order.site, &order.host) {
-        (None, Some(host)) => {
-            let routed = admin.node.sites.load().route(host, path.split('?').next().unwrap_or(&path)).cloned();
-            routed.ok_or_else(|| {
-                Refusal::new(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"))
-            })?
-        }
-        (site, _) => admin.site(site.as_deref())?,
-    };
-    let request = Arc::new(Request::internal(key_of(&site, &path)?));
+    let (site, path) = admin.resolve(order.site.as_deref(), order.host.as_deref(), &order.path)?;
+    let request = Arc::new(Request::internal(key_of(&site, &as_browsers_spell(&path))?));
 
     let failed = |failure: Failure| Refusal::new(StatusCode::BAD_GATEWAY, failure.detail);
     let cursor = admin
@@ -87,7 +95,7 @@ pub(super) async fn warm(admin: Data<Admin>, order: Order) -> Result<Json<Warmed
         .await
         .map_err(failed)?;
     let mut cursor = match cursor {
-        Some(cursor) if cursor.meta().status != 200 => {
+        Some(cursor) if !(200..300).contains(&cursor.meta().status) => {
             return Err(Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin answered {}", cursor.meta().status)));
         }
         Some(cursor) if !cursor.is_uncacheable() => cursor,

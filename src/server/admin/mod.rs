@@ -24,7 +24,7 @@ pub use cluster::{Holder, Location};
 pub use content::{PurgeOrder, WarmOrder, Warmed};
 pub use operator::{BucketsOrder, WorkerOrder};
 use order::Order;
-pub use overview::Overview;
+pub use overview::{OriginReport, Overview};
 use refusal::Refusal;
 pub use tiles::{SeedOrder, Seeded};
 pub use token::{digest_of, sign};
@@ -41,6 +41,7 @@ use crate::{
     site::{Kind, Registry, Site, tiles::Seeder},
     store::Store,
     telemetry::Metrics,
+    text,
 };
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -75,6 +76,17 @@ impl Admin {
         let unrecorded =
             |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
         self.node.purger.purge(targets).await.map_err(unrecorded)
+    }
+
+    /// The site and the path of what an operator has written. A URL's host chooses the site, if none is named.
+    fn resolve(&self, site: Option<&str>, host: Option<&str>, written: &str) -> Result<(Arc<Site>, String), Refusal> {
+        let (host, path) =
+            text::split_url(written).map_or((host, written.to_owned()), |(host, path)| (Some(host), path));
+        let (None, Some(host)) = (site, host) else { return Ok((self.site(site)?, path)) };
+        let sent = text::as_browsers_spell(&path);
+        let routed = self.node.sites.load().route(host, sent.split('?').next().unwrap_or(&sent)).cloned();
+        let nowhere = || Refusal::new(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"));
+        Ok((routed.ok_or_else(nowhere)?, path))
     }
 
     /// The site of that name; or the only one, if none is named.

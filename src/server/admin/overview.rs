@@ -80,6 +80,9 @@ pub struct OriginReport {
     pub eligible: bool,
     /// The mean of the last ten; absent before the first.
     pub response_ms: Option<f64>,
+    /// Why it failed last, whether or not it has recovered.
+    #[serde(default)]
+    pub last_failure: Option<String>,
 }
 
 pub(super) async fn page() -> HttpResponse {
@@ -145,6 +148,7 @@ pub(super) fn origins(sites: &Sites) -> Vec<OriginReport> {
             site: site.name.clone(),
             url: origin.url.to_string(),
             standing: standing.name().into(),
+            last_failure: origin.last_failure(),
             eligible: standing.is_eligible(),
             response_ms: Some(origin.mean_response_time().as_micros() as f64 / 1000.0).filter(|&mean| mean > 0.0),
         }));

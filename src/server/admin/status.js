@@ -10,7 +10,8 @@
  *   origin_bytes: number}} Sample
  * @typedef {{name: string, used: number, size: number, chunks: number, policy: string, failing: boolean,
  *   evictions: number, skipped_writes: number, damaged_chunks: number}} Zone
- * @typedef {{site: string, url: string, standing: string, eligible: boolean, response_ms: ?number}} Origin
+ * @typedef {{site: string, url: string, standing: string, eligible: boolean, response_ms: ?number,
+ *   last_failure: ?string}} Origin
  * @typedef {{site: string, object: string, state: string, from: string, length: ?number, bytes: ?number[],
  *   waiting: number, age_ms: number}} Run
  * @typedef {{node: ThisNode, members: Member[], problems: string[], traffic: Sample[],
@@ -357,6 +358,8 @@ const setbacks = /** @type {Map<string, number>} */ (new Map());
 const originId = ({ site, url }) => `${site} ${url}`;
 /** @type {(origin: Origin) => boolean} */
 const isShaky = (origin) => origin.standing !== "vetted" && setbacks.has(originId(origin));
+/** @type {(origin: Origin) => string} */
+const cause = (origin) => origin.last_failure ?? "no probe has reached it yet";
 
 /** @param {Origin[]} origins */
 function noteSetbacks(origins) {
@@ -372,7 +375,7 @@ function originsPanel({ origins }) {
     return origin.standing === "vetted" ? badge("good", "vetted") : badge("idle", "not vetted");
   };
   const rows = origins.map((origin) => [
-    [html("code", {}, origin.url), note(origin.site)],
+    [html("code", {}, origin.url), note(origin.site), ...(isShaky(origin) ? [note(cause(origin))] : [])],
     [latency(origin.response_ms)],
     [standing(origin)],
   ]);
@@ -412,11 +415,12 @@ function findings({ node, members, problems, traffic, sites, zones, origins }) {
   }
   for (const { name } of sites) {
     const all = origins.filter(({ site }) => site === name);
-    const failing = all.filter(isShaky).map(({ url }) => url);
+    const failing = all.filter(isShaky);
     if (all.length && all.every(({ eligible }) => !eligible)) {
-      add("bad", `No origin of ${name} is usable.`, `Misses may fail. Check ${all[0].url} from this node.`);
+      add("bad", `No origin of ${name} is usable.`, `Misses may fail. ${all[0].url}: ${cause(all[0])}.`);
     } else if (failing.length) {
-      add("warn", `${subject(failing)} failing for ${name}.`, "Check the origin's log and the route to it.");
+      const urls = failing.map(({ url }) => url);
+      add("warn", `${subject(urls)} failing for ${name}.`, `${urls[0]}: ${cause(failing[0])}.`);
     }
   }
   if (suspect.length) add("warn", `${subject(suspect)} missing pings.`, "If it lasts, check load and packet loss.");

@@ -16,17 +16,19 @@ use super::{
 };
 use crate::{
     fill::{Permission, Query},
-    object::{Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
+    object::{CacheResult, Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
     read::{Cursor, Delivery, Piece},
+    site::Kind,
     system,
     telemetry::Metrics,
+    upstream::{Timing, freshness::Exchange},
 };
 
 /// How often an object that changes before its first byte is out is opened again.
 const MAX_REOPENINGS: u32 = 2;
 
 /// A range of an object of unknown length waits this long, or for this many bytes, for the end.
-/// After that the client gets the whole object.
+/// After that the client gets the whole object, as it does at once if that is what its range asks for.
 const LENGTH_TIMEOUT: Duration = Duration::from_secs(10);
 const LENGTH_LIMIT: u64 = 256 << 20;
 
@@ -75,7 +77,7 @@ pub async fn respond(
         let meta = cursor.meta();
         if meta.length.is_none()
             && meta.status == 200
-            && !wants.is_empty()
+            && !matches!(wants[..], [] | [Want::From(0)])
             && !cursor.is_uncacheable()
             && first_outcome.is_none()
         {
@@ -111,11 +113,12 @@ async fn answer(
     rules: &impl ReplyRules,
 ) -> Result<Option<Response>, Failure> {
     let meta = cursor.meta().clone();
-    let must_decode = gunzip::is_needed(incoming.headers, &meta.headers)?;
+    let must_decode = gunzip::is_needed(incoming.headers, &meta.headers);
     // An uncacheable reply can be read only once and forwards, so it has at most one range.
     let wants = if must_decode || cursor.is_uncacheable() && wants.len() > 1 { &[] } else { wants };
     let plan = rules.plan(incoming.headers, wants, &meta);
-    let has_field = |name: &[u8]| rules.has_field(&meta, name);
+    let is_as_stored = plan == Plan::Whole && !must_decode;
+    let has_field = |name: &[u8]| rules.has_field(&meta, name) && (is_as_stored || !Headers::is_checksum(name));
     let first = match &plan {
         Plan::Whole if incoming.method != Method::HEAD => Want::Whole.of(&meta),
         Plan::Ranges(ranges) => ranges[0].clone(),
@@ -155,20 +158,41 @@ async fn answer(
             response.set("content-range", content_range(&first, &meta));
             response
         }
-        Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges),
+        Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges, has_field),
     };
     gunzip::describe(&mut response, &meta.headers, must_decode);
-    reply::add_outcome(&mut response, outcome, Some(&meta));
+    reply::add_outcome(&mut response, outcome, Some(&meta), why_unstored(incoming, &meta, outcome));
     rules.finish(&mut response, &meta);
     metrics.note_reply(outcome.result, incoming.arrival.began.elapsed());
     Ok(Some(response))
+}
+
+/// It is worked out again from the metadata, so that a node which only relays the reply can tell too.
+fn why_unstored(incoming: &Incoming<'_>, meta: &ObjectMeta, outcome: Outcome) -> Option<&'static str> {
+    let too_large = (!incoming.site.backend.zone().admits(meta)).then_some("too-large");
+    match (&incoming.site.kind, outcome.result) {
+        (Kind::Http(source), CacheResult::Pass) => {
+            let timing =
+                Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
+            let exchange = Exchange { request: incoming.headers, status: meta.status, reply: &meta.headers, timing };
+            let refusal = exchange.freshness(&source.settings.lifetimes).err();
+            refusal.map(|refusal| refusal.reason).or(too_large).or(Some("not-stored"))
+        }
+        (_, CacheResult::Miss | CacheResult::Pending) => too_large,
+        _ => None,
+    }
 }
 
 fn content_range(range: &Range<u64>, meta: &ObjectMeta) -> String {
     format!("bytes {}-{}/{}", range.start, range.end - 1, meta.length.unwrap_or(0))
 }
 
-fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> Response {
+fn multipart(
+    incoming: &Incoming<'_>,
+    cursor: Cursor,
+    ranges: &[Range<u64>],
+    has_field: impl Fn(&[u8]) -> bool,
+) -> Response {
     let meta = cursor.meta().clone();
     let boundary = format!("{:032x}", fastrand::u128(..));
     let content_type =
@@ -184,7 +208,7 @@ fn multipart(incoming: &Incoming<'_>, cursor: Cursor, ranges: &[Range<u64>]) -> 
     let length = texts.map(|text| text.len() as u64).chain(ranges.iter().map(|range| range.end - range.start)).sum();
 
     let mut response =
-        reply::of_object(206, &meta, |_| true, Body::of_pieces(incoming, Some(length), parts.into_stream().boxed()));
+        reply::of_object(206, &meta, has_field, Body::of_pieces(incoming, Some(length), parts.into_stream().boxed()));
     response.set("content-type", format!("multipart/byteranges; boundary={boundary}"));
     response
 }

@@ -9,33 +9,33 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::response::Response;
 use crate::{
     object::{Failure, FailureKind, Headers},
-    upstream::Body,
+    upstream::{Body, directives::Directives},
 };
 
 /// Decoded at one go. Gzip expands a thousandfold at most, which bounds each piece.
 const STEP: usize = 1024;
 
-/// Whether `reply` must be decoded for `request`. Fails for an encoding that cannot be.
-pub fn is_needed(request: &Headers, reply: &Headers) -> Result<bool, Failure> {
-    let Some(encoding) = reply.get("content-encoding").map(str::to_ascii_lowercase) else { return Ok(false) };
-    let is_accepted = request.list("accept-encoding").any(|member| {
+/// Whether `reply` is to be decoded for `request`. Any other encoding goes out as the origin sent it.
+pub fn is_needed(request: &Headers, reply: &Headers) -> bool {
+    let is_accepted = |member: &[u8]| {
         let member = String::from_utf8_lossy(member).to_ascii_lowercase().replace(' ', "");
         let (name, quality) = member.split_once(";q=").unwrap_or((&member, "1"));
-        (name == encoding || name == "*") && quality.parse::<f32>().is_ok_and(|quality| quality > 0.0)
-    });
-    match &*encoding {
-        _ if is_accepted => Ok(false),
-        "gzip" | "x-gzip" => Ok(true),
-        "br" | "zstd" | "deflate" | "compress" => {
-            Err(Failure::new(FailureKind::BadReply, format!("the origin compressed its reply with {encoding} unasked")))
-        }
-        _ => Ok(false),
-    }
+        matches!(name, "gzip" | "x-gzip" | "*") && quality.parse::<f32>().is_ok_and(|quality| quality > 0.0)
+    };
+    may_be_decoded(reply)
+        && !request.list("accept-encoding").any(is_accepted)
+        && !Directives::general(request).no_transform
+}
+
+fn may_be_decoded(reply: &Headers) -> bool {
+    let is_gzip = |name: &[u8]| name.eq_ignore_ascii_case(b"gzip") || name.eq_ignore_ascii_case(b"x-gzip");
+    let mut encodings = reply.list("content-encoding");
+    encodings.next().is_some_and(is_gzip) && encodings.next().is_none() && !Directives::general(reply).no_transform
 }
 
 /// Says in the headers that the reply depends on `Accept-Encoding`, and whether it was decoded.
 pub fn describe(response: &mut Response, stored: &Headers, is_decoded: bool) {
-    if !stored.get("content-encoding").is_some_and(|encoding| encoding.to_ascii_lowercase().ends_with("gzip")) {
+    if !may_be_decoded(stored) {
         return;
     }
     response.append("vary", "Accept-Encoding");

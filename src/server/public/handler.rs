@@ -23,6 +23,9 @@ const NOT_FORWARDED: [&str; 8] = [
     "accept-encoding",
 ];
 
+/// Some origins take these for `Range`, and only they know what they make of them.
+const OTHER_RANGES: [&str; 2] = ["x-ms-range", "request-range"];
+
 /// A request that has been through this many Ringside nodes is going round in a circle.
 const MAX_HOPS: usize = 8;
 
@@ -145,7 +148,7 @@ pub async fn respond(
         return reply::text(StatusCode::BAD_REQUEST, "expected a path that begins with /");
     }
     let authority = head.authority();
-    let host = without_port(authority.rsplit('@').next().unwrap_or(authority));
+    let host = crate::text::host_of(authority);
     let site = front.node.sites.load().route(host, head.path()).cloned();
     // Without the section, the path is an http site's origin's like any other.
     if front.node.family.settings.is_some() && method == Method::GET && target == "/api/v1/family" {
@@ -172,6 +175,7 @@ async fn proxy(incoming: &Incoming<'_>, source: &HttpSource, upload: Option<Uplo
         return Ok(preflight);
     }
     if matches!(*incoming.method, Method::GET | Method::HEAD)
+        && !OTHER_RANGES.iter().any(|name| incoming.headers.contains(name))
         && let Some(request) = incoming.request(&NOT_FORWARDED)
         && let Some(response) = cached::respond(incoming, request, &cached::PlainHttp).await?
     {
@@ -189,12 +193,4 @@ pub async fn family(front: &Front, site: Option<&Site>) -> Response {
     response.set("access-control-allow-origin", "*");
     response.set("timing-allow-origin", "*");
     response
-}
-
-fn without_port(host: &str) -> &str {
-    let bare = host
-        .rsplit_once(':')
-        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
-        .map_or(host, |(bare, _)| bare);
-    bare.strip_suffix('.').unwrap_or(bare)
 }

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{Certificates, Front, accept::Opening};
-use crate::{config::Listen, server::listen};
+use crate::{config::Listen, server::listen, telemetry::access_log::AccessLog};
 
 /// Earlier openings whose last transfers have yet to end.
 const MAX_DRAINING: usize = 16;
@@ -82,9 +82,8 @@ impl Listeners {
         self.front.admission.open()
     }
 
-    /// Blocks, briefly.
-    pub fn flush_access_log(&self) {
-        self.front.access_log.iter().for_each(|log| log.flush());
+    pub fn access_log(&self) -> Option<&AccessLog> {
+        self.front.access_log.as_ref()
     }
 
     pub fn are_open(&self) -> bool {

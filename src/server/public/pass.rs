@@ -25,9 +25,9 @@ pub async fn respond(
     let upload = upload.or_else(empty).filter(|_| !is_read);
 
     let passed = Passed { method: incoming.method.to_string(), target: incoming.target.to_owned(), request, upload };
-    let PassedReply { status, headers, length, body, shareable } = source.pass(passed).await?;
+    let PassedReply { status, headers, length, body, refusal } = source.pass(passed).await?;
 
-    if is_read && shareable {
+    if is_read && refusal.is_none() {
         node.fills.end_hit_for_pass(&key);
     }
     if !incoming.method.is_safe() && status < 400 {
@@ -49,7 +49,9 @@ pub async fn respond(
         _ => Body::streamed(incoming, length, body.inspect_ok(move |piece| sent.inc_by(piece.len() as u64)).boxed()),
     };
     let mut response = reply::with_headers(status, &headers, |_| true, body);
-    reply::add_outcome(&mut response, Outcome { result: CacheResult::Pass, tier: Tier::Origin, kept: false }, None);
+    let reason = if is_read { refusal.map_or("request", |refusal| refusal.reason) } else { "method" };
+    let outcome = Outcome { result: CacheResult::Pass, tier: Tier::Origin, kept: false };
+    reply::add_outcome(&mut response, outcome, None, Some(reason));
     metrics.note_reply(CacheResult::Pass, incoming.arrival.began.elapsed());
     Ok(response)
 }

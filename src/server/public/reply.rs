@@ -42,8 +42,10 @@ pub fn json_failure(failure: &Failure) -> Response {
 
 pub fn failure(failure: &Failure) -> Response {
     let mut response = text(status(failure.http_status()), failure);
-    if failure.kind == FailureKind::Overloaded {
-        response.set("retry-after", "1");
+    match (failure.kind, failure.retry_after) {
+        (FailureKind::Overloaded, _) => response.set("retry-after", "1"),
+        (FailureKind::Changed, _) | (_, None) => {}
+        (_, Some(seconds)) => response.set_number("retry-after", seconds.into()),
     }
     response
 }
@@ -71,8 +73,13 @@ pub fn not_modified(meta: &ObjectMeta) -> Response {
     with_headers(304, &meta.headers, |name| IN_NOT_MODIFIED.contains(&name), Body::Absent(None))
 }
 
-/// Says where the first chunk came from, and how old the object is.
-pub fn add_outcome(response: &mut Response, Outcome { result, tier, kept }: Outcome, meta: Option<&ObjectMeta>) {
+/// Says where the first chunk came from, how old the object is, and why it is not stored.
+pub fn add_outcome(
+    response: &mut Response,
+    Outcome { result, tier, kept }: Outcome,
+    meta: Option<&ObjectMeta>,
+    unstored: Option<&str>,
+) {
     macro_rules! with_tier {
         ($parameters:literal) => {
             match tier {
@@ -93,29 +100,37 @@ pub fn add_outcome(response: &mut Response, Outcome { result, tier, kept }: Outc
     };
     response.set("x-cache", x_cache);
     response.set("x-data-source", if kept { "local" } else { "external" });
-    response.append("cache-status", cache_status);
+    match unstored {
+        Some(reason) => response.append("cache-status", format!("{cache_status}; reason={reason}")),
+        None => response.append("cache-status", cache_status),
+    }
     if let Some(meta) = meta.filter(|_| result != CacheResult::Pass) {
         response.set_number("age", meta.freshness.age(clock::unix_millis()));
     }
 }
 
 /// The value for `Access-Control-Allow-Origin`, if the site allows this request's origin.
-fn allowed_origin(incoming: &Incoming<'_>) -> Option<String> {
-    let allowed = &incoming.site.settings.cors_origins;
+fn allowed_origin<'a>(incoming: &Incoming<'a>) -> Option<&'a str> {
+    let allowed = incoming.site.settings.cors_origins();
     if allowed.iter().any(|origin| origin == "*") {
-        return Some("*".into());
+        return Some("*");
     }
-    allowed
-        .iter()
-        .map(|origin| origin.trim_end_matches('/'))
-        .find(|origin| incoming.headers.get("origin") == Some(origin))
-        .map(str::to_owned)
+    let origin = incoming.headers.get("origin")?;
+    let is_name =
+        |name: &str| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
+    let fits = |pattern: &String| match pattern.trim_end_matches('/').split_once('*') {
+        Some((scheme, domain)) => {
+            origin.strip_prefix(scheme).and_then(|host| host.strip_suffix(domain)).is_some_and(is_name)
+        }
+        None => pattern.trim_end_matches('/') == origin,
+    };
+    allowed.iter().any(fits).then_some(origin)
 }
 
 /// The answer to a CORS preflight, if this is one and the site has CORS settings of its own.
 pub fn preflight(incoming: &Incoming<'_>) -> Option<Response> {
     let asked = |name| incoming.headers.get(name);
-    if incoming.method != Method::OPTIONS || incoming.site.settings.cors_origins.is_empty() {
+    if incoming.method != Method::OPTIONS || incoming.site.settings.cors_origins().is_empty() {
         return None;
     }
     let mut response = Response::new(StatusCode::NO_CONTENT, Body::Absent(None));
@@ -130,10 +145,10 @@ pub fn preflight(incoming: &Incoming<'_>) -> Option<Response> {
 
 pub fn add_site_headers(response: &mut Response, incoming: &Incoming<'_>) {
     let settings = &incoming.site.settings;
-    if !settings.cors_origins.is_empty() {
+    if !settings.cors_origins().is_empty() {
         response.remove("access-control-allow-origin");
         let allowed = allowed_origin(incoming);
-        if allowed.as_deref() != Some("*") {
+        if allowed != Some("*") {
             response.append("vary", "Origin");
         }
         if let Some(origin) = allowed {

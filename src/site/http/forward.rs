@@ -1,20 +1,17 @@
-//! Puts one request to a site's origins: choice, forwarded headers, redirects and failover.
+//! Puts one request to a site's origins: their choice, and the fields that are forwarded.
 
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
-use url::Url;
 
 use super::HttpSource;
 use crate::{
     object::{Failure, FailureKind, Headers, Request},
     upstream::{
-        NoReply, Response, Upload,
+        NoReply, Read, Response, Upload,
         origins::{MAX_ORIGINS_TRIED, Origin, OriginId},
     },
 };
-
-const MAX_REDIRECTS: usize = 5;
 
 /// Fields in which an origin may believe a proxy, so a client must not be able to set them.
 const UNTRUSTED: [&str; 12] = [
@@ -60,7 +57,7 @@ impl<'a> Forwarder<'a> {
         if !target.starts_with('/') || confined && climbs(target) {
             return Err(Failure::new(FailureKind::Status(400), "the path must begin with / and may not climb with .."));
         }
-        let object = u64::from_be_bytes(blake3::hash(request.key.as_bytes()).as_bytes().as_chunks().0[0]);
+        let object = request.key.digest().short().swap_bytes();
         Ok(Self { source, request, target, object, tried: Vec::new(), avoid })
     }
 
@@ -88,44 +85,22 @@ impl<'a> Forwarder<'a> {
         added: &Headers,
         upload: Option<Upload>,
     ) -> Result<Received, NoReply> {
-        let HttpSource { common, metrics, client, .. } = self.source;
-        let no_reply = |failure, sent| NoReply { failure, event: None, sent };
+        let HttpSource { common, metrics, client, rules, .. } = self.source;
         let connection = match upload {
             // An upload moves at its client's pace, and must not use up the origin's share.
             Some(_) => None,
-            None => Some(origin.connection(common.origin_timeout.0).await.map_err(|busy| no_reply(busy, false))?),
+            None => Some(origin.connection(common.origin_timeout.0).await.map_err(|busy| NoReply::new(busy, false))?),
         };
-        let is_read = matches!(method, "GET" | "HEAD") && upload.is_none();
-        let mut headers = self.forwarded_headers().updated_by(added);
-        let (mut url, mut redirects) = (format!("{}{}", origin.url, self.target), 0);
-        loop {
+        let (url, headers) = (format!("{}{}", origin.url, self.target), self.forwarded_headers().updated_by(added));
+        let mut response = if matches!(method, "GET" | "HEAD") && upload.is_none() {
+            let read = Read { origin, method, url, headers, object: self.object };
+            rules.read(client, read, metrics).await.map_err(|failure| NoReply::new(failure, true))?
+        } else {
             metrics.origin_requests.inc();
-            let mut response = if is_read {
-                client
-                    .read(origin, method, &url, &headers, self.object)
-                    .await
-                    .map_err(|failure| no_reply(failure, true))?
-            } else {
-                let response = client.send(method, &url, &headers, upload.clone(), self.object).await;
-                response.inspect_err(|error| error.event.into_iter().for_each(|event| origin.record(event)))?
-            };
-            match self.redirect(&url, &response).filter(|_| is_read) {
-                Some(_) if redirects == MAX_REDIRECTS => {
-                    let failure = Failure::new(FailureKind::BadReply, "the origin redirects too many times");
-                    return Err(no_reply(failure, true));
-                }
-                Some(next) => {
-                    if next.origin() != origin.url.0.origin() {
-                        headers = headers.end_to_end(&["host", "authorization", "cookie"]);
-                    }
-                    (url, redirects) = (next.into(), redirects + 1);
-                }
-                None => {
-                    localise_location(&mut response.headers, origin);
-                    return Ok(Received { response, connection });
-                }
-            }
-        }
+            client.send(method, &url, &headers, upload, self.object).await.inspect_err(|none| none.record(origin))?
+        };
+        localise_location(&mut response.headers, origin);
+        Ok(Received { response, connection })
     }
 
     fn forwarded_headers(&self) -> Headers {
@@ -143,15 +118,6 @@ impl<'a> Forwarder<'a> {
             .chain([("via", "1.1 ringside")]);
         let theirs = self.request.headers.end_to_end(&UNTRUSTED);
         theirs.iter().chain(own.map(|(name, value)| (name.as_bytes(), value.as_bytes()))).collect()
-    }
-
-    /// Where a redirect leads, if it is to be followed: only ever to a host that the config names.
-    fn redirect(&self, from: &str, response: &Response) -> Option<Url> {
-        let settings = &self.source.settings;
-        let location = response.redirect().filter(|_| settings.follow_redirects)?;
-        let next = Url::parse(from).ok()?.join(location).ok()?;
-        let mut named = settings.pool.origins.iter().chain(&settings.redirect_origins);
-        named.any(|url| url.0.origin() == next.origin() && next.path().starts_with(url.0.path())).then_some(next)
     }
 }
 

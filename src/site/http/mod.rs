@@ -1,13 +1,15 @@
 //! The `http` kind of site: any HTTP origin, cached by RFC 9111.
 
+mod continuation;
 mod fetch;
 mod forward;
+mod quirks;
 
 use std::sync::Arc;
 
 use forward::{Forwarder, Received};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
-use tokio::time::Instant;
+use quirks::Quirks;
 
 use super::{Passed, PassedReply, Source};
 use crate::{
@@ -15,8 +17,9 @@ use crate::{
     object::{Failure, FailureKind, Headers},
     telemetry::Metrics,
     upstream::{
-        Answer, Client, Tcp, Upstream, UpstreamRequest, freshness,
-        origins::{Event, Origin, Origins},
+        Answer, Client, ReadRules, Response, Tcp, Upstream, UpstreamRequest, freshness,
+        judge::{Conduct, restricted},
+        origins::{Origin, Origins},
         transport::Transport,
     },
 };
@@ -28,6 +31,8 @@ pub struct HttpSource {
     pub settings: HttpSiteSettings,
     origins: Origins,
     client: Client,
+    rules: ReadRules,
+    quirks: Quirks,
     metrics: Arc<Metrics>,
 }
 
@@ -39,7 +44,7 @@ impl HttpSource {
         previous: Option<&Origins>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
-        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.redirect_origins))
+        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
             .map_err(|error| ConfigError::at(&format!("sites.{name}.origin_ca_file"), error))?;
         Ok(Self::over(Arc::new(tcp), common, settings, previous, metrics))
     }
@@ -57,6 +62,8 @@ impl HttpSource {
             settings: settings.clone(),
             origins: Origins::new(common, &settings.pool, settings.probe_path.is_some(), previous),
             client: Client::over(transport, common),
+            rules: ReadRules::new(&settings.replies, settings.pool.origins.iter().map(|url| url.0.clone())),
+            quirks: Quirks::default(),
             metrics,
         }
     }
@@ -64,42 +71,47 @@ impl HttpSource {
     /// Forwards a request that the cache has no part in.
     pub async fn pass(&self, Passed { method, target, request, upload }: Passed) -> Result<PassedReply, Failure> {
         let mut forwarder = Forwarder::new(self, &request, &target, None)?;
-        let mut failure = Failure::new(FailureKind::Unreachable, "no origin is eligible");
+        let mut best = Err(Failure::new(FailureKind::Unreachable, "no origin is eligible"));
+        // Only a request that changes nothing may be seen by two origins.
+        let may_repeat = matches!(&*method, "GET" | "HEAD") && upload.is_none();
         while let Some(origin) = forwarder.next_origin() {
             match forwarder.send(&origin, &method, &Headers::default(), upload.clone()).await {
                 Ok(Received { response, .. }) => {
-                    let status = if response.status == 206 { 200 } else { response.status };
-                    let exchange = freshness::Exchange {
-                        request: &request.headers,
-                        status,
-                        reply: &response.headers,
-                        timing: response.timing,
-                    };
-                    return Ok(PassedReply {
-                        shareable: exchange.freshness(&self.settings.lifetimes).is_ok(),
-                        status: response.status,
-                        headers: response.headers.end_to_end(&["content-length"]),
-                        length: response.length,
-                        body: self.client.stream(response.body, origin, forwarder.object(), None, &self.metrics),
-                    });
+                    let reply = self.passed(response, &request.headers, origin, forwarder.object());
+                    if !may_repeat || !Failure::is_passing_status(reply.status) && reply.status != 404 {
+                        return Ok(reply);
+                    }
+                    // A mirror that is busy may have what another lacks.
+                    if reply.status != 404 || best.is_err() {
+                        best = Ok(reply);
+                    }
                 }
-                // Only a request that changes nothing may be seen by two origins.
-                Err(no_reply) if no_reply.sent && !(matches!(&*method, "GET" | "HEAD") && upload.is_none()) => {
-                    return Err(no_reply.failure);
-                }
-                Err(no_reply) => failure = no_reply.failure,
+                Err(no_reply) if no_reply.sent && !may_repeat => return Err(no_reply.failure),
+                Err(no_reply) => best = best.or(Err(no_reply.failure)),
             }
         }
-        Err(failure)
+        best
+    }
+
+    fn passed(&self, response: Response, request: &Headers, origin: Arc<Origin>, object: u64) -> PassedReply {
+        let Response { status, length, timing, .. } = response;
+        // These answer the client's range or condition, and say what the object's own reply would.
+        let (whole, lifetimes) = (if matches!(status, 206 | 304) { 200 } else { status }, &self.settings.lifetimes);
+        let headers = restricted(response.headers.clone(), whole, response.head(), request, lifetimes);
+        let refusal =
+            freshness::Exchange { request, status: whole, reply: &headers, timing }.freshness(lifetimes).err();
+        let body = if Failure::is_passing_status(status) {
+            Conduct::Failed.record(&origin, object, format_args!("it answered {status}"));
+            self.client.stream_unjudged(response.body, origin, object, &self.metrics)
+        } else {
+            self.client.stream(response.body, origin, object, None, &self.metrics)
+        };
+        PassedReply { status, headers: headers.end_to_end(&["content-length"]), length, body, refusal }
     }
 
     async fn probe(&self, origin: Arc<Origin>, path: &str) {
         let headers = self.settings.origin_host.iter().map(|host| ("host", host)).collect();
-        let began = Instant::now();
-        origin.record(match self.client.send("GET", &format!("{}{path}", origin.url), &headers, None, 0).await {
-            Ok(response) if response.status < 400 => Event::Checked(began.elapsed()),
-            _ => Event::Unreachable,
-        });
+        self.client.probe(&origin, &format!("{}{path}", origin.url), &headers, 400).await;
     }
 }
 

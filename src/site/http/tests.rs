@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use tokio::time::Instant;
 
 use super::*;
 use crate::{
@@ -60,7 +61,7 @@ async fn get(source: &Arc<HttpSource>, want: Want) -> Reply {
 async fn a_dead_origin_is_suspended_by_the_runtimes_clock_and_its_mirror_answers() {
     let source = mirrors(|request| {
         let is_dead = request.url == "https://a.test/a";
-        async move { if is_dead { Err(TransportError::NotConnected("refused")) } else { ok(5, "hello") } }.boxed()
+        async move { if is_dead { Err(TransportError::NotConnected("refused", String::new())) } else { ok(5, "hello") } }.boxed()
     });
     let (reply, origins) = (get(&source, Want::Whole).await, source.origins.all());
     assert_eq!((reply.origin, reply.result), (Some(origins[1].id), CacheResult::Miss));

@@ -67,6 +67,7 @@ impl Asset {
             freshness: Freshness { lifetime: u32::MAX, public: true, ..timing.dated() },
             purge_vector,
             verification: Verification::Pending(Box::new(hash)),
+            is_from_head: false,
         })
     }
 
@@ -97,6 +98,8 @@ impl Asset {
             Some("text/xml") => "application/xml",
             // HTML and shell scripts.
             Some(text) if text.starts_with("text/") => subtitle.unwrap_or("text/plain"),
+            // New brands of MP4 appear faster than any list of them grows.
+            None if first_bytes.get(4..8) == Some(b"ftyp") => "video/mp4",
             sniffed => sniffed.or(subtitle).unwrap_or("application/octet-stream"),
         }
     }

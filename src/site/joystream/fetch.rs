@@ -46,7 +46,7 @@ pub async fn fetch(source: Arc<Joystream>, fetch: UpstreamRequest) -> Result<Ans
             Err(latest) => failure = Some(latest),
         }
     }
-    let Failure { kind, detail } =
+    let Failure { kind, detail, .. } =
         failure.unwrap_or_else(|| Failure::new(FailureKind::BadReply, "none that may be asked is listed for it"));
     let otherwise = Failure::new(kind, format!("no storage node has sent the object: {detail}"));
     Err(source.disputes.give_up(id).unwrap_or(otherwise))

@@ -12,7 +12,7 @@ use crate::{
     upstream::{
         Response,
         judge::{Conduct, Form, Unfit, judge_sized},
-        origins::{Event, Origin, OriginId},
+        origins::{Origin, OriginId},
     },
 };
 
@@ -97,19 +97,16 @@ impl Joystream {
     }
 
     async fn probe(&self, origin: Arc<Origin>) {
-        let (url, began) = (format!("{}/api/v1/version", origin.url), Instant::now());
-        origin.record(match self.client.send("GET", &url, &Headers::default(), None, 0).await {
-            Ok(response) if response.status < 500 => Event::Checked(began.elapsed()),
-            _ => Event::Unreachable,
-        });
+        self.client.probe(&origin, &format!("{}/api/v1/version", origin.url), &Headers::default(), 500).await;
     }
 }
 
 /// Records the judge's finding against `origin`, and puts it in words.
 pub fn rejected(origin: &Origin, object: u64, (unfit, conduct): (Unfit, Conduct), wrong_extent: &str) -> Failure {
-    conduct.event(object).into_iter().for_each(|event| origin.record(event));
-    match unfit {
+    let failure = match unfit {
         Unfit::Status(status) => Failure::new(FailureKind::BadReply, format!("a storage node answered {status}")),
         Unfit::Extent => Failure::new(FailureKind::BadReply, wrong_extent),
-    }
+    };
+    conduct.record(origin, object, &failure);
+    failure
 }

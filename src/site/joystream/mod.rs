@@ -193,7 +193,7 @@ impl Joystream {
         let Some((object, origin)) = id_of(meta).zip(self.origins.find(origin)) else { return };
         tracing::warn!("storage node {} sent wrong bytes for object {object}", origin.url);
         self.sources.forget(&object);
-        origin.record(Event::Lied { object });
+        origin.record_failure(Event::Lied { object }, format!("it sent wrong bytes for object {object}"));
         self.metrics.origin_lies.inc();
     }
 }

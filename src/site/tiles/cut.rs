@@ -4,7 +4,7 @@ use std::io::Cursor;
 
 use bytes::Bytes;
 use image::{
-    DynamicImage, ImageReader, ImageResult,
+    DynamicImage, ImageReader, ImageResult, Rgb, RgbImage, Rgba,
     codecs::{
         jpeg::JpegEncoder,
         png::{CompressionType, FilterType, PngEncoder},
@@ -32,7 +32,11 @@ pub fn cut(picture: &[u8], canvas: &Canvas, block: &Tiles, grid: &Grid, format: 
 
 fn encode(tile: DynamicImage, format: TileFormat) -> ImageResult<Bytes> {
     let is_opaque = || tile.as_rgba8().is_some_and(|pixels| pixels.pixels().all(|pixel| pixel[3] == u8::MAX));
-    let tile = if format == TileFormat::Jpeg || is_opaque() { tile.into_rgb8().into() } else { tile };
+    let tile = match format {
+        TileFormat::Jpeg if tile.color().has_alpha() => on_white(tile).into(),
+        _ if format == TileFormat::Jpeg || is_opaque() => tile.into_rgb8().into(),
+        _ => tile,
+    };
     let mut bytes = Vec::new();
     match format {
         TileFormat::Jpeg => tile.write_with_encoder(JpegEncoder::new_with_quality(&mut bytes, JPEG_QUALITY))?,
@@ -44,4 +48,13 @@ fn encode(tile: DynamicImage, format: TileFormat) -> ImageResult<Bytes> {
         ))?,
     }
     Ok(bytes.into())
+}
+
+/// As a WMS draws what is not transparent.
+fn on_white(tile: DynamicImage) -> RgbImage {
+    let tile = tile.into_rgba8();
+    RgbImage::from_fn(tile.width(), tile.height(), |x, y| {
+        let Rgba([colour @ .., alpha]) = *tile.get_pixel(x, y);
+        Rgb(colour.map(|value| u8::MAX - (u16::from(u8::MAX - value) * u16::from(alpha) / 255) as u8))
+    })
 }

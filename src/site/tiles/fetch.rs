@@ -18,8 +18,9 @@ use crate::{
     object::{
         CacheResult, Canvas, Failure, FailureKind, Freshness, Name, ObjectKey, ObjectMeta, Tiles, Verification, Version,
     },
+    task,
     upstream::{
-        Answer, Known, Reply, Timing, UpstreamRequest,
+        Answer, Known, Read, Reply, Timing, UpstreamRequest,
         judge::{Holds, judge_whole},
         origins::{Event, MAX_ORIGINS_TRIED, Origin},
     },
@@ -136,6 +137,7 @@ fn meta(layer: &Layer, fetch: &UpstreamRequest, key: ObjectKey, tile: &Tile) -> 
         freshness: Freshness { lifetime, if_error: grace, if_unreachable: grace, public: true, ..tile.timing.dated() },
         purge_vector: fetch.purge_vector.clone(),
         verification: Verification::NotRequired,
+        is_from_head: false,
     }
 }
 
@@ -202,15 +204,19 @@ impl Call<'_> {
 
     /// The whole reply, since nothing may be sent before it is known to be a tile.
     async fn get(&self, url: &str, limit: u64) -> Result<Buffered, Failure> {
-        let Layer { client, common, format, metrics, .. } = &**self.layer;
+        let Layer { client, common, format, metrics, rules, .. } = &**self.layer;
         let _connection = self.origin.connection(common.origin_timeout.0).await?;
         let encoding = ("accept-encoding", if *format == TileFormat::Pbf { "gzip" } else { "identity" });
         // Public tile servers refuse clients that do not name themselves.
         let headers =
             [encoding, ("user-agent", concat!("ringside/", env!("CARGO_PKG_VERSION"))), ("via", "1.1 ringside")];
         let headers = self.fetch.request.headers.only_trace().updated_by(&headers.into_iter().collect());
-        metrics.origin_requests.inc();
-        let response = client.read(self.origin, "GET", url, &headers, self.object).await?;
+        let read = Read { origin: self.origin, method: "GET", url: url.to_owned(), headers, object: self.object };
+        let response = rules.read(client, read, metrics).await?;
+        if response.redirect().is_some() {
+            let mend = "follow_redirects follows that, and to another host only if redirect_origins names it";
+            return Err(self.fault(bad(format!("the source answered {}; {mend}", response.status))));
+        }
         let holds = judge_whole(limit, response.head());
         if holds == Holds::Content
             && response.length == Some(0)
@@ -231,7 +237,16 @@ impl Call<'_> {
             }
             bytes.extend_from_slice(&piece);
         }
-        Ok(Buffered { status: response.status, holds, bytes: bytes.freeze(), timing: response.timing, memory })
+        let mut bytes = bytes.freeze();
+        if matches!((holds, *format == TileFormat::Pbf), (Holds::Content, false) | (Holds::ErrorPage, _))
+            && inspect::is_gzipped(&bytes)
+        {
+            let _unpacking = self.reserve(limit).await?;
+            bytes = task::blocking(move || inspect::unpacked(&bytes, limit))
+                .await
+                .map_err(|failure| self.fault(failure))?;
+        }
+        Ok(Buffered { status: response.status, holds, bytes, timing: response.timing, memory })
     }
 
     /// A block that is large for the budget takes a quarter of it, or it could never be had.
@@ -243,9 +258,10 @@ impl Call<'_> {
 
     /// An error page may repeat the URL, and with it a key, and the message goes to any client.
     fn fault(&self, failure: Failure) -> Failure {
-        self.origin.record(Event::Failed { object: self.object });
         let hidden =
             self.origin.url.secrets().fold(failure.detail, |detail, secret| detail.replace(&secret, "<hidden>"));
-        bad(format!("{hidden:.MAX_MESSAGE$}"))
+        let failure = bad(format!("{hidden:.MAX_MESSAGE$}"));
+        self.origin.record_failure(Event::Failed { object: self.object }, &failure);
+        failure
     }
 }

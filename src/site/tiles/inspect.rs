@@ -2,6 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
+use bytes::Bytes;
 use image::ImageReader;
 use quick_xml::events::Event;
 
@@ -11,6 +12,11 @@ use crate::object::{Failure, FailureKind};
 const MAX_TRAILER: usize = 256;
 /// What a vector tile may unpack to.
 const MAX_UNPACKED: u64 = 64 << 20;
+
+const DAMAGED_GZIP: &str = "the source's gzip is damaged, or unpacks to too much";
+
+/// The tag of a layer, the only field that a vector tile has.
+const LAYER: u8 = 0x1a;
 
 pub fn bad(detail: impl Into<String>) -> Failure {
     Failure::new(FailureKind::BadReply, detail)
@@ -25,6 +31,9 @@ pub fn picture(bytes: &[u8], acceptable: impl Fn(u32, u32) -> bool) -> Result<&'
             let is_whole = bytes.windows(end.len()).rev().take(MAX_TRAILER).any(|window| window == end);
             let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok().filter(|_| is_whole);
             (format, reader.and_then(|reader| reader.into_dimensions().ok()))
+        }
+        _ if bytes.first() == Some(&LAYER) => {
+            return Err(bad("the source sends vector tiles; the layer needs format = \"pbf\""));
         }
         _ => return Err(complaint(200, bytes)),
     };
@@ -49,11 +58,9 @@ fn webp_size(bytes: &[u8]) -> Option<(u32, u32)> {
 
 /// Whether a vector tile is gzipped. Servers of MBTiles files often do not say.
 pub fn vector_tile(bytes: &[u8]) -> Result<bool, Failure> {
-    /// The tag of a layer, the only field that a tile has.
-    const LAYER: u8 = 0x1a;
     match bytes {
         [] | [LAYER, ..] => Ok(false),
-        [0x1f, 0x8b, ..] => {
+        _ if is_gzipped(bytes) => {
             let (mut unpacked, mut start) = (flate2::read::MultiGzDecoder::new(bytes), Vec::new());
             let rest = (&mut unpacked)
                 .take(4096)
@@ -62,10 +69,24 @@ pub fn vector_tile(bytes: &[u8]) -> Result<bool, Failure> {
             match (rest, &start[..]) {
                 (Ok(..MAX_UNPACKED), [] | [LAYER, ..]) => Ok(true),
                 (Ok(..MAX_UNPACKED), text) => Err(complaint(200, text)),
-                _ => Err(bad("the source's gzip is damaged, or unpacks to too much")),
+                _ => Err(bad(DAMAGED_GZIP)),
             }
         }
+        picture if infer::is_image(picture) => Err(bad("the source sends pictures, but the layer's format is \"pbf\"")),
         text => Err(complaint(200, text)),
+    }
+}
+
+pub fn is_gzipped(bytes: &[u8]) -> bool {
+    bytes.starts_with(&[0x1f, 0x8b])
+}
+
+/// A picture or an error page that was compressed for the journey.
+pub fn unpacked(bytes: &[u8], limit: u64) -> Result<Bytes, Failure> {
+    let mut plain = Vec::new();
+    match flate2::read::MultiGzDecoder::new(bytes).take(limit + 1).read_to_end(&mut plain) {
+        Ok(len) if len as u64 <= limit => Ok(plain.into()),
+        _ => Err(bad(DAMAGED_GZIP)),
     }
 }
 

@@ -1,5 +1,6 @@
 //! The `tiles` kind of site: one layer, rendered by a WMS or fetched from a tile server.
 
+mod axes;
 mod cut;
 pub mod expiry;
 mod fetch;
@@ -9,8 +10,8 @@ mod url;
 
 use std::sync::Arc;
 
+pub use axes::is_northing_first;
 use futures_util::{FutureExt, future::BoxFuture};
-pub use url::is_northing_first;
 
 pub use seed::Seeder;
 
@@ -20,7 +21,7 @@ use crate::{
     config::{CommonSettings, ConfigError, TileFormat, TileSettings},
     object::{Failure, Grid},
     telemetry::Metrics,
-    upstream::{Answer, Client, Tcp, Upstream, UpstreamRequest, origins::Origins},
+    upstream::{Answer, Client, ReadRules, Tcp, Upstream, UpstreamRequest, origins::Origins},
 };
 
 pub struct Layer {
@@ -30,6 +31,7 @@ pub struct Layer {
     common: CommonSettings,
     origins: Origins,
     client: Client,
+    rules: ReadRules,
     /// Blocks that have failed lately.
     failures: Recent<u64, ()>,
     metrics: Arc<Metrics>,
@@ -44,8 +46,8 @@ impl Layer {
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
         let key = |key| format!("sites.{name}.{key}");
-        let tcp =
-            Tcp::new(common, &settings.pool.origins).map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?;
+        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
+            .map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?;
         Ok(Self {
             grid: settings.grid().ok_or_else(|| ConfigError::at(&key("bbox"), "gives no grid"))?,
             format: settings.tile_format(),
@@ -53,6 +55,11 @@ impl Layer {
             common: common.clone(),
             origins: Origins::new(common, &settings.pool, false, previous),
             client: Client::over(Arc::new(tcp), common),
+            // No client has a say in a path, so a source may send a request anywhere on its own host.
+            rules: ReadRules::new(
+                &settings.replies,
+                settings.pool.origins.iter().filter_map(|url| url.0.join("/").ok()),
+            ),
             failures: Recent::new(1024),
             metrics,
         })

@@ -2,10 +2,10 @@
 
 use url::form_urlencoded;
 
+use super::is_northing_first;
 use crate::{
     config::{BaseUrl, TileFormat, TileSettings, WmsVersion},
     object::{Canvas, Grid, Tiles},
-    text::decimal,
 };
 
 /// Parameters in a source's URL that would contradict the request. An error drawn into the picture
@@ -57,17 +57,6 @@ pub fn get_map(source: &BaseUrl, site: &TileSettings, canvas: &Canvas) -> String
     // Some servers split a list before they decode it, and some take a plus for itself.
     let added = added.replace("%2C", ",").replace("%3A", ":").replace('+', "%20");
     format!("{}?{}", &source.0[..url::Position::AfterPath], [&kept[..], &[&added]].concat().join("&"))
-}
-
-/// Whether the system's own axis order, which WMS 1.3.0 and WMTS follow, puts the northing first.
-pub fn is_northing_first(site: &TileSettings) -> bool {
-    let code = site.srs.to_ascii_uppercase().strip_prefix("EPSG:").and_then(decimal::<u32>);
-    site.northing_first.unwrap_or(match code {
-        Some(4087 | 4088) => false,
-        // Geographic systems, and the common national and European grids.
-        Some(4001..=4999 | 2176..=2180 | 2193 | 3006..=3018 | 3034 | 3035 | 3059 | 3301 | 3346 | 31466..=31469) => true,
-        _ => false,
-    })
 }
 
 #[cfg(test)]

@@ -8,20 +8,22 @@ use crate::{
 const TIMING: Timing = Timing { requested_ms: 1_700_000_000_000, answered_ms: 1_700_000_003_001 };
 const FRESH: &str = "cache-control:max-age=60";
 
-/// A reply written as its status and then its fields, with `|` between them.
+/// A reply written as its status and then its fields, with `|` between them. Each `>` ends a redirect before it.
 fn with_reply<T>(reply: &str, timing: Timing, judge: impl FnOnce(ResponseHead<'_>) -> T) -> T {
-    let mut parts = reply.split('|');
+    let fields = |hop: &str| hop.split('|').skip(1).map(|field| field.split_once(':').unwrap()).collect();
+    let mut hops: Vec<Headers> = reply.split('>').map(fields).collect();
+    let mut parts = reply.rsplit('>').next().unwrap().split('|');
     let status = parts.next().unwrap().parse().unwrap();
-    let headers: Headers = parts.map(|field| field.split_once(':').unwrap()).collect();
+    let headers = hops.pop().unwrap();
     let length = headers.get("content-length").map(|length| length.parse().unwrap());
-    judge(ResponseHead { status, headers: &headers, length, timing })
+    judge(ResponseHead { status, headers: &headers, length, timing, hops: &hops })
 }
 
 fn judged_at(timing: Timing, form: &Form, known: &Known, reply: &str) -> (Verdict, Conduct) {
     let context = Context {
         request: &Request::internal(ObjectKey::new("test", Name::Path("/a"))),
         purge_vector: &PurgeVector::default(),
-        identity: Identity::Validator,
+        identity: Some(Identity::Validator),
         lifetimes: &LifetimeSettings::default(),
         one_fill: Version { id: [7; 16], resumable: false },
     };
@@ -38,16 +40,27 @@ fn stored() -> Arc<ObjectMeta> {
 }
 
 fn summary(verdict: &Verdict) -> String {
-    let taken = |Usable { meta, span, skip, sharing }: &Usable| {
+    let taken = |Usable { meta, span, skip, sharing, .. }: &Usable| {
         let skip = skip.map(|skip| format!(" after {skip}")).unwrap_or_default();
-        let sharing = sharing.err().map(|reason| format!(", uncacheable {reason:?}")).unwrap_or_default();
-        format!("{} {span:?}{skip}{sharing}", meta.status)
+        let sharing = sharing.err().map(|refusal| format!(", {}", refusal.reason)).unwrap_or_default();
+        let lifetime = Some(meta.freshness.lifetime).filter(|&lifetime| lifetime != 60 && sharing.is_empty());
+        format!(
+            "{} {span:?}{skip}{sharing}{}",
+            meta.status,
+            lifetime.map(|lifetime| format!(" for {lifetime}")).unwrap_or_default()
+        )
     };
     match verdict {
         Verdict::Use(usable) => format!("Use {}", taken(usable)),
         Verdict::Fallback(usable) => format!("Fallback {}", taken(usable)),
         Verdict::Unchanged(meta) => format!("Unchanged for {}", meta.freshness.lifetime),
         Verdict::TryAnother(failure) => format!("TryAnother {:?}", failure.kind),
+        Verdict::Retry(failure) => format!("Retry {:?} {:?}", failure.kind, failure.retry_after),
+        Verdict::Renamed(_) => "Renamed".into(),
+        Verdict::FetchWhole { is_at_fault } => {
+            if *is_at_fault { "FetchWhole, remembered" } else { "FetchWhole" }.into()
+        }
+        Verdict::Pass { .. } => "Pass".into(),
         plain => format!("{plain:?}"),
     }
 }
@@ -56,6 +69,7 @@ fn summary(verdict: &Verdict) -> String {
 fn each_reply_gets_its_verdict() {
     use Conduct::*;
     let (start, middle, whole, head) = (&Form::Span(0..10), &Form::Span(50..60), &Form::Whole, &Form::Head);
+    let probe = &Form::Probe;
     let (nothing, stale, version) = (&Known::Nothing, &Known::Stale(stored()), &Known::Version(stored()));
     // `A` and `B` stand for a lifetime and that ETag.
     #[rustfmt::skip]
@@ -67,36 +81,69 @@ fn each_reply_gets_its_verdict() {
         (middle, nothing, "206|A|content-range:bytes 40-99/100",             "Use 200 50..60 after 10", Neutral),
         (middle, version, "206|A|content-range:bytes 50-54/100",             "Use 200 50..55 after 0", Neutral),
         (whole,  stale,   "200|B|content-length:7",                          "Use 200 0..7", Neutral),
-        (whole,  nothing, "200|A|set-cookie:a=b|content-length:7",           "Use 200 0..7, uncacheable Always", Neutral),
-        (whole,  nothing, "403|content-length:7",                            "Use 403 0..7, uncacheable ThisTime", Neutral),
+        (probe,  nothing, "206|A|content-range:bytes 0-0/100",               "Use 200 0..0 after 0", Neutral),
+        (whole,  nothing, "200|A|set-cookie:a=b|content-length:7",           "Use 200 0..7, set-cookie", Neutral),
+        (whole,  nothing, "403|content-length:7",                            "Use 403 0..7, status", Neutral),
 
-        (start,  nothing, "404|content-length:7",                            "Fallback 404 0..7", Neutral),
-        (start,  stale,   "503|content-length:7",                            "Fallback 503 0..7, uncacheable ThisTime", Failed),
+        // A range that is labelled 200, and a whole that is labelled a range.
+        (start,  nothing, "200|A|content-range:bytes 0-9/100|content-length:10", "Use 200 0..10 after 0", Neutral),
+        (middle, version, "200|A|content-range:bytes 50-59/100",             "Use 200 50..60 after 0", Neutral),
+        (middle, nothing, "200|A|content-range:bytes 50-59/100|content-length:100", "Use 200 0..100", Neutral),
+        // `Vary` comes only with `Origin`.
+        (middle, version, "206|A|vary:Origin|content-range:bytes 50-59/100", "Use 200 50..60 after 0", Neutral),
+        // A range of bytes that are stored compressed.
+        (start,  nothing, "206|A|content-encoding:gzip|content-range:bytes 0-9/100|content-length:10", "Use 200 0..10 after 0", Neutral),
+
+        (whole,  nothing, "302>200|A|content-length:7",                      "Use 200 0..7", Neutral),
+        (whole,  nothing, "302|cache-control:private>302>200|A|content-length:7", "Use 200 0..7, private", Neutral),
+        (whole,  nothing, "302|set-cookie:a=b>200|A|content-length:7",       "Use 200 0..7, private", Neutral),
+        (whole,  nothing, "302|cache-control:max-age=9|age:4>200|A|content-length:7", "Use 200 0..7 for 5", Neutral),
+        (whole,  nothing, "302|cache-control:max-age=99>200|A|content-length:7", "Use 200 0..7", Neutral),
+        (whole,  nothing, "302|cache-control:no-cache>200|A|content-length:7", "Use 200 0..7 for 0", Neutral),
+
+        (start,  nothing, "404|content-length:7",                            "Fallback 404 0..7 for 5", Neutral),
+        (start,  stale,   "503|content-length:7",                            "Fallback 503 0..7, status", Failed),
+        (start,  stale,   "503|cache-control:max-age=60|content-length:0",   "Fallback 503 0..0", Failed),
+        (start,  nothing, "429|content-length:7",                            "Fallback 429 0..7, status", Failed),
 
         (start,  stale,   "304|cache-control:max-age=90",                    "Unchanged for 90", Served),
+        (start,  stale,   "304|etag:W/\"a\"|vary:Origin|cache-control:max-age=90", "Unchanged for 90", Served),
+        (start,  stale,   "302|cache-control:max-age=9>304",                 "Unchanged for 9", Served),
+        (start,  stale,   "304|B",                                           "FetchAnew", Neutral),
+        (start,  stale,   "304|A|vary:Cookie",                               "FetchAnew", Neutral),
 
-        (middle, version, "206|B|content-range:bytes 50-59/100",             "Changed", Neutral),
+        (middle, version, "206|B|content-range:bytes 50-59/100",             "Renamed", Neutral),
         (middle, version, "206|A|content-range:bytes 50-59/101",             "Changed", Neutral),
         (middle, version, "404",                                             "Changed", Neutral),
         (middle, version, "416",                                             "Changed", Neutral),
 
         (start,  nothing, "416",                                             "FetchWhole", Neutral),
         (start,  nothing, "206|cache-control:max-age=9|content-range:bytes 0-9/100", "FetchWhole", Neutral),
+        (start,  nothing, "400",                                             "FetchWhole, remembered", Neutral),
+        (middle, version, "501",                                             "FetchWhole, remembered", Neutral),
+        (start,  nothing, "206|A",                                           "FetchWhole, remembered", Neutral),
+        (start,  nothing, "206|A|content-range:bytes 0-100/100",             "FetchWhole, remembered", Neutral),
+        (start,  nothing, "200|A|content-range:bytes 0-100/100",             "FetchWhole, remembered", Neutral),
+        (start,  nothing, "206|A|content-range:bytes 0-9/100|content-length:9", "FetchWhole, remembered", Neutral),
+        (start,  nothing, "206|A|content-encoding:gzip|content-range:bytes 0-9/100", "FetchWhole, remembered", Neutral),
+        (middle, nothing, "206|A|content-range:bytes 0-9/100",               "FetchWhole, remembered", Neutral),
 
-        (middle, nothing, "416",                                             "RetryAsHead", Neutral),
+        (middle, nothing, "416",                                             "Probe", Neutral),
+
+        (middle, version, "500",                                             "Retry BadReply None", Failed),
+        (middle, version, "503|retry-after:2",                               "Retry Status(503) Some(2)", Failed),
+        (middle, version, "429|date:Tue, 14 Nov 2023 22:13:20 GMT|retry-after:Tue, 14 Nov 2023 22:13:23 GMT", "Retry Status(429) Some(3)", Failed),
 
         (middle, version, "302",                                             "TryAnother Status(502)", Neutral),
         (middle, version, "403",                                             "TryAnother Status(403)", Neutral),
-        (middle, version, "500",                                             "TryAnother BadReply", Failed),
-        (start,  nothing, "304",                                             "TryAnother BadReply", Malformed),
-        (start,  nothing, "101",                                             "TryAnother BadReply", Malformed),
-        (start,  nothing, "206|A",                                           "TryAnother BadReply", Malformed),
-        (start,  nothing, "206|A|content-range:bytes 0-9/100|content-length:9", "TryAnother BadReply", Malformed),
-        (middle, nothing, "206|A|content-range:bytes 0-9/100",               "TryAnother BadReply", Malformed),
-        (whole,  nothing, "206|A|content-range:bytes 0-9/100",               "TryAnother BadReply", Malformed),
-        (whole,  nothing, "200|A|content-length:18446744073709551615",       "TryAnother BadReply", Malformed),
+        (start,  nothing, "304",                                             "TryAnother BadReply", Failed),
+        (start,  nothing, "101",                                             "TryAnother BadReply", Failed),
+        (whole,  nothing, "206|A|content-range:bytes 0-9/100",               "TryAnother BadReply", Failed),
+        (whole,  nothing, "200|A|content-range:bytes 0-9/100|content-length:10", "TryAnother BadReply", Failed),
+        (whole,  nothing, "200|A|content-length:18446744073709551615",       "TryAnother BadReply", Failed),
 
         (start,  stale,   "304|cache-control:private",                       "Pass", Served),
+        (start,  stale,   "302|cache-control:private>304",                   "Pass", Served),
         (start,  nothing, "206|cache-control:private|content-range:bytes 0-9/100", "Pass", Neutral),
     ];
     for (form, known, reply, expected, conduct) in rows {
@@ -104,6 +151,17 @@ fn each_reply_gets_its_verdict() {
         let (verdict, found) = judged_at(TIMING, form, known, &reply);
         assert_eq!((&*summary(&verdict), found), (expected, conduct), "{form:?}: {reply}");
     }
+}
+
+#[test]
+fn a_head_describes_no_body_and_an_empty_one_names_no_version() {
+    let described = |known: &Known, length: u64| {
+        let reply = format!("200|{FRESH}|etag:\"a\"|content-length:{length}");
+        let Verdict::Use(Usable { meta, .. }) = judged_at(TIMING, &Form::Head, known, &reply).0 else { panic!() };
+        (meta.is_from_head, meta.version.resumable)
+    };
+    assert_eq!([described(&Known::Nothing, 100), described(&Known::Nothing, 0)], [(true, true), (true, false)]);
+    assert_eq!(described(&Known::Stale(stored()), 100), (false, true));
 }
 
 #[test]
@@ -128,6 +186,7 @@ fn a_reply_must_fit_the_size_that_a_catalogue_gives() {
         (&Form::Head, "200|content-length:99", Err((Unfit::Extent, Conduct::Neutral))),
         (middle, "200", Ok(0..100)),
         (middle, "200|content-length:99", misfit()),
+        (middle, "200|content-range:bytes 50-59/100", Ok(50..60)),
         (middle, "206|content-range:bytes 50-99/*", Ok(50..60)),
         (&Form::Span(0..10), "206|content-range:bytes 0-99/100", Ok(0..100)),
         (middle, "206|content-range:bytes 49-59/100", misfit()),

@@ -77,12 +77,15 @@ pub struct Health {
     checks: u32,
     last_reached: Option<Instant>,
     failed_objects: Vec<u64>,
+    failures_in_a_row: usize,
     wrong_objects: Vec<u64>,
     false_objects: Vec<u64>,
     distrusted_until: Option<Instant>,
     suspensions: u32,
-    /// From a suspension until a probe or a transfer succeeds, also while it is being tried again.
+    /// From a suspension, or a few failures of any objects, until a probe or a transfer succeeds.
     pub is_failing: bool,
+    /// What went wrong last, for an operator.
+    pub cause: Option<String>,
     suspended_until: Option<Instant>,
     disqualified_until: Option<Instant>,
 }
@@ -94,16 +97,19 @@ impl Health {
             Event::TimedOut(took) => self.sample(took),
             Event::Checked(took) => {
                 self.reached(took, now);
-                (self.checks, self.is_failing) = (self.checks.saturating_add(1), false);
+                (self.checks, self.is_failing, self.failures_in_a_row) = (self.checks.saturating_add(1), false, 0);
             }
             Event::Transferred => {
                 self.transfers = self.transfers.saturating_add(1);
                 self.failed_objects.clear();
                 self.wrong_objects.clear();
+                self.failures_in_a_row = 0;
                 (self.suspensions, self.suspended_until, self.is_failing) = (0, None, false);
             }
             Event::Unreachable => self.suspend(now),
             Event::Failed { object } => {
+                self.failures_in_a_row += 1;
+                self.is_failing |= self.failures_in_a_row >= FAILURES_TO_SUSPEND;
                 if is_repeated(&mut self.failed_objects, object, FAILURES_TO_SUSPEND) {
                     self.suspend(now);
                 }

@@ -6,6 +6,7 @@
 mod health;
 
 use std::{
+    fmt::Display,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -37,7 +38,7 @@ pub const MAX_ORIGINS_TRIED: usize = 3;
 /// One fetch in this many goes to a new origin while vetted ones exist.
 const TRIAL_EVERY: u64 = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct OriginId(u64);
 
 pub struct Origin {
@@ -59,7 +60,29 @@ impl Origin {
     }
 
     pub fn record(&self, event: Event) {
-        self.health.lock().record(event, Instant::now());
+        self.note(event, None);
+    }
+
+    /// `cause` is for the operator, and may name what a client must not see.
+    pub fn record_failure(&self, event: Event, cause: impl Display) {
+        self.note(event, Some(cause.to_string()));
+    }
+
+    /// Logs once that it fails, and once that it is back.
+    fn note(&self, event: Event, cause: Option<String>) {
+        let mut health = self.health.lock();
+        let was_failing = health.is_failing;
+        health.record(event, Instant::now());
+        health.cause = cause.or(health.cause.take());
+        match (was_failing, health.is_failing, &health.cause) {
+            (false, true, Some(cause)) => tracing::warn!("origin {} is failing: {}", self.url, cause.escape_debug()),
+            (true, false, _) => tracing::info!("origin {} answers again", self.url),
+            _ => {}
+        }
+    }
+
+    pub fn last_failure(&self) -> Option<String> {
+        self.health.lock().cause.clone()
     }
 
     /// As an operator should see it: an origin that is down does not look new between two suspensions.

@@ -31,7 +31,9 @@ fn the_type_is_sniffed_with_the_subtitle_type_as_fallback() {
     let network = Network::start(1);
     let cluster = network.cluster(ONLY_WHAT_IS_ASKED);
     network.storage[0].script(|_, reply| _ = reply.set("content-type", "text/html"));
-    let rows: [(&[u8], Option<&str>, &str); 16] = [
+    let rows: [(&[u8], Option<&str>, &str); 18] = [
+        (b"\0\0\0\x18ftypXAVC\0\0\x02\0XAVCmp42", None, "video/mp4"),
+        (b"\0\0\0\x18ftypiso8\0\0\x02\0iso8mp41", None, "video/mp4"),
         (b"\0\0\0\x18ftypisom\0\0\x02\0isomiso2", None, "video/mp4"),
         (b"\0\0\0\x18ftypM4V \0\0\x02\0isomiso2", None, "video/x-m4v"),
         (b"\0\0\0\x14ftypqt  \0\0\x02\0qt  ", None, "video/quicktime"),

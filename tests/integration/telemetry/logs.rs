@@ -39,7 +39,8 @@ fn each_sink_has_its_own_level_and_format_and_none_gets_a_secret() {
     node.reload();
     let console = node.stop().log();
 
-    assert_eq!(json_lines(&console).iter().map(|line| &line["level"]).collect::<Vec<_>>(), ["ERROR"]);
+    // That the origin fails, once, and that the reload did.
+    assert_eq!(json_lines(&console).iter().map(|line| &line["level"]).collect::<Vec<_>>(), ["WARN", "ERROR"]);
     let files: Vec<_> = files_under(&node.path("logs")).iter().map(|file| fs::read_to_string(file).unwrap()).collect();
     assert!(
         (3..=4).contains(&files.len()) && files.concat().contains("DEBUG") && !files.concat().contains("\"/1\""),
@@ -87,4 +88,37 @@ fn sinks_that_hang_or_refuse_drop_and_count_and_hold_up_no_request() {
         });
     }
     gate.open();
+}
+
+#[test]
+fn the_access_log_has_the_bytes_that_were_sent_and_follows_logrotate() {
+    let origin = Origin::start();
+    let film = origin.file("/film", 48 * MIB);
+    let node = Node::start(&origin, "log.access = 'access.log'\nzones.default.chunk_size = '1MiB'");
+    let line = |number: usize| {
+        let log = || std::fs::read_to_string(node.path("access.log")).unwrap();
+        eventually("the request is logged", || log().matches('\n').count() > number);
+        let entry: serde_json::Value = serde_json::from_str(log().lines().nth(number).unwrap()).unwrap();
+        (entry["status"].as_u64().unwrap(), entry["length"].as_u64().unwrap() as usize)
+    };
+    node.get("/film").has_body(&film);
+    assert_eq!(line(0), (200, film.len()));
+    node.get("/film").take(MIB);
+    assert!((MIB..film.len() / 2).contains(&line(1).1), "{:?}", line(1));
+
+    std::fs::rename(node.path("access.log"), node.path("access.log.1")).unwrap();
+    node.reload();
+    let hanging = Gate::default();
+    let gate = hanging.clone();
+    origin.script(move |_, _| gate.pass());
+    let mut impatient = connect(node.http).unwrap();
+    std::io::Write::write_all(&mut impatient, b"GET /slow HTTP/1.1\r\nhost: a\r\n\r\n").unwrap();
+    hanging.await_arrivals(1);
+    drop(impatient);
+    assert_eq!(line(0), (499, 0));
+    hanging.open();
+
+    let on_console = Node::start(&origin, "log.access = 'stderr'");
+    on_console.get("/nothing");
+    eventually("it is on standard error", || on_console.log().contains(r#""path":"/nothing""#));
 }

@@ -90,3 +90,17 @@ fn a_layer_has_its_own_url_parameters_tile_size_and_format() {
     assert_eq!(photo.header("content-type"), "image/jpeg");
     assert!(difference(&photo.picture(), &draw(in_mercator([3, 5, 6]), [SIDE; 2], 0)) < 5.0);
 }
+
+#[test]
+fn a_wms_urls_format_is_the_layers_and_what_is_transparent_turns_white() {
+    let wms = Wms::start();
+    let layers = layer("world", &wms, "").replace("/wms", "/wms?FORMAT=image/jpeg");
+    let node = &serve(1, &wms, &layers)[0];
+    assert_eq!(node.get("/tiles/world/0/0/0.jpg").header("content-type"), "image/jpeg");
+
+    let side = SIDE * 2;
+    let mut clear = std::io::Cursor::new(Vec::new());
+    image::RgbaImage::new(side, side).write_to(&mut clear, image::ImageFormat::Png).unwrap();
+    wms.script(move |_, reply| _ = reply.replace(200, clear.get_ref().clone()));
+    assert!(node.get("/tiles/world/1/0/0.jpg").picture().iter().all(|&sample| sample > 250));
+}

@@ -87,7 +87,7 @@ fn describe_only(lookup: Lookup, size: Option<u64>) -> Response {
         Lookup::Fetching => (CacheResult::Pending, Tier::Origin),
         Lookup::Nowhere => (CacheResult::Miss, Tier::Origin),
     };
-    reply::add_outcome(&mut response, Outcome { result, tier, kept: tier == Tier::Memory }, None);
+    reply::add_outcome(&mut response, Outcome { result, tier, kept: tier == Tier::Memory }, None, None);
     response
 }
 

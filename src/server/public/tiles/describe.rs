@@ -24,8 +24,11 @@ pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
         "tiles": [format!("{base}/tiles/{name}/{{z}}/{{x}}/{{y}}.{}", layer.format.extension())],
         "minzoom": 0,
         "maxzoom": grid.max_level,
-        "tileSize": grid.tile_width,
     });
+    // A vector tile has no pixels, and MapLibre refuses any size for it but its own.
+    if layer.format != TileFormat::Pbf {
+        document["tileSize"] = json!(grid.tile_width);
+    }
     if let Some(degrees) = grid.projection.degrees(grid.coverage) {
         document["bounds"] = json!(degrees);
     }
