@@ -45,6 +45,7 @@ fn origins(selection: Selection) -> Result<Origins> {
         origins: urls.collect::<std::result::Result<_, _>>()?,
         origin_weights: (0..ORIGINS).map(|_| random.u32(1..=4)).collect(),
         selection,
+        ..PoolSettings::default()
     };
     let origins = Origins::new(&CommonSettings::default(), &pool, false, None);
     for origin in origins.all().iter().take(usize::from(ORIGINS) / 10 * 9) {

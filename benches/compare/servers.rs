@@ -84,9 +84,18 @@ impl Rig {
         let core = ServerCore::reserve()?;
         let mut rig = Self { servers: Vec::new(), origin: Origin::start()?, directory: scratch()?, core };
         rig.servers =
-            vec![rig.ringside("Ringside", &ringside_program(), certificate)?, rig.nginx(settings, certificate)?];
+            vec![rig.ringside("Ringside", &ringside_program(), "", certificate)?, rig.nginx(settings, certificate)?];
         rig.servers
-            .extend(baseline_program().map(|program| rig.ringside("Baseline", &program, certificate)).transpose()?);
+            .extend(baseline_program().map(|program| rig.ringside("Baseline", &program, "", certificate)).transpose()?);
+        Ok(rig)
+    }
+
+    /// Two nodes, of which the first has `settings` too.
+    pub fn with_and_without(names: [&'static str; 2], settings: &str) -> Result<Self> {
+        let core = ServerCore::reserve()?;
+        let mut rig = Self { servers: Vec::new(), origin: Origin::start()?, directory: scratch()?, core };
+        let start = |name, settings| rig.ringside(name, &ringside_program(), settings, None);
+        rig.servers = vec![start(names[0], settings)?, start(names[1], "")?];
         Ok(rig)
     }
 
@@ -138,8 +147,14 @@ impl Rig {
         pinned(program, self.core.number)
     }
 
-    fn ringside(&self, name: &'static str, program: &Path, certificate: Option<&Certificate>) -> Result<Server> {
-        let (mut settings, mut tls_address) = (RINGSIDE_SETTINGS.to_owned(), None);
+    fn ringside(
+        &self,
+        name: &'static str,
+        program: &Path,
+        more: &str,
+        certificate: Option<&Certificate>,
+    ) -> Result<Server> {
+        let (mut settings, mut tls_address) = (format!("{RINGSIDE_SETTINGS}\n{more}"), None);
         if let Some(Certificate { cert_file, key_file, .. }) = certificate {
             settings += &format!("\nhttp.tls_listen = ['{}']", tls_address.insert(free_address()?));
             settings += &format!("\nhttp.certificates = [{{ cert_file = {cert_file:?}, key_file = {key_file:?} }}]");

@@ -30,9 +30,14 @@ pub struct Wrk {
 impl Wrk {
     /// `fetches` will be sent in their order, again and again.
     pub fn new(directory: &Path, fetches: &[Fetch]) -> Result<Self> {
+        Self::of_requests(directory, &fetches.iter().map(Fetch::request).collect::<String>())
+    }
+
+    /// `text` is requests as they go on the wire.
+    pub fn of_requests(directory: &Path, text: &str) -> Result<Self> {
         let (script, requests) = (directory.join("replay.lua"), directory.join("requests"));
         fs::write(&script, include_str!("replay.lua"))?;
-        fs::write(&requests, fetches.iter().map(Fetch::request).collect::<String>())?;
+        fs::write(&requests, text)?;
         Ok(Self { connections: 32, seconds: sized(2, 1), program: find_program("wrk", "wrk")?, script, requests })
     }
 

@@ -30,7 +30,8 @@ impl Node {
             r#"node.data_dir = {data_dir:?}
             http.listen = ["{http}"]
             admin = {{ listen = "{admin}", secret = "{ADMIN_SECRET}" }}
-            sites.{SITE} = {{ kind = "http", origins = ["http://{origin}"] }}
+            sites.{SITE}.kind = "http"
+            sites.{SITE}.origins = ["http://{origin}"]
             {settings}"#
         );
         fs::write(&config, text)?;

@@ -15,6 +15,7 @@ mod purge;
 mod samples;
 mod seed;
 mod serve;
+mod sign;
 mod status;
 mod table;
 mod warm;
@@ -43,6 +44,7 @@ enum Command {
     Locate(locate::Locate),
     Purge(purge::Purge),
     Warm(warm::Warm),
+    Sign(sign::Sign),
     Seed(seed::Seed),
     Expire(expire::Expire),
     Node(node::Node),
@@ -109,6 +111,7 @@ async fn run(command: Command) -> Result<(), Exit> {
         Command::Locate(command) => command.run().await,
         Command::Purge(command) => command.run().await,
         Command::Warm(command) => command.run().await,
+        Command::Sign(command) => command.run(),
         Command::Node(command) => command.run().await,
         Command::Seed(command) => command.run().await,
         Command::Expire(command) => command.run().await,

@@ -2,7 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{ClusterSettings, Problem, Secret, Settings, SiteKind, TileSettings, validate::Checked};
+use super::{
+    ClusterSettings, Problem, PublicKey, Secret, Settings, SiteKind, SiteSettings, TileSettings, validate::Checked,
+};
 
 /// Anchors paths, reads secret files and adds the default zone.
 pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
@@ -30,7 +32,7 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     paths.extend(node.pidfile.iter_mut().chain(&mut admin.secret_file));
     paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
     paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path).flat_map(|paths| &mut paths.0));
-    paths.extend(sites.values_mut().flat_map(|site| &mut site.origin_ca_file));
+    paths.extend(sites.values_mut().flat_map(files_of));
     if let Some(ClusterSettings { secret_file, previous_secret_file, ca_file, cert_file, key_file, .. }) = cluster {
         paths.extend([secret_file, previous_secret_file, ca_file, cert_file, key_file].into_iter().flatten());
     }
@@ -57,7 +59,33 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     if let Some(elastic) = &mut log.elastic {
         read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
     }
+    sites.iter_mut().try_for_each(|(name, site)| read_keys(&format!("sites.{name}"), site))?;
     read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
+}
+
+fn files_of(site: &mut SiteSettings) -> Vec<&mut PathBuf> {
+    let mut files: Vec<_> = site.origin_ca_file.iter_mut().collect();
+    files.extend(site.s3.iter_mut().flat_map(|s3| &mut s3.secret_access_key_file));
+    if let Some(access) = &mut site.access {
+        files.extend(access.secret_files.iter_mut().chain(&mut access.ca_file));
+        files.extend(access.public_keys.iter_mut().flat_map(|keys| keys.iter_mut()).map(|(_, file)| file));
+    }
+    files
+}
+
+fn read_keys(table: &str, site: &mut SiteSettings) -> Checked {
+    if let Some(s3) = &mut site.s3 {
+        read_secret(&format!("{table}.s3.secret_access_key"), &mut s3.secret_access_key, &s3.secret_access_key_file)?;
+    }
+    let Some(access) = &mut site.access else { return Ok(()) };
+    for file in &access.secret_files {
+        access.secrets.push(read(&format!("{table}.access.secret_files"), file, str::parse)?);
+    }
+    for (id, file) in access.public_keys.iter_mut().flat_map(|keys| keys.iter_mut()) {
+        let keys = read(&format!("{table}.access.public_keys"), file, PublicKey::all_in)?;
+        access.loaded_keys.extend(keys.into_iter().map(|key| (id.cloned(), key)));
+    }
+    Ok(())
 }
 
 /// A final dot changes nothing. A leading one stands for the domain and all under it, as in nginx.
@@ -78,12 +106,15 @@ fn anchored(base: &Path, path: &Path) -> Result<PathBuf, Problem> {
 
 fn read_secret(key: &str, secret: &mut Option<Secret>, file: &Option<PathBuf>) -> Checked {
     let Some(file) = file else { return Ok(()) };
-    let problem = |message| Problem::new(format!("{key}_file"), message);
+    let file_key = format!("{key}_file");
     if secret.is_some() {
-        return Err(problem(format!("set this or {key}, not both")));
+        return Err(Problem::new(file_key, format!("set this or {key}, not both")));
     }
-    let text = crate::text::read(file).map_err(|error| error.to_string());
-    let read = text.and_then(|text| text.parse());
-    *secret = Some(read.map_err(|error| problem(format!("{}: {error}", file.display())))?);
+    *secret = Some(read(&file_key, file, str::parse)?);
     Ok(())
+}
+
+fn read<T>(key: &str, file: &Path, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Problem> {
+    let text = crate::text::read(file).map_err(|error| error.to_string());
+    text.and_then(|text| parse(&text)).map_err(|error| Problem::new(key, format!("{}: {error}", file.display())))
 }

@@ -67,8 +67,13 @@ pub fn settings(file: Table, overrides: &Overrides) -> Result<Settings, Problem>
             Ok(settings) => return Ok(settings),
             Err(error) => match (error.path().to_string(), error.inner().message()) {
                 // Serde would repeat the value.
-                (key, message) if key.ends_with(".secret") && message.starts_with("invalid type") => {
-                    Problem::new(key, "invalid type, expected a string in quotes")
+                (key, message) if may_hold_secret(&key) && message.starts_with("invalid type") => {
+                    let wanted = match message.rsplit_once(", expected ") {
+                        Some((_, "a sequence")) => "a list such as [\"a\", \"b\"]",
+                        Some((_, "a map")) => "a table such as { name = \"value\" }",
+                        _ => "a string in quotes",
+                    };
+                    Problem::new(key, format!("invalid type, expected {wanted}"))
                 }
                 (key, message) => {
                     let kind = kind_of_site(&file, &key);
@@ -90,6 +95,12 @@ pub fn settings(file: Table, overrides: &Overrides) -> Result<Settings, Problem>
         }
         complaints[culprit] = Some(complaint);
     }
+}
+
+fn may_hold_secret(key: &str) -> bool {
+    let secrets =
+        ["secret", "previous_secret", "password", "secrets", "access_key_id", "secret_access_key", "origin_headers"];
+    key.split(['.', '[']).rev().take(2).any(|part| secrets.contains(&part))
 }
 
 pub fn set(table: &mut Table, path: &[String], value: Value) {

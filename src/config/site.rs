@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BaseUrl, Bucket, Period, Size, TileFormat, WmsVersion, sections::section};
+use super::{
+    AccessSettings, BaseUrl, Bucket, Period, S3Settings, Secret, Size, TileFormat, WmsVersion, sections::section,
+};
 use crate::object::Bounds;
 
 /// Declares each key once, in the type that has it. A type may include others with `+ field: Type`.
@@ -69,14 +71,17 @@ site_keys! {
         min_write: Size = Size(4 << 10),
         max_write: Size = Size(16 << 20),
         headers: BTreeMap<String, String> = BTreeMap::new(),
+        access: Option<AccessSettings> = None,
     }
 
-    /// The origins that the config names, and how one is chosen.
+    /// The origins that the config names, how one is chosen, and what lets this node in.
     PoolSettings {
         #[serde(deserialize_with = "BaseUrl::list_with_queries")]
         origins: Vec<BaseUrl> = Vec::new(),
         selection: Selection = Selection::Fastest,
         origin_weights: Vec<u32> = Vec::new(),
+        origin_headers: BTreeMap<String, Secret> = BTreeMap::new(),
+        s3: Option<S3Settings> = None,
     }
 
     /// How long a reply is used where its origin does not say.

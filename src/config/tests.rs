@@ -125,6 +125,9 @@ fn the_manual_lists_exactly_the_keys_that_exist() {
     settings.cluster = Some(ClusterSettings::default());
     (settings.log.file, settings.log.elastic) = (Some(Default::default()), Some(Default::default()));
     settings.family = Some(FamilySettings::default());
+    for site in settings.sites.values_mut() {
+        (site.s3, site.access) = (Some(Default::default()), Some(Default::default()));
+    }
     // JSON keeps the keys that are unset.
     let tree = serde_json::to_value(&settings).unwrap();
     let mut real = Vec::new();

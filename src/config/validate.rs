@@ -71,7 +71,7 @@ impl Keys {
         self.expect(size.0 >= least, key, &format!("at least {}", Size(least)), size.to_string())
     }
 
-    fn positive<const N: usize>(&self, periods: [(&str, Period); N]) -> Checked {
+    pub fn positive<const N: usize>(&self, periods: [(&str, Period); N]) -> Checked {
         periods.into_iter().try_for_each(|(key, period)| {
             self.expect(period.0.as_millis() > 0, key, "at least 1ms", period.to_string())
         })
@@ -83,7 +83,7 @@ impl Keys {
     }
 
     /// Names become file names, header values and metric labels.
-    fn name(&self, key: &str, name: &str) -> Checked {
+    pub fn name(&self, key: &str, name: &str) -> Checked {
         let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
         let holds = plain && (1..=100).contains(&name.len()) && !name.starts_with('.');
         self.expect(holds, key, "a name of up to 100 letters, digits, '-', '_' and '.'", name)
@@ -236,6 +236,7 @@ fn check_common(keys: &Keys, name: &str, site: &CommonSettings) -> Checked {
         keys.expect(holds, "hosts", &wanted, host)?;
     }
     check_prefix(keys, &site.path_prefix)?;
+    site.access.iter().try_for_each(|access| access.check(&Keys(format!("{}.access", keys.0))))?;
     keys.count("origin_connections", site.origin_connections, 100_000)?;
     keys.count("max_downloads", site.max_downloads, 100_000)?;
     keys.positive([("connect_timeout", site.connect_timeout), ("origin_timeout", site.origin_timeout)])?;
@@ -289,6 +290,15 @@ fn check_replies(keys: &Keys, replies: &ReplySettings) -> Checked {
 }
 
 fn check_pool(keys: &Keys, pool: &PoolSettings) -> Checked {
+    pool.s3.iter().try_for_each(|s3| s3.check(&Keys(format!("{}.s3", keys.0)), &pool.origins))?;
+    for (header, value) in &pool.origin_headers {
+        let own = ["host", "range", "accept-encoding", "content-length", "transfer-encoding", "connection"];
+        let is_free = |name: http::HeaderName| !own.contains(&name.as_str()) && !name.as_str().starts_with("if-");
+        let holds = header.parse().is_ok_and(is_free) && value.expose().parse::<http::HeaderValue>().is_ok();
+        keys.expect(holds, "origin_headers", "a header that the cache does not set, with a one-line value", header)?;
+        let is_signature = pool.s3.is_some() && header.eq_ignore_ascii_case("authorization");
+        keys.require(!is_signature, "origin_headers", "set s3 or an authorization header, not both")?;
+    }
     if !pool.origin_weights.is_empty() {
         let holds = pool.origin_weights.len() == pool.origins.len()
             && pool.origin_weights.iter().all(|weight| (1..=100).contains(weight));
@@ -379,6 +389,11 @@ fn check_sites_agree(settings: &Settings) -> Checked {
                 holds,
                 "cache_key",
                 &format!("site {other} has the same cache_key, so both need the same kind, zone and grid"),
+            )?;
+            keys.require(
+                twin.access.is_some() == site.access.is_some(),
+                "cache_key",
+                &format!("site {other} has the same cache_key, and the one without access would serve the other's content to anyone"),
             )?;
         }
     }

@@ -213,6 +213,11 @@ impl BaseUrl {
         texts.iter().map(|text| Self::with_query(text.trim()).map_err(de::Error::custom)).collect()
     }
 
+    pub(super) fn one_with_query<'de, D: de::Deserializer<'de>>(deserializer: D) -> Result<Option<Self>, D::Error> {
+        let text: String = serde::Deserialize::deserialize(deserializer)?;
+        Self::with_query(text.trim()).map(Some).map_err(de::Error::custom)
+    }
+
     pub fn with_query(text: &str) -> Result<Self, String> {
         match url::Url::parse(text) {
             // Not echoed: the text holds a secret.

@@ -35,7 +35,7 @@ impl Failure {
 
     /// Whether an origin's status is about its own state at the moment, and not about the object.
     pub fn is_passing_status(status: u16) -> bool {
-        matches!(status, 408 | 429 | 500 | 502..=504)
+        matches!(status, 408 | 429 | 500 | 502..=504 | 506..=599)
     }
 
     pub fn out_of_memory() -> Self {

@@ -3,10 +3,12 @@
 //! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Only the public
 //! server and the admin API, which give each kind its routes, ask which kind they have.
 
+pub mod access;
 mod cleanup;
 pub mod flights;
 pub mod http;
 pub mod joystream;
+pub mod path;
 mod registry;
 mod table;
 pub mod tiles;
@@ -22,6 +24,22 @@ use crate::{
     object::Request,
     upstream::{Body, Upload, Upstream, freshness::Uncacheable, origins},
 };
+
+/// Fields in which a server may believe a proxy, so a client must not be able to set them.
+const UNTRUSTED: [&str; 12] = [
+    "host",
+    "expect",
+    "content-length",
+    "forwarded",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-proto",
+    "x-forwarded-scheme",
+    "x-real-ip",
+    "x-original-url",
+    "x-rewrite-url",
+];
 
 /// A site's origins. Its `fetch` asks them in turn until one gives a usable answer.
 pub trait Source: Upstream {

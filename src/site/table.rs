@@ -2,13 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use futures_util::future::OptionFuture;
 use percent_encoding::percent_decode_str;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Source,
+    access::Access,
     http::HttpSource,
     joystream::{Joystream, Verifiers},
+    path,
     tiles::Layer,
 };
 use crate::{
@@ -48,9 +51,13 @@ pub struct Site {
     pub source: Arc<dyn Source>,
     pub kind: Kind,
     pub backend: Arc<Backend>,
+    pub access: Option<Arc<Access>>,
     mounts: Vec<String>,
     _maintenance: AbortOnDropHandle<()>,
 }
+
+/// Whether a route of the site has the path, and how well its host and its path match.
+type Fit = (bool, usize, usize);
 
 impl Kind {
     fn new(
@@ -100,6 +107,11 @@ impl Site {
             Kind::Tiles(layer) => (Naming::Tile { block: layer.grid.metatile }, layer.clone(), None),
         };
         let (space, (common, own)) = (settings.cache_key.clone().unwrap_or_else(|| name.to_owned()), settings.split());
+        let access = access_of(name, &common, &parts.metrics)?;
+        let maintenance = futures_util::future::join(source.clone().maintain(), {
+            let access = access.clone();
+            async move { OptionFuture::from(access.as_deref().map(Access::maintain)).await }
+        });
         let stored =
             Space { site: name.to_owned(), name: space.clone(), naming, zone: parts.store.zone(&common.zone).clone() };
         Ok(Self {
@@ -117,7 +129,8 @@ impl Site {
             mounts: settings.mounts(name),
             settings: common,
             kind_settings: own,
-            _maintenance: AbortOnDropHandle::new(task::spawn(source.clone().maintain())),
+            _maintenance: AbortOnDropHandle::new(task::spawn(async { _ = maintenance.await })),
+            access,
             source,
         })
     }
@@ -159,8 +172,12 @@ impl Site {
     }
 
     /// How well this site matches; higher is better. The host counts before the path.
-    fn fit(&self, host: &str, path: &str) -> Option<(bool, usize, usize)> {
-        let mount = self.mounts.iter().filter(|mount| is_under(path, mount)).map(String::len).max();
+    fn fit(&self, host: &str, path: &str) -> Option<Fit> {
+        self.fit_by(host, path, |mount| is_under(path, mount))
+    }
+
+    fn fit_by(&self, host: &str, path: &str, is_mounted_at: impl Fn(&str) -> bool) -> Option<Fit> {
+        let mount = self.mounts.iter().filter(|mount| is_mounted_at(mount)).map(String::len).max();
         // Its clients expect CORS headers even on a path that nothing serves.
         if mount.is_none() && !(matches!(self.kind, Kind::Joystream(_)) && self.covers(path)) {
             return None;
@@ -171,6 +188,11 @@ impl Site {
         };
         Some((mount.is_some(), host_fit, mount.unwrap_or(0)))
     }
+}
+
+fn access_of(name: &str, site: &CommonSettings, metrics: &Arc<Metrics>) -> Result<Option<Arc<Access>>, ConfigError> {
+    let access = site.access.as_ref().map(|access| Access::new(name, site, access, metrics).map(Arc::new));
+    access.transpose().map_err(|error| ConfigError::at(&format!("sites.{name}.access.ca_file"), error))
 }
 
 fn is_under(target: &str, prefix: &str) -> bool {
@@ -203,7 +225,8 @@ impl Sites {
             // A CA file may have changed under the same name.
             Some(site)
                 if settings.split() == (site.settings.clone(), site.kind_settings.clone())
-                    && settings.origin_ca_file.is_none() =>
+                    && settings.origin_ca_file.is_none()
+                    && settings.access.as_ref().is_none_or(|access| access.ca_file.is_none()) =>
             {
                 Ok(site.clone())
             }
@@ -214,7 +237,10 @@ impl Sites {
 
     /// Reads the files that the sites name, as building them would.
     pub fn check(settings: &BTreeMap<String, SiteSettings>) -> Result<(), ConfigError> {
-        settings.iter().try_for_each(|(name, settings)| Kind::new(name, settings, None, Arc::default(), None).map(drop))
+        settings.iter().try_for_each(|(name, settings)| {
+            Kind::new(name, settings, None, Arc::default(), None)?;
+            access_of(name, &settings.into(), &Arc::default()).map(drop)
+        })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Site>> {
@@ -236,5 +262,18 @@ impl Sites {
             .filter_map(|site| Some((site.fit(host, path)?, site)))
             .max_by_key(|(fit, _)| *fit)
             .map(|(_, site)| site)
+    }
+
+    /// Whether an origin might take `path`, which is `routed` elsewhere, for one that a site with `access` has.
+    pub fn evades_access(&self, host: &str, path: &str, routed: &Site) -> bool {
+        let mut guarded = self.iter().filter(|site| site.access.is_some() && site.name != routed.name).peekable();
+        if guarded.peek().is_none() || path::is_plain(path) {
+            return false;
+        }
+        let (loose, climbs, taken) = (path::loosened(path), path::climbs(path), routed.fit(host, path));
+        guarded.any(|site| {
+            let fit = site.fit_by(host, &loose, |mount| climbs || is_under(&loose, &path::loosened(mount)));
+            fit.is_some() && (climbs || fit > taken)
+        })
     }
 }

@@ -15,7 +15,7 @@ const FIRST_BYTE_BUCKETS: [f64; 12] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.0
 const SAMPLED: [(&str, &[&str], &str); 18] = [
     ("build_info", &["version"], "Always 1."),
     ("ready", &[], "1 while /readyz answers 200."),
-    ("problems", &[], "Disagreements and refusals between members."),
+    ("problems", &[], "Disagreements and refusals between members, and access services that fail."),
     ("memory_used_bytes", &[], "Bytes of the memory budget in use."),
     ("memory_tier_bytes", &[], "The part of them that keeps metadata and small objects at hand."),
     ("memory_limit_bytes", &[], "The memory budget."),
@@ -62,6 +62,7 @@ pub struct Metrics {
     pub origin_requests: IntCounter,
     pub origin_bytes: IntCounter,
     pub origin_lies: IntCounter,
+    pub signature_checks: IntCounter,
     verifications: [IntCounter; 2],
     cleanup_rounds: [IntCounter; 2],
     pub cleaned_objects: IntCounter,
@@ -128,6 +129,10 @@ impl Default for Metrics {
             client_bytes: Tier::ALL.map(|tier| client_bytes.with_label_values(&[tier.name()])),
             failed_requests: counter("failed_requests_total", "Requests that this node failed or broke off."),
             refused_connections: counter("refused_connections_total", "Client connections over a limit."),
+            signature_checks: counter(
+                "signature_checks_total",
+                "Signatures of JWTs and CloudFront links that were verified.",
+            ),
             origin_requests: counter("origin_requests_total", "Requests sent to origins, probes aside."),
             origin_bytes: counter("origin_bytes_total", "Body bytes received from origins."),
             peer_bytes_received: counter("peer_received_bytes_total", "Object bytes received from peers."),

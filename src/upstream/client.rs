@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{
     Body, Tcp, Timing, Upload,
-    judge::ResponseHead,
+    judge::{Hop, ResponseHead},
     origins::{Event, Origin},
     transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError},
 };
@@ -63,8 +63,7 @@ pub struct Response {
     pub length: Option<u64>,
     pub timing: Timing,
     pub body: HttpBody,
-    /// The fields of each redirect that was followed to get here.
-    pub hops: Vec<Headers>,
+    pub hops: Vec<Hop>,
 }
 
 impl Response {
@@ -168,6 +167,10 @@ impl Client {
             TransportError::NotConnected(why, cause) => {
                 NoReply { event: Some(Event::Unreachable), cause: Some(cause), ..NoReply::new(unreachable(why), false) }
             }
+            TransportError::Refused(status, cause) => {
+                let failure = Failure::new(FailureKind::Status(status), "the origin refuses this cache the object");
+                NoReply { event: failed, cause: Some(cause), ..NoReply::new(failure, true) }
+            }
             // A client that breaks off its upload says nothing about the origin.
             TransportError::Broken => NoReply {
                 event: failed.filter(|_| upload.is_none()),
@@ -180,6 +183,29 @@ impl Client {
             _ => body.length,
         };
         Ok(Response { status, headers, length, timing: Timing::since(requested_ms), body, hops: Vec::new() })
+    }
+
+    /// A small exchange with a service, all of it within `timeout`. The error is for the operator.
+    pub async fn call(
+        &self,
+        method: &str,
+        url: &str,
+        headers: &Headers,
+        upload: Option<Upload>,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<(u16, Headers, Bytes), String> {
+        let exchange = async {
+            let response = self.send(method, url, headers, upload, 0).await;
+            let response = response.map_err(|none| none.cause.unwrap_or_else(|| "no valid reply came".into()))?;
+            let body = response.body.collect(limit).await.map_err(|error| error.to_string())?;
+            Ok((response.status, response.headers, body))
+        };
+        time::timeout(timeout, exchange).await.unwrap_or_else(|_| Err("no reply came in time".into()))
+    }
+
+    pub async fn maintain(&self) {
+        self.transport.maintain().await;
     }
 
     /// Records whether `origin` answers `url` with a status below `least_error`.

@@ -10,7 +10,7 @@ use std::{fmt::Display, ops::Range, sync::Arc};
 
 pub use describe::{Context, ResponseHead, conditions};
 use describe::{Described, Renewal, describe, extent, is_partial, is_same_version, renew};
-pub use hops::restricted;
+pub use hops::{Hop, restricted};
 
 use super::{
     Known,
@@ -38,6 +38,8 @@ impl Form {
 pub struct Asked<'a> {
     pub form: &'a Form,
     pub known: &'a Known,
+    /// The origin has lately answered a range with a whole object.
+    pub ignores_ranges: bool,
     pub context: Context<'a>,
 }
 
@@ -116,11 +118,18 @@ pub fn judge(asked: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct
             Renewal::Mistaken => (Verdict::FetchAnew, Conduct::Neutral),
             Renewal::Uncacheable(refusal) => (Verdict::Pass { lasting: refusal.is_lasting }, Conduct::Served),
         },
+        (416, Known::Version(known), form) if form.is_ranged() && !has_other_length(known, response) => {
+            fetch_whole(true)
+        }
         (301 | 308 | 410 | 416, Known::Version(_), _) => (Verdict::Changed, Conduct::Neutral),
         (_, Known::Version(_), _) if is_missing(status) => (Verdict::Changed, Conduct::Neutral),
         (416, _, Form::Span(Range { start: 0, .. }) | Form::Probe) => fetch_whole(false),
         (416, _, Form::Span(_)) => (Verdict::Probe, Conduct::Neutral),
-        (400 | 405 | 406 | 501, _, form) if form.is_ranged() => fetch_whole(true),
+        (400 | 405 | 406 | 412 | 501, _, form) if form.is_ranged() => match judge_content(asked, response) {
+            // An origin that pays no heed to `Range` has not refused that, least of all in a reply for every client.
+            judged @ (Verdict::Use(Usable { sharing: Ok(()), .. }), _) if asked.ignores_ranges => judged,
+            _ => fetch_whole(true),
+        },
         (..200 | 304, ..) => unfit(asked, "the origin's status does not answer the request"),
         (200 | 206, ..) | (_, Known::Nothing | Known::Stale(_), _) => judge_content(asked, response),
         (429 | 503, ..) => (Verdict::Retry(refusal(FailureKind::Status(status))), Conduct::Failed),
@@ -133,17 +142,21 @@ pub fn judge(asked: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct
 }
 
 /// For a reply whose body is the object or a part of it. An error page is an object too.
-fn judge_content(asked @ Asked { form, known, context }: &Asked<'_>, response: ResponseHead<'_>) -> (Verdict, Conduct) {
+fn judge_content(
+    asked @ Asked { form, known, context, .. }: &Asked<'_>,
+    response: ResponseHead<'_>,
+) -> (Verdict, Conduct) {
     let wrong = |detail| if form.is_ranged() { fetch_whole(true) } else { unfit(asked, detail) };
     let Some(Described { mut meta, span: sent, sharing }) = describe(form, response, context) else {
         return wrong("the origin's Content-Range or length makes no sense");
     };
     let is_whole = sent == (0..meta.length.unwrap_or(u64::MAX));
     let (meta, sharing) = match known {
-        Known::Version(known) if is_same_version(known, &meta, context) => (known.clone(), Ok(())),
+        Known::Version(known) if is_same_version(known, &meta, response, context) => (known.clone(), Ok(())),
         Known::Version(known) if known.length == meta.length => {
             return (Verdict::Renamed(meta.into()), Conduct::Neutral);
         }
+        Known::Version(_) if may_be_unmarked_part(form, response) => return fetch_whole(true),
         Known::Version(_) => return (Verdict::Changed, Conduct::Neutral),
         Known::Stale(stale) => {
             meta.is_from_head &= stale.is_from_head || stale.version != meta.version;
@@ -153,6 +166,7 @@ fn judge_content(asked @ Asked { form, known, context }: &Asked<'_>, response: R
     };
     let span = match form {
         Form::Head => 0..0,
+        _ if !matches!(known, Known::Version(_)) && may_be_unmarked_part(form, response) => return fetch_whole(false),
         _ if is_whole => sent.clone(),
         Form::Probe if meta.length.is_some() => 0..0,
         Form::Span(span) if sent.contains(&span.start) && meta.version.resumable => span.start..span.end.min(sent.end),
@@ -174,6 +188,24 @@ fn judge_content(asked @ Asked { form, known, context }: &Asked<'_>, response: R
         status if is_missing(status) => (Verdict::Fallback(usable), Conduct::Neutral),
         _ => (Verdict::Use(usable), Conduct::Neutral),
     }
+}
+
+/// Some origins send the range with the status 200 and no `Content-Range`. Only its length gives that away.
+fn may_be_unmarked_part(form: &Form, response: ResponseHead<'_>) -> bool {
+    let is_of_its_length = match form {
+        Form::Span(Range { start: 0, end }) => response.length == Some(*end),
+        Form::Span(span) => {
+            span.end < u64::MAX && response.length.is_some_and(|length| length <= span.end - span.start)
+        }
+        Form::Probe => response.length == Some(1),
+        Form::Whole | Form::Head => false,
+    };
+    is_of_its_length && response.status == 200 && !response.headers.contains("content-range")
+}
+
+fn has_other_length(known: &ObjectMeta, refusal: ResponseHead<'_>) -> bool {
+    let stated = refusal.headers.get("content-range").and_then(|range| range.rsplit_once('/')?.1.parse().ok());
+    stated.is_some() && stated != known.length
 }
 
 fn fetch_whole(is_at_fault: bool) -> (Verdict, Conduct) {
@@ -235,8 +267,9 @@ pub enum Holds {
 pub fn judge_whole(limit: u64, response: ResponseHead<'_>) -> Holds {
     match response.status {
         _ if response.length.is_some_and(|length| length > limit) => Holds::TooMuch,
-        200 => Holds::Content,
+        200 | 203 => Holds::Content,
         204 => Holds::Nothing,
+        410 => Holds::Missing,
         status if is_missing(status) => Holds::Missing,
         _ => Holds::ErrorPage,
     }

@@ -3,6 +3,7 @@
 mod body;
 mod client;
 pub mod directives;
+mod entrance;
 mod exchange;
 pub mod freshness;
 mod guard;
@@ -10,6 +11,7 @@ pub mod judge;
 pub mod origins;
 mod peer;
 mod reading;
+pub mod s3;
 mod short_reads;
 mod tcp;
 mod timing;
@@ -20,6 +22,7 @@ use std::sync::Arc;
 
 pub use body::{Body, exactly, no_longer};
 pub use client::{Client, NoReply, Response};
+pub use entrance::Entrance;
 pub use exchange::{Answer, Known, Reply, UpstreamRequest};
 use futures_util::future::BoxFuture;
 pub use peer::PeerUpstream;

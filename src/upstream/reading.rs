@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use url::Url;
 
-use super::{Client, Response, origins::Origin, transport::HttpBody};
+use super::{Client, Response, judge::Hop, origins::Origin, transport::HttpBody};
 use crate::{
     config::ReplySettings,
     object::{Failure, FailureKind, Headers},
@@ -58,8 +58,8 @@ impl ReadRules {
             if next.origin() != read.origin.url.0.origin() {
                 read.headers = read.headers.end_to_end(&["host", "authorization", "cookie"]);
             }
+            hops.push(Hop { status: response.status, headers: response.headers, path: next.path().into() });
             read.url = next.into();
-            hops.push(response.headers);
         }
         Err(Failure::new(FailureKind::BadReply, "the origin redirects too many times"))
     }

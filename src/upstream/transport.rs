@@ -11,6 +11,11 @@ use crate::object::Headers;
 /// It need not time out, retry or follow redirects: its callers do.
 pub trait Transport: Send + Sync {
     fn send(&self, request: HttpRequest) -> BoxFuture<'static, Result<HttpResponse, TransportError>>;
+
+    /// Work that must go on in the background for as long as it is used.
+    fn maintain(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
 }
 
 pub struct HttpRequest {
@@ -37,6 +42,8 @@ pub enum TransportError {
     Invalid(String),
     /// The origin has not seen the request. The first reason is shown to clients, and the second to the operator.
     NotConnected(&'static str, String),
+    /// The origin will not give this object to this node. Clients get the status, and the operator the reason.
+    Refused(u16, String),
     /// The origin may have seen the request, but no valid reply came.
     Broken,
 }

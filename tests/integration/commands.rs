@@ -221,6 +221,9 @@ fn every_shipped_config_is_valid() {
         if fs::read_to_string(&config).unwrap().contains("[cluster]") {
             check.env("RINGSIDE__CLUSTER__SECRET_FILE", secret.path());
         }
+        if config.ends_with("private-bucket.toml") {
+            check.env("RINGSIDE__SITES__MEDIA__ACCESS__SECRET_FILES", secret.path());
+        }
         let (code, _, complaint) = outcome(check.args(["check", "--config"]).arg(config).output().unwrap());
         assert_eq!(code, 0, "{complaint}");
     }

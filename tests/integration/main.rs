@@ -17,6 +17,7 @@ mod openapi;
 mod operator;
 mod origins;
 mod packets;
+mod private;
 mod purges;
 mod quirks;
 mod races;

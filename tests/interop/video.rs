@@ -1,40 +1,11 @@
 //! ffmpeg plays a real MP4 through the cluster, with nginx as the origin.
 
-use std::{
-    fs,
-    path::Path,
-    process::{Child, Command},
-};
+use std::fs;
 
-use crate::{run, support::*};
-
-struct Nginx(Child);
-
-impl Nginx {
-    fn start(root: &Path, port: u16) -> Self {
-        let temporary: String =
-            ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")).concat();
-        let config = format!(
-            "daemon off; master_process off; pid nginx.pid; events {{}}
-             http {{ log_format bytes $body_bytes_sent; access_log sent.log bytes; {temporary}
-                     server {{ listen 127.0.0.1:{port}; root .; expires 1h; }} }}"
-        );
-        fs::write(root.join("nginx.conf"), config).unwrap();
-        let process = Command::new("nginx").arg("-p").arg(root).args(["-c", "nginx.conf", "-e", "error.log"]).spawn();
-        let nginx = Self(process.expect("nginx is needed"));
-        eventually("nginx listens", || connect(([127, 0, 0, 1], port).into()).is_ok());
-        nginx
-    }
-}
-
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
+use crate::{nginx::Nginx, run, support::*};
 
 /// The checksum of each decoded frame.
-fn frames(input: &str, from_second: u32, seconds: u32) -> Vec<String> {
+pub fn frames(input: &str, from_second: u32, seconds: u32) -> Vec<String> {
     let (from, length) = (from_second.to_string(), seconds.to_string());
     let listing =
         run("ffmpeg", &["-v", "error", "-xerror", "-ss", &from, "-t", &length, "-i", input, "-f", "framemd5", "-"]);
@@ -72,7 +43,7 @@ fn ffmpeg_plays_and_seeks_through_every_node_for_one_copy_from_the_origin() {
     assert!(size > 20e6);
 
     let port = free_port();
-    let _nginx = Nginx::start(root.path(), port);
+    let _nginx = Nginx::start(root.path(), port, "");
     let cluster = Cluster::new(3, &format!("http://127.0.0.1:{port}"), "zones.default.chunk_size = '1MiB'").run();
     let url = |node: &Node| format!("http://{}/film.mp4", node.http);
     for (node, second) in cluster.iter().zip([31, 7, 19]) {

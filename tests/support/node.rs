@@ -101,7 +101,9 @@ impl Node {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let config = self.config();
         let mut words = self.launcher.iter().map(String::as_str).chain([&self.binary, "serve", "--config", &config]);
-        self.process = Some(Command::new(words.next().unwrap()).args(words).stderr(log).spawn().unwrap());
+        let mut command = Command::new(words.next().unwrap());
+        // A test that wants instance metadata points it at a mock, through `launcher`.
+        self.process = Some(command.args(words).env("AWS_EC2_METADATA_DISABLED", "true").stderr(log).spawn().unwrap());
         self
     }
 
@@ -220,7 +222,14 @@ impl Node {
 
     #[track_caller]
     pub fn await_metric(&self, series: &str, value: usize) {
-        eventually(&format!("{series} is {value} on {}", self.name), || self.metric(series) == value);
+        let mut last = None;
+        eventually(&format!("{series} is {value} on {}", self.name), || {
+            let now = self.metric(series);
+            if last.replace(now) != Some(now) && now != value {
+                println!("{series} is {now} on {}", self.name);
+            }
+            now == value
+        });
     }
 
     /// What this node says of the member `name`; null if it knows none.

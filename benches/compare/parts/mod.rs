@@ -12,6 +12,7 @@ mod relay;
 mod secure;
 mod slow_disk;
 mod threads;
+mod token;
 
 use crate::{network, support::Result};
 
@@ -23,6 +24,7 @@ pub const ALL: &[Part] = &[
     ("ranges", hits::ranges),
     ("hot", hits::hot),
     ("many", hits::many),
+    ("token", token::run),
     ("latency", latency::run),
     ("slow-disk", slow_disk::run),
     ("tls", secure::http1),

@@ -8,9 +8,9 @@ use actix_web::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Refusal, key_of};
+use super::{Admin, AdminParts, Refusal, key_of};
 use crate::{
-    cluster::{Membership, Peer, State, holdings},
+    cluster::{Peer, State, holdings},
     peer::wire::Holding,
     server::family,
     site::Kind,
@@ -72,10 +72,10 @@ pub struct SiteChoice {
 }
 
 pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
-    Json(report(&admin.node.membership))
+    Json(report(&admin.node))
 }
 
-pub(super) fn report(membership: &Membership) -> ClusterReport {
+pub(super) fn report(AdminParts { membership, sites, .. }: &AdminParts) -> ClusterReport {
     let describe = |(peer @ Peer { key, member, link }, share): (&Peer, f64)| {
         let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard());
         let quality = peer.open_link().map(|link| link.quality());
@@ -95,7 +95,9 @@ pub(super) fn report(membership: &Membership) -> ClusterReport {
     let view = membership.view();
     let mut members: Vec<_> = view.peers.iter().zip(view.shares()).map(describe).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
-    ClusterReport { members, problems: membership.problems() }
+    let mut problems = membership.problems();
+    problems.extend(sites.load().iter().filter_map(|site| site.access.as_ref()?.failure()));
+    ClusterReport { members, problems }
 }
 
 pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<Json<Location>, Refusal> {

@@ -29,7 +29,7 @@ pub(super) async fn ready(admin: Data<Admin>) -> (String, StatusCode) {
 
 pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
     let node = &admin.node;
-    let (sampled, report) = (Sampled::default(), cluster::report(&node.membership));
+    let (sampled, report) = (Sampled::default(), cluster::report(node));
     let flag = |is_set: bool| f64::from(u8::from(is_set));
     sampled.set("build_info", &[env!("CARGO_PKG_VERSION")], 1.0);
     sampled.set("ready", &[], flag(admin.readiness().is_ok()));

@@ -114,7 +114,7 @@ pub(super) async fn overview(admin: Data<Admin>) -> Json<Overview> {
             memory_used: node.budget.used(),
             memory_limit: node.budget.limit(),
         },
-        cluster: report(&node.membership),
+        cluster: report(node),
         traffic: admin.history.until_now(&node.metrics),
         sites: sites.iter().map(site).collect(),
         zones: node.store.zones().map(|zone| describe_zone(zone)).collect(),

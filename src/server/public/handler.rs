@@ -4,11 +4,11 @@ use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
 
 use http::{Method, StatusCode};
 
-use super::{Front, cached, connection::Connection, joystream, pass, reply, response::Response, tiles};
+use super::{Front, cached, connection::Connection, guard, joystream, pass, reply, response::Response, tiles};
 use crate::{
     object::{Failure, FailureKind, Headers, ObjectKey, Request},
-    site::{Kind, Site, http::HttpSource},
-    upstream::Upload,
+    site::{Kind, Site, access::split_token, http::HttpSource},
+    upstream::{Upload, s3},
 };
 
 /// Fields that the cache answers itself, or that would make an origin's reply differ unannounced.
@@ -40,8 +40,10 @@ pub struct Head<'a> {
 }
 
 impl<'a> Head<'a> {
+    /// Without the query or a first segment `token=...`, so it may be logged.
     pub fn path(&self) -> &'a str {
-        self.target.split_once('?').map_or(self.target, |(path, _)| path)
+        let target = split_token(self.target).map_or(self.target, |(_, rest)| rest);
+        target.split_once('?').map_or(target, |(path, _)| path)
     }
 
     pub fn authority(&self) -> &str {
@@ -59,13 +61,17 @@ pub struct Incoming<'a> {
     pub connection: &'a Rc<Connection>,
     pub site: &'a Arc<Site>,
     pub method: &'a Method,
-    /// The path and query as they came.
+    /// The path and query. Once a site's `access` has let the request in, neither they nor the fields hold its token.
     pub target: &'a str,
     pub headers: &'a Headers,
     pub host: &'a str,
     /// The host with its port.
     pub authority: &'a str,
     pub arrival: Arrival,
+    /// A token from the URL, which links in the reply must carry too.
+    pub link_token: Option<&'a str>,
+    /// The layers with `access` that a document for all layers may list.
+    pub admitting_layers: &'a [Arc<Site>],
 }
 
 #[derive(Clone, Copy)]
@@ -90,7 +96,8 @@ impl Incoming<'_> {
         }
         let was_secure = self.connection.is_proxy && self.headers.get("x-forwarded-proto") == Some("https");
         let scheme = if self.connection.is_secure || was_secure { "https" } else { "http" };
-        Ok(format!("{scheme}://{}{}", self.authority, self.site.prefix()))
+        let token = self.link_token.map(|token| format!("/token={token}")).unwrap_or_default();
+        Ok(format!("{scheme}://{}{token}{}", self.authority, self.site.prefix()))
     }
 
     /// A request for `key` that takes nothing of the client's to an origin, but for this node's trace.
@@ -114,6 +121,10 @@ impl Incoming<'_> {
         }
         if matches!(&self.site.kind, Kind::Http(source) if source.settings.forward_host) {
             headers = headers.updated_by(&[("host", self.host.to_ascii_lowercase())].into_iter().collect());
+        }
+        // A field that the bucket never sees must not keep its reply from being shared.
+        if matches!(&self.site.kind, Kind::Http(source) if source.settings.pool.s3.is_some()) {
+            headers = s3::forwarded(&headers);
         }
         Some(Request {
             key: self.site.naming.key(&self.site.space, self.target)?,
@@ -149,33 +160,90 @@ pub async fn respond(
     }
     let authority = head.authority();
     let host = crate::text::host_of(authority);
-    let site = front.node.sites.load().route(host, head.path()).cloned();
-    // Without the section, the path is an http site's origin's like any other.
-    if front.node.family.settings.is_some() && method == Method::GET && target == "/api/v1/family" {
-        return Box::pin(family(front, site.as_deref())).await;
-    }
-    let Some(site) = site else {
-        return reply::text(StatusCode::NOT_FOUND, "no site serves this host and path");
+    let sites = front.node.sites.load();
+    let Some(guard::Route { site, path_token, target }) = guard::route(&sites, host, target) else {
+        return match is_for_family(front, method, target) {
+            true => Box::pin(family(front, None)).await,
+            false => reply::text(StatusCode::NOT_FOUND, "no site serves this host and path"),
+        };
     };
+    if sites.evades_access(host, target.split_once('?').map_or(target, |(path, _)| path), &site) {
+        return reply::text(StatusCode::FORBIDDEN, "the path could be taken for a protected one; write it plainly");
+    }
+    drop(sites);
 
-    let incoming = Incoming { front, connection, site: &site, method, target, headers, host, authority, arrival };
-    let answer = match &site.kind {
-        Kind::Http(source) => proxy(&incoming, source, upload).await,
-        Kind::Joystream(source) => Ok(joystream::respond(&incoming, source).await),
-        Kind::Tiles(layer) => tiles::respond(&incoming, layer).await,
+    let (site, link_token, admitting_layers) = (&site, None, &[][..]);
+    let incoming = Incoming {
+        front,
+        connection,
+        site,
+        method,
+        target,
+        headers,
+        host,
+        authority,
+        arrival,
+        link_token,
+        admitting_layers,
+    };
+    if !guard::is_guarded(&incoming) {
+        return serve(&incoming, upload).await;
+    }
+    Box::pin(serve_guarded(&incoming, path_token, upload)).await
+}
+
+async fn serve_guarded<'a>(incoming: &Incoming<'a>, path_token: Option<&'a str>, upload: Option<Upload>) -> Response {
+    match guard::admit(incoming, path_token).await {
+        Ok(guard::Pass { site, request: Some(request), layers }) => {
+            let (target, headers, link_token) = (&*request.target, &request.headers, request.link_token);
+            let admitted =
+                Incoming { site: &site, target, headers, link_token, admitting_layers: &layers, ..*incoming };
+            let mut response = serve(&admitted, upload).await;
+            guard::keep_private(&mut response, link_token);
+            response
+        }
+        Ok(_) => serve(incoming, upload).await,
+        Err(mut refusal) => {
+            reply::add_site_headers(&mut refusal, incoming);
+            if let Kind::Joystream(_) = incoming.site.kind {
+                refusal.set("access-control-allow-origin", "*");
+            }
+            refusal
+        }
+    }
+}
+
+async fn serve(incoming: &Incoming<'_>, upload: Option<Upload>) -> Response {
+    if is_for_family(incoming.front, incoming.method, incoming.target) {
+        return Box::pin(family(incoming.front, Some(incoming.site))).await;
+    }
+    let answer = match &incoming.site.kind {
+        Kind::Http(source) => proxy(incoming, source, upload).await,
+        Kind::Joystream(source) => Ok(joystream::respond(incoming, source).await),
+        Kind::Tiles(layer) => tiles::respond(incoming, layer).await,
     };
     let mut response =
         answer.inspect_err(|failure| incoming.note_failure(failure)).unwrap_or_else(|failure| reply::failure(&failure));
-    reply::add_site_headers(&mut response, &incoming);
+    reply::add_site_headers(&mut response, incoming);
     response
+}
+
+/// Without the section, the path is an http site's origin's like any other.
+fn is_for_family(front: &Front, method: &Method, target: &str) -> bool {
+    front.node.family.settings.is_some() && method == Method::GET && target == "/api/v1/family"
 }
 
 async fn proxy(incoming: &Incoming<'_>, source: &HttpSource, upload: Option<Upload>) -> Result<Response, Failure> {
     if let Some(preflight) = reply::preflight(incoming) {
         return Ok(preflight);
     }
-    if matches!(*incoming.method, Method::GET | Method::HEAD)
-        && !OTHER_RANGES.iter().any(|name| incoming.headers.contains(name))
+    let (is_read, is_bucket) =
+        (matches!(*incoming.method, Method::GET | Method::HEAD), source.settings.pool.s3.is_some());
+    if is_bucket && !is_read {
+        return Ok(reply::only_reads());
+    }
+    if is_read
+        && (is_bucket || !OTHER_RANGES.iter().any(|name| incoming.headers.contains(name)))
         && let Some(request) = incoming.request(&NOT_FORWARDED)
         && let Some(response) = cached::respond(incoming, request, &cached::PlainHttp).await?
     {

@@ -119,6 +119,7 @@ impl Http1<'_> {
                     Ok(Some(Message::Item(request))) => return Ok(Some(request)),
                     Ok(None) => {}
                     Err(ParseError::TooLarge) => return refusal(431, "the request's head is too large"),
+                    Err(ParseError::Uri(_)) if escape_request_line(&mut self.received) => continue,
                     _ => return refusal(400, "the request's head is malformed"),
                 }
                 if !std::mem::replace(&mut has_begun, true) {
@@ -319,4 +320,13 @@ impl Http1<'_> {
             self.received.clear();
         }
     }
+}
+
+/// Some clients send UTF-8 in a path as it is, which the decoder refuses. Returns whether there was any.
+fn escape_request_line(received: &mut BytesMut) -> bool {
+    let line = &received[..memchr::memchr(b'\n', received).unwrap_or(0)];
+    let Some(line) = str::from_utf8(line).ok().filter(|line| !line.is_ascii()) else { return false };
+    let escaped = percent_encoding::utf8_percent_encode(line, &percent_encoding::AsciiSet::EMPTY).to_string();
+    *received = [escaped.as_bytes(), &received[line.len()..]].concat()[..].into();
+    true
 }

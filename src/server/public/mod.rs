@@ -4,6 +4,7 @@ mod accept;
 mod body;
 mod cached;
 mod connection;
+mod guard;
 mod gunzip;
 mod handler;
 mod http1;

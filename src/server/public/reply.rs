@@ -23,6 +23,12 @@ pub fn text(status: StatusCode, message: impl std::fmt::Display) -> Response {
     response
 }
 
+pub fn only_reads() -> Response {
+    let mut response = text(StatusCode::METHOD_NOT_ALLOWED, "expected GET or HEAD");
+    response.set("allow", "GET, HEAD");
+    response
+}
+
 pub fn json(status: StatusCode, value: &impl serde::Serialize) -> Response {
     let mut response = Response::new(status, Body::Whole(serde_json::to_vec(value).unwrap_or_default().into()));
     response.set("content-type", "application/json; charset=utf-8");
@@ -42,6 +48,7 @@ pub fn json_failure(failure: &Failure) -> Response {
 
 pub fn failure(failure: &Failure) -> Response {
     let mut response = text(status(failure.http_status()), failure);
+    response.set("cache-status", "ringside; fwd=miss; reason=error");
     match (failure.kind, failure.retry_after) {
         (FailureKind::Overloaded, _) => response.set("retry-after", "1"),
         (FailureKind::Changed, _) | (_, None) => {}

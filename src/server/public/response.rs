@@ -1,6 +1,6 @@
 //! A reply, in no particular version of HTTP.
 
-use std::{cell::RefCell, io::Write, time::SystemTime};
+use std::{cell::RefCell, io::Write, ops::Range, time::SystemTime};
 
 use http::StatusCode;
 
@@ -14,37 +14,51 @@ const USUAL_FIELDS: usize = 512;
 const FRAMING: [&[u8]; 6] =
     [b"connection", b"content-length", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"];
 
+const IS_IN_TOKEN: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], b'!');
+    while byte <= b'~' {
+        table[byte as usize] =
+            !matches!(byte, b'"' | b'(' | b')' | b',' | b'/' | b':'..=b'@' | b'['..=b']' | b'{' | b'}');
+        byte += 1;
+    }
+    table
+};
+
 pub struct Response {
     pub status: StatusCode,
     pub body: Body,
     /// Valid lines of HTTP/1.1. Their names have the usual capitals, which some clients look for.
     lines: Vec<u8>,
+    /// The [`mark`] of every name that has been added. Most fields that are set are new, and need no search.
+    marks: u128,
 }
 
 impl Response {
     pub fn new(status: StatusCode, body: Body) -> Self {
-        Self { status, body, lines: Vec::with_capacity(USUAL_FIELDS) }
+        Self { status, body, lines: Vec::with_capacity(USUAL_FIELDS), marks: 0 }
     }
 
     /// Adds a field, unless it is not valid HTTP.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         let (name, value) = (name.as_ref(), value.as_ref());
-        let is_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_!#$%&'*+.^`|~".contains(byte);
-        let is_text = |byte: &u8| !byte.is_ascii_control() || *byte == b'\t';
+        // Looking at every byte is quicker than stopping at the first bad one.
+        let is_text =
+            value.iter().fold(true, |is_text, &byte| is_text & ((byte >= b' ') & (byte != 0x7f) | (byte == b'\t')));
         let is_framing = FRAMING.iter().any(|framing| framing.eq_ignore_ascii_case(name));
-        if name.is_empty() || is_framing || !name.iter().all(is_token) || !value.iter().all(is_text) {
+        if name.is_empty() || is_framing || !is_text || !name.iter().all(|&byte| IS_IN_TOKEN[usize::from(byte)]) {
             return;
         }
-        let mut begins_word = true;
-        let capitalised = |byte: &u8| match std::mem::replace(&mut begins_word, *byte == b'-') {
-            true => byte.to_ascii_uppercase(),
-            false => byte.to_ascii_lowercase(),
-        };
-        match name {
-            b"etag" => self.lines.extend_from_slice(b"ETag"),
-            _ => self.lines.extend(name.iter().map(capitalised)),
+        self.marks |= mark(name);
+        let start = self.lines.len();
+        [name, b": ", value, b"\r\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
+        let (written, mut begins_word) = (&mut self.lines[start..][..name.len()], true);
+        for byte in &mut *written {
+            *byte = if begins_word { byte.to_ascii_uppercase() } else { byte.to_ascii_lowercase() };
+            begins_word = *byte == b'-';
         }
-        [b": ", value, b"\r\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
+        if written == b"Etag" {
+            written[1] = b'T';
+        }
     }
 
     /// Replaces every field of this name.
@@ -60,7 +74,7 @@ impl Response {
     }
 
     pub fn remove(&mut self, name: &str) {
-        while let Some(line) = { self.spans().find(|line| is_named(&self.lines[line.clone()], name)) } {
+        while let Some(line) = self.find(name) {
             self.lines.drain(line);
         }
     }
@@ -92,7 +106,7 @@ impl Response {
         thread_local! {
             static TODAY: RefCell<(u64, String)> = RefCell::default();
         }
-        if self.spans().any(|line| is_named(&self.lines[line], "date")) {
+        if self.find("date").is_some() {
             return;
         }
         TODAY.with_borrow_mut(|(second, text)| {
@@ -103,10 +117,20 @@ impl Response {
         });
     }
 
-    fn spans(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
+    fn find(&self, name: &str) -> Option<Range<usize>> {
+        (self.marks & mark(name.as_bytes()) != 0)
+            .then(|| self.spans().find(|line| is_named(&self.lines[line.clone()], name)))?
+    }
+
+    fn spans(&self) -> impl Iterator<Item = Range<usize>> {
         let mut start = 0;
         memchr::memchr_iter(b'\n', &self.lines).map(move |end| std::mem::replace(&mut start, end + 1)..end + 1)
     }
+}
+
+/// One bit that is the same for a name in any case, and seldom for two names.
+fn mark(name: &[u8]) -> u128 {
+    1 << ((name.len() * 8 + name.last().map_or(0, |&letter| usize::from(letter & 0x1f))) % 128)
 }
 
 fn is_named(line: &[u8], name: &str) -> bool {

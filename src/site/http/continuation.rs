@@ -11,6 +11,8 @@ use crate::{
     upstream::{Answer, Body, Known, Reply, Upstream, UpstreamRequest, exactly},
 };
 
+const MAX_BREAKS: u32 = 8;
+
 struct Continuation {
     source: Arc<HttpSource>,
     fetch: UpstreamRequest,
@@ -20,16 +22,18 @@ struct Continuation {
     read: Range<u64>,
     hash: blake3::Hasher,
     end: u64,
+    breaks: u32,
 }
 
-/// The rest is asked for only if the client reads that far, and in as many ranges as the origin makes of it.
+/// The rest is asked for only if the client reads that far, and in as many ranges as the origin makes of it or breaks off.
 pub fn continued(source: &Arc<HttpSource>, fetch: &UpstreamRequest, reply: Reply) -> Reply {
     let (start, end) = (reply.span.start, reply.meta.length.unwrap_or(0));
-    if reply.span.end >= end || reply.span.is_empty() {
+    if reply.span.end >= end && !reply.meta.version.resumable || reply.span.is_empty() {
         return reply;
     }
     let (source, fetch, meta, hash) = (source.clone(), fetch.clone(), reply.meta.clone(), blake3::Hasher::new());
-    let rest = Box::new(Continuation { source, fetch, meta, body: reply.body, read: start..start, hash, end });
+    let rest =
+        Box::new(Continuation { source, fetch, meta, body: reply.body, read: start..start, hash, end, breaks: 0 });
     let body = stream::try_unfold(rest, |mut rest| async { Ok(rest.next().await?.map(|piece| (piece, rest))) });
     Reply { span: start..end, body: body.boxed(), ..reply }
 }
@@ -37,10 +41,15 @@ pub fn continued(source: &Arc<HttpSource>, fetch: &UpstreamRequest, reply: Reply
 impl Continuation {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         while self.read.end < self.end {
-            if let Some(piece) = self.body.try_next().await? {
-                self.read.end += piece.len() as u64;
-                self.hash.update(&piece);
-                return Ok(Some(piece));
+            match self.body.try_next().await {
+                Ok(Some(piece)) => {
+                    self.read.end += piece.len() as u64;
+                    self.hash.update(&piece);
+                    return Ok(Some(piece));
+                }
+                Ok(None) => {}
+                Err(_) if self.meta.version.resumable && self.breaks < MAX_BREAKS => self.breaks += 1,
+                Err(failure) => return Err(failure),
             }
             self.body = match self.ask(Known::Version(self.meta.clone()), self.read.end).await {
                 Err(failure) if failure.is_renamed() => self.begin_again().await?,

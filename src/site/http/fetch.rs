@@ -124,6 +124,9 @@ impl Call<'_> {
                         (true, ..) if usable.meta.status == 200 => quirks.note(origin, object, Quirk::BreaksRanges),
                         (_, Some(_), Known::Version(_)) => quirks.refute(origin, Quirk::ChangesValidators),
                         (_, Some(_), _) => quirks.refute(origin, Quirk::BreaksRanges),
+                        (_, None, _) if form.is_ranged() && usable.meta.status == 200 => {
+                            quirks.note_ignored_range(origin)
+                        }
                         _ => {}
                     }
                     return Attempt::Final(self.answer(received, usable, conduct));
@@ -161,8 +164,9 @@ impl Call<'_> {
             lifetimes: &self.source.settings.lifetimes,
             one_fill: Version::of_one_fill(),
         };
-        let (verdict, conduct) = judge(&Asked { form, known, context }, received.response.head());
-        let status = received.response.status;
+        let (quirks, status) = (&self.source.quirks, received.response.status);
+        let ignores_ranges = status >= 400 && quirks.ignores_ranges(self.origin.id);
+        let (verdict, conduct) = judge(&Asked { form, known, ignores_ranges, context }, received.response.head());
         let what = if status < 400 { ", which does not fit the request" } else { "" };
         conduct.record(self.origin, self.forwarder.object(), format_args!("it answered {status}{what}"));
         Ok((received, verdict, conduct))

@@ -7,27 +7,13 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::HttpSource;
 use crate::{
     object::{Failure, FailureKind, Headers, Request},
+    site::{UNTRUSTED, path::climbs},
     upstream::{
         NoReply, Read, Response, Upload,
         origins::{MAX_ORIGINS_TRIED, Origin, OriginId},
+        s3,
     },
 };
-
-/// Fields in which an origin may believe a proxy, so a client must not be able to set them.
-const UNTRUSTED: [&str; 12] = [
-    "host",
-    "expect",
-    "content-length",
-    "forwarded",
-    "x-forwarded-for",
-    "x-forwarded-host",
-    "x-forwarded-port",
-    "x-forwarded-proto",
-    "x-forwarded-scheme",
-    "x-real-ip",
-    "x-original-url",
-    "x-rewrite-url",
-];
 
 /// One request, on its way through the origins.
 pub struct Forwarder<'a> {
@@ -56,6 +42,10 @@ impl<'a> Forwarder<'a> {
             source.common.path_prefix != "/" || source.settings.pool.origins.iter().any(|url| url.0.path() != "/");
         if !target.starts_with('/') || confined && climbs(target) {
             return Err(Failure::new(FailureKind::Status(400), "the path must begin with / and may not climb with .."));
+        }
+        // With an empty key, what is left of the URL would be the bucket itself.
+        if source.settings.pool.s3.is_some() && s3::object_path(target).is_none() {
+            return Err(Failure::new(FailureKind::Status(404), "not found"));
         }
         let object = request.key.digest().short().swap_bytes();
         Ok(Self { source, request, target, object, tried: Vec::new(), avoid })
@@ -131,11 +121,4 @@ fn localise_location(headers: &mut Headers, origin: &Origin) {
     {
         *headers = headers.updated_by(&[("location", path)].into_iter().collect());
     }
-}
-
-/// Whether an origin could read a segment of the path as `..`, however it is spelt.
-fn climbs(target: &str) -> bool {
-    let path = target.split('?').next().unwrap_or(target).to_ascii_lowercase();
-    let decoded = path.replace("%25", "%").replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
-    decoded.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
 }

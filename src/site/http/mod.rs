@@ -17,7 +17,7 @@ use crate::{
     object::{Failure, FailureKind, Headers},
     telemetry::Metrics,
     upstream::{
-        Answer, Client, ReadRules, Response, Tcp, Upstream, UpstreamRequest, freshness,
+        Answer, Client, Entrance, ReadRules, Response, Tcp, Upstream, UpstreamRequest, freshness,
         judge::{Conduct, restricted},
         origins::{Origin, Origins},
         transport::Transport,
@@ -44,9 +44,10 @@ impl HttpSource {
         previous: Option<&Origins>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
-        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
+        let transport = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
+            .and_then(|tcp| Entrance::over(Arc::new(tcp), common, &settings.pool, &settings.replies))
             .map_err(|error| ConfigError::at(&format!("sites.{name}.origin_ca_file"), error))?;
-        Ok(Self::over(Arc::new(tcp), common, settings, previous, metrics))
+        Ok(Self::over(transport, common, settings, previous, metrics))
     }
 
     /// Reaches its origins through `transport` alone, so it opens no socket and reads no certificate.
@@ -132,7 +133,7 @@ impl Source for HttpSource {
                     tokio::time::sleep(self.settings.probe_interval().0).await;
                 }
             };
-            tokio::join!(self.origins.keep_refreshed(), probing);
+            tokio::join!(self.origins.keep_refreshed(), self.client.maintain(), probing);
         })
     }
 

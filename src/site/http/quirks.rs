@@ -25,11 +25,14 @@ enum Scope {
     Latest,
 }
 
-pub struct Quirks(Recent<(OriginId, Scope), (Quirk, u64)>);
+pub struct Quirks {
+    shown: Recent<(OriginId, Scope), (Quirk, u64)>,
+    ignoring_ranges: Recent<OriginId, ()>,
+}
 
 impl Default for Quirks {
     fn default() -> Self {
-        Self(Recent::new(MAX_REMEMBERED))
+        Self { shown: Recent::new(MAX_REMEMBERED), ignoring_ranges: Recent::new(MAX_REMEMBERED) }
     }
 }
 
@@ -43,17 +46,25 @@ impl Quirks {
     pub fn note(&self, origin: OriginId, object: u64, quirk: Quirk) {
         let is_repeated = self.get(origin, Scope::Latest).is_some_and(|latest| latest.0 == quirk && latest.1 != object);
         let scopes = [Scope::Object(object), Scope::Latest].into_iter().chain(is_repeated.then_some(Scope::Origin));
-        scopes.for_each(|scope| self.0.set((origin, scope), (quirk, object)));
+        scopes.for_each(|scope| self.shown.set((origin, scope), (quirk, object)));
     }
 
     /// An object has shown that the origin does not always have `quirk`.
     pub fn refute(&self, origin: OriginId, quirk: Quirk) {
         if self.get(origin, Scope::Latest).is_some_and(|latest| latest.0 == quirk) {
-            self.0.forget(&(origin, Scope::Latest));
+            self.shown.forget(&(origin, Scope::Latest));
         }
     }
 
+    pub fn note_ignored_range(&self, origin: OriginId) {
+        self.ignoring_ranges.set(origin, ());
+    }
+
+    pub fn ignores_ranges(&self, origin: OriginId) -> bool {
+        self.ignoring_ranges.get(&origin, REMEMBERED_FOR).is_some()
+    }
+
     fn get(&self, origin: OriginId, scope: Scope) -> Option<(Quirk, u64)> {
-        self.0.get(&(origin, scope), REMEMBERED_FOR)
+        self.shown.get(&(origin, scope), REMEMBERED_FOR)
     }
 }

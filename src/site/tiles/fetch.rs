@@ -21,6 +21,7 @@ use crate::{
     task,
     upstream::{
         Answer, Known, Read, Reply, Timing, UpstreamRequest,
+        freshness::as_failure,
         judge::{Holds, judge_whole},
         origins::{Event, MAX_ORIGINS_TRIED, Origin},
     },
@@ -217,6 +218,11 @@ impl Call<'_> {
             let mend = "follow_redirects follows that, and to another host only if redirect_origins names it";
             return Err(self.fault(bad(format!("the source answered {}; {mend}", response.status))));
         }
+        let busy = as_failure(response.status, &response.headers);
+        if matches!(response.status, 429 | 503) && busy.retry_after.is_some() {
+            self.origin.record_failure(Event::Failed { object: self.object }, &busy);
+            return Err(Failure { kind: FailureKind::Status(response.status), ..busy });
+        }
         let holds = judge_whole(limit, response.head());
         if holds == Holds::Content
             && response.length == Some(0)
@@ -246,7 +252,8 @@ impl Call<'_> {
                 .await
                 .map_err(|failure| self.fault(failure))?;
         }
-        Ok(Buffered { status: response.status, holds, bytes, timing: response.timing, memory })
+        let status = if holds == Holds::Content { 200 } else { response.status };
+        Ok(Buffered { status, holds, bytes, timing: response.timing, memory })
     }
 
     /// A block that is large for the budget takes a quarter of it, or it could never be had.

@@ -21,7 +21,7 @@ use crate::{
     config::{CommonSettings, ConfigError, TileFormat, TileSettings},
     object::{Failure, Grid},
     telemetry::Metrics,
-    upstream::{Answer, Client, ReadRules, Tcp, Upstream, UpstreamRequest, origins::Origins},
+    upstream::{Answer, Client, Entrance, ReadRules, Tcp, Upstream, UpstreamRequest, origins::Origins},
 };
 
 pub struct Layer {
@@ -46,7 +46,8 @@ impl Layer {
         metrics: Arc<Metrics>,
     ) -> Result<Self, ConfigError> {
         let key = |key| format!("sites.{name}.{key}");
-        let tcp = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
+        let transport = Tcp::new(common, settings.pool.origins.iter().chain(&settings.replies.redirect_origins))
+            .and_then(|tcp| Entrance::over(Arc::new(tcp), common, &settings.pool, &settings.replies))
             .map_err(|error| ConfigError::at(&key("origin_ca_file"), error))?;
         Ok(Self {
             grid: settings.grid().ok_or_else(|| ConfigError::at(&key("bbox"), "gives no grid"))?,
@@ -54,7 +55,7 @@ impl Layer {
             settings: settings.clone(),
             common: common.clone(),
             origins: Origins::new(common, &settings.pool, false, previous),
-            client: Client::over(Arc::new(tcp), common),
+            client: Client::over(transport, common),
             // No client has a say in a path, so a source may send a request anywhere on its own host.
             rules: ReadRules::new(
                 &settings.replies,
@@ -74,7 +75,7 @@ impl Upstream for Layer {
 
 impl Source for Layer {
     fn maintain(self: Arc<Self>) -> BoxFuture<'static, ()> {
-        async move { self.origins.keep_refreshed().await }.boxed()
+        async move { _ = tokio::join!(self.origins.keep_refreshed(), self.client.maintain()) }.boxed()
     }
 
     fn origins(&self) -> &Origins {

@@ -6,7 +6,10 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use super::{Form, hops::restricted};
+use super::{
+    Form,
+    hops::{Hop, restricted},
+};
 use crate::{
     config::{Identity, LifetimeSettings},
     object::{ChunkSize, Headers, ObjectMeta, PurgeVector, Request, Verification, Version},
@@ -36,7 +39,7 @@ pub struct ResponseHead<'a> {
     /// The length of the body, or for a HEAD the length that a GET would have.
     pub length: Option<u64>,
     pub timing: Timing,
-    pub hops: &'a [Headers],
+    pub hops: &'a [Hop],
 }
 
 /// What an object's metadata takes from elsewhere than the response.
@@ -115,7 +118,7 @@ pub fn describe(form: &Form, response: ResponseHead<'_>, context: &Context<'_>) 
     let (variant, is_from_head) = (ObjectMeta::variant_of(&headers, &request.headers), *form == Form::Head);
     // Many origins give a HEAD the length of its own empty body.
     let stated = length.filter(|&length| status == 200 && !(is_from_head && length == 0));
-    let version = stated.and_then(|length| version(&headers, length, variant, context));
+    let version = stated.and_then(|length| version(&headers, length, variant, response, context));
     let freshness = Exchange { request: &request.headers, status, reply: &judged, timing }.freshness(context.lifetimes);
     let meta = ObjectMeta {
         key: request.key.clone(),
@@ -133,8 +136,13 @@ pub fn describe(form: &Form, response: ResponseHead<'_>, context: &Context<'_>) 
 }
 
 /// Whether `sent` describes the bytes of `known`, although it may name other fields in `Vary`.
-pub fn is_same_version(known: &ObjectMeta, sent: &ObjectMeta, context: &Context<'_>) -> bool {
-    let as_known = || version(&sent.headers, sent.length?, known.variant, context);
+pub fn is_same_version(
+    known: &ObjectMeta,
+    sent: &ObjectMeta,
+    response: ResponseHead<'_>,
+    context: &Context<'_>,
+) -> bool {
+    let as_known = || version(&sent.headers, sent.length?, known.variant, response, context);
     // A strong ETag is one representation's alone, but a date or a length may be all of theirs.
     let is_named = context.identity == Some(Identity::Validator) && sent.headers.contains("etag");
     known.version == sent.version
@@ -153,9 +161,7 @@ pub fn conditions(stale: &ObjectMeta, identity: Option<Identity>) -> impl Iterat
 /// `stale`, brought up to date by a 304.
 pub fn renew(stale: &ObjectMeta, response: ResponseHead<'_>, context: &Context<'_>) -> Renewal {
     let (request, timing) = (&context.request.headers, response.timing);
-    let validator = if stale.headers.contains("etag") { "etag" } else { "last-modified" };
-    let [stored, confirmed] = [&stale.headers, response.headers].map(|headers| headers.get(validator).map(opaque));
-    if context.identity != Some(Identity::Length) && confirmed.is_some() && confirmed != stored {
+    if context.identity != Some(Identity::Length) && !confirms(stale, response, context) {
         return Renewal::Mistaken;
     }
     let mut news = dated(&response.headers.end_to_end(&NOT_RENEWED), timing);
@@ -182,10 +188,35 @@ pub fn renew(stale: &ObjectMeta, response: ResponseHead<'_>, context: &Context<'
     }
 }
 
-fn version(headers: &Headers, length: u64, variant: Option<[u8; 16]>, context: &Context<'_>) -> Option<Version> {
+fn confirms(stale: &ObjectMeta, response: ResponseHead<'_>, context: &Context<'_>) -> bool {
+    let has_etag = stale.headers.contains("etag") || response.headers.contains("etag");
+    let validator = if has_etag { "etag" } else { "last-modified" };
+    let [stored, confirmed] = [&stale.headers, response.headers].map(|headers| headers.get(validator).map(opaque));
+    let is_from_the_same_place = || {
+        stale.length.and_then(|length| version(&stale.headers, length, stale.variant, response, context))
+            == Some(stale.version)
+    };
+    (confirmed.is_none() || confirmed == stored) && (response.hops.is_empty() || is_from_the_same_place())
+}
+
+/// A validator holds only for the URL that gave it, so the path to which redirects have led counts too.
+fn version(
+    headers: &Headers,
+    length: u64,
+    variant: Option<[u8; 16]>,
+    response: ResponseHead<'_>,
+    context: &Context<'_>,
+) -> Option<Version> {
     let (validator, encoding) = (identity(headers, context.identity?)?, headers.get("content-encoding").unwrap_or(""));
-    let evidence = [&length.to_be_bytes(), validator.as_bytes(), encoding.as_bytes(), &variant.unwrap_or_default()];
-    Some(Version::derived(&context.request.key, &evidence))
+    let place = response.hops.last().filter(|_| context.identity == Some(Identity::Validator)).map(|hop| &*hop.path);
+    let evidence = [
+        &length.to_be_bytes(),
+        validator.as_bytes(),
+        encoding.as_bytes(),
+        &variant.unwrap_or_default(),
+        place.unwrap_or("").as_bytes(),
+    ];
+    Some(Version::derived(&context.request.key, &evidence[..4 + usize::from(place.is_some())]))
 }
 
 /// What, beside the length, proves that two responses hold the same bytes.

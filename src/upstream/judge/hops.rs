@@ -12,7 +12,18 @@ use crate::{
     },
 };
 
-/// `reply` as the hops of `response` allow it. A hop that says nothing of caching sets no limit.
+/// A redirect that was followed.
+pub struct Hop {
+    pub status: u16,
+    pub headers: Headers,
+    /// Where it led, without the host and the query, which mirrors and signatures change.
+    pub path: String,
+}
+
+/// `reply` as the hops of `response` allow it.
+///
+/// A permanent redirect that states no lifetime sets no limit. A temporary one may be the answer to a cookie,
+/// and otherwise lives for the site's `default_ttl`, if there is one.
 pub fn restricted(
     mut reply: Headers,
     status: u16,
@@ -20,18 +31,21 @@ pub fn restricted(
     request: &Headers,
     site: &LifetimeSettings,
 ) -> Headers {
-    for hop in response.hops {
+    for Hop { status: hop_status, headers: hop, .. } in response.hops {
         let (theirs, timing) = (Directives::of(hop), response.timing);
         let is_new = |name: &&[u8]| !reply.list("vary").any(|known| known.eq_ignore_ascii_case(name));
         reply = reply.iter().chain(hop.list("vary").filter(is_new).map(|name| (&b"vary"[..], name))).collect();
 
         let redirect = Exchange { request, status: 302, reply: hop, timing };
         let stated = if theirs.no_cache { Some(0) } else { redirect.stated_lifetime(&theirs) };
+        let is_passing = stated.is_none() && !matches!(hop_status, 301 | 308);
+        let stated = stated.or(is_passing.then(|| site.default_ttl.map_or(0, |ttl| ttl.whole_seconds().into())));
         let control = match (Exchange { request, status, reply: &reply, timing }.freshness(site), stated) {
             (Err(_), _) => continue,
             _ if theirs.no_store => "no-store".into(),
             _ if forbidding(302, hop, &theirs).is_some() => "private".into(),
             _ if request.contains("authorization") && !theirs.is_public() => "private".into(),
+            _ if is_passing && request.contains("cookie") && !theirs.is_public() => "private".into(),
             (Ok(_), None) => continue,
             (Ok(own), Some(stated)) => {
                 let left = stated.saturating_sub(redirect.initial_age().into());

@@ -10,11 +10,14 @@ const FRESH: &str = "cache-control:max-age=60";
 
 /// A reply written as its status and then its fields, with `|` between them. Each `>` ends a redirect before it.
 fn with_reply<T>(reply: &str, timing: Timing, judge: impl FnOnce(ResponseHead<'_>) -> T) -> T {
-    let fields = |hop: &str| hop.split('|').skip(1).map(|field| field.split_once(':').unwrap()).collect();
-    let mut hops: Vec<Headers> = reply.split('>').map(fields).collect();
-    let mut parts = reply.rsplit('>').next().unwrap().split('|');
-    let status = parts.next().unwrap().parse().unwrap();
-    let headers = hops.pop().unwrap();
+    let hop = |hop: &str| {
+        let mut parts = hop.split('|');
+        let status = parts.next().unwrap().parse().unwrap();
+        let headers: Headers = parts.map(|field| field.split_once(':').unwrap()).collect();
+        Hop { status, path: headers.get("location").unwrap_or("/b").into(), headers }
+    };
+    let mut hops: Vec<_> = reply.split('>').map(hop).collect();
+    let Hop { status, headers, .. } = hops.pop().unwrap();
     let length = headers.get("content-length").map(|length| length.parse().unwrap());
     judge(ResponseHead { status, headers: &headers, length, timing, hops: &hops })
 }
@@ -27,7 +30,7 @@ fn judged_at(timing: Timing, form: &Form, known: &Known, reply: &str) -> (Verdic
         lifetimes: &LifetimeSettings::default(),
         one_fill: Version { id: [7; 16], resumable: false },
     };
-    with_reply(reply, timing, |response| judge(&Asked { form, known, context }, response))
+    with_reply(reply, timing, |response| judge(&Asked { form, known, ignores_ranges: false, context }, response))
 }
 
 /// An object of 100 bytes with the ETag `"a"`, fetched long before.
@@ -94,7 +97,7 @@ fn each_reply_gets_its_verdict() {
         // A range of bytes that are stored compressed.
         (start,  nothing, "206|A|content-encoding:gzip|content-range:bytes 0-9/100|content-length:10", "Use 200 0..10 after 0", Neutral),
 
-        (whole,  nothing, "302>200|A|content-length:7",                      "Use 200 0..7", Neutral),
+        (whole,  nothing, "301>200|A|content-length:7",                      "Use 200 0..7", Neutral),
         (whole,  nothing, "302|cache-control:private>302>200|A|content-length:7", "Use 200 0..7, private", Neutral),
         (whole,  nothing, "302|set-cookie:a=b>200|A|content-length:7",       "Use 200 0..7, private", Neutral),
         (whole,  nothing, "302|cache-control:max-age=9|age:4>200|A|content-length:7", "Use 200 0..7 for 5", Neutral),
@@ -108,14 +111,21 @@ fn each_reply_gets_its_verdict() {
 
         (start,  stale,   "304|cache-control:max-age=90",                    "Unchanged for 90", Served),
         (start,  stale,   "304|etag:W/\"a\"|vary:Origin|cache-control:max-age=90", "Unchanged for 90", Served),
-        (start,  stale,   "302|cache-control:max-age=9>304",                 "Unchanged for 9", Served),
+        (start,  stale,   "302|cache-control:max-age=9>304",                 "FetchAnew", Neutral),
         (start,  stale,   "304|B",                                           "FetchAnew", Neutral),
         (start,  stale,   "304|A|vary:Cookie",                               "FetchAnew", Neutral),
 
         (middle, version, "206|B|content-range:bytes 50-59/100",             "Renamed", Neutral),
         (middle, version, "206|A|content-range:bytes 50-59/101",             "Changed", Neutral),
         (middle, version, "404",                                             "Changed", Neutral),
-        (middle, version, "416",                                             "Changed", Neutral),
+        (middle, version, "416|content-range:bytes */40",                    "Changed", Neutral),
+        (middle, version, "416|content-range:bytes */100",                   "FetchWhole, remembered", Neutral),
+        (start,  nothing, "412",                                             "FetchWhole, remembered", Neutral),
+        (start,  nothing, "200|A|content-length:10",                         "FetchWhole", Neutral),
+        (middle, nothing, "200|A|content-length:4",                          "FetchWhole", Neutral),
+        (middle, version, "200|A|content-length:10",                         "FetchWhole, remembered", Neutral),
+        (middle, version, "520",                                             "Retry BadReply None", Failed),
+        (whole,  nothing, "302>200|A|content-length:100",                    "Use 200 0..100 for 0", Neutral),
 
         (start,  nothing, "416",                                             "FetchWhole", Neutral),
         (start,  nothing, "206|cache-control:max-age=9|content-range:bytes 0-9/100", "FetchWhole", Neutral),
@@ -143,7 +153,6 @@ fn each_reply_gets_its_verdict() {
         (whole,  nothing, "200|A|content-length:18446744073709551615",       "TryAnother BadReply", Failed),
 
         (start,  stale,   "304|cache-control:private",                       "Pass", Served),
-        (start,  stale,   "302|cache-control:private>304",                   "Pass", Served),
         (start,  nothing, "206|cache-control:private|content-range:bytes 0-9/100", "Pass", Neutral),
     ];
     for (form, known, reply, expected, conduct) in rows {
@@ -210,4 +219,30 @@ fn the_head_says_what_a_whole_reply_holds() {
     ] {
         assert_eq!(with_reply(reply, TIMING, |response| judge_whole(100, response)), expected, "{reply}");
     }
+}
+
+#[test]
+fn a_validator_holds_only_for_the_target_of_the_redirect_that_gave_it() {
+    let first = format!("302|location:/v2|{FRESH}>200|{FRESH}|etag:\"a\"|content-length:100");
+    let Verdict::Use(Usable { meta, .. }) = judged_at(TIMING, &Form::Whole, &Known::Nothing, &first).0 else {
+        panic!()
+    };
+    let again = |known, reply: &str| summary(&judged_at(TIMING, &Form::Whole, &known, reply).0);
+    for (reply, verdict) in [
+        ("302|location:/v2|cache-control:max-age=9>304", "Unchanged for 9"),
+        ("302|location:/v2|cache-control:private>304", "Pass"),
+        ("302|location:/v1|cache-control:max-age=9>304", "FetchAnew"),
+    ] {
+        assert_eq!(again(Known::Stale(meta.clone()), reply), verdict, "{reply}");
+    }
+    assert_eq!(again(Known::Version(meta), &first.replace("/v2", "/v1")), "Renamed");
+}
+
+#[test]
+fn an_etag_that_the_copy_never_had_confirms_nothing() {
+    let dated = format!("200|{FRESH}|last-modified:Tue, 14 Nov 2000 00:00:00 GMT|content-length:100");
+    let Verdict::Use(Usable { meta, .. }) = judged_at(TIMING, &Form::Whole, &Known::Nothing, &dated).0 else {
+        panic!()
+    };
+    assert_eq!(judged_at(TIMING, &Form::Whole, &Known::Stale(meta), "304|etag:\"new\"").0, Verdict::FetchAnew);
 }

@@ -2,7 +2,7 @@ use super::*;
 
 fn settings(count: u16, selection: Selection, origin_weights: &[u32]) -> PoolSettings {
     let origins = (1..=count).map(|port| format!("http://127.0.0.1:{port}").parse().unwrap()).collect();
-    PoolSettings { origins, selection, origin_weights: origin_weights.to_vec() }
+    PoolSettings { origins, selection, origin_weights: origin_weights.to_vec(), ..PoolSettings::default() }
 }
 
 /// Origins with these response times in milliseconds, vetted unless the time is zero.

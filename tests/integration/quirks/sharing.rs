@@ -66,6 +66,7 @@ fn a_followed_redirect_is_shared_no_wider_and_lives_no_longer_than_its_hops() {
         ("brief", "cache-control", "max-age=0"),
         ("session", "set-cookie", "a=b"),
         ("varied", "vary", "Cookie"),
+        ("bare", "x-says", "nothing"),
     ] {
         origin.script(move |request, reply| match (&*request.target, &*request.header("cookie")) {
             ("/file", _) => {}
@@ -82,11 +83,11 @@ fn a_followed_redirect_is_shared_no_wider_and_lives_no_longer_than_its_hops() {
 
     origin.script(|request, reply| {
         if request.target != "/file" {
-            reply.replace(302, "").set("location", "/file");
+            reply.replace(if request.target == "/moved" { 301 } else { 302 }, "").set("location", "/file");
             reply.fields.extend((request.target == "/minute").then(|| ("cache-control".into(), "max-age=60".into())));
         }
     });
-    for (path, lifetime) in [("/minute", "max-age=60"), ("/unsaid", "max-age=3600")] {
+    for (path, lifetime) in [("/minute", "max-age=60"), ("/moved", "max-age=3600"), ("/unsaid", "max-age=0")] {
         cluster[0].get(path).has_body(&file);
         let hit = cluster[0].get(path);
         assert_eq!([hit.header("x-cache"), hit.header("cache-control")], ["hit", lifetime]);

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     object::{Failure, FailureKind, ObjectKey, ObjectMeta},
-    site::{Kind, Site, tiles::Layer},
+    site::{Kind, Site, Sites, tiles::Layer},
 };
 
 /// How long a client keeps a tile, and so the longest that it may go on showing an expired one.
@@ -28,9 +28,7 @@ pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response,
         return Ok(preflight);
     }
     if !matches!(*incoming.method, Method::GET | Method::HEAD) {
-        let mut response = reply::text(StatusCode::METHOD_NOT_ALLOWED, "expected GET or HEAD");
-        response.set("allow", "GET, HEAD");
-        return Ok(response);
+        return Ok(reply::only_reads());
     }
     if let Some(key) = incoming.site.key(incoming.target) {
         return tile(incoming, key).await;
@@ -70,17 +68,40 @@ impl ReplyRules for Tile {
     }
 }
 
-/// The layers that the same host and prefix reach, which the services list together.
-fn neighbours(incoming: &Incoming<'_>) -> Vec<(Arc<Site>, Arc<Layer>)> {
-    let (sites, prefix) = (incoming.front.node.sites.load(), incoming.site.prefix());
-    let reaches = |site: &Arc<Site>| {
+/// Whether `target` is one of the routes that any layer answers for all.
+pub fn is_shared_route(site: &Site, target: &str) -> bool {
+    let route = || target.get(site.prefix().len()..)?.split('?').next();
+    matches!(site.kind, Kind::Tiles(_))
+        && route().is_some_and(|route| {
+            matches!(route.trim_matches('/'), "tms" | "tms/1.0.0" | "wmts" | "wmts/1.0.0/WMTSCapabilities.xml")
+        })
+}
+
+/// The layers that the same host and prefix reach as `site`, itself included.
+pub fn layers_beside(sites: &Sites, host: &str, site: &Site) -> Vec<Arc<Site>> {
+    let is_reached = |layer: &&Arc<Site>| {
         sites
-            .route(incoming.host, &format!("{prefix}/tiles/{}", site.name))
-            .is_some_and(|found| Arc::ptr_eq(found, site))
+            .route(host, &format!("{}/tiles/{}", site.prefix(), layer.name))
+            .is_some_and(|found| Arc::ptr_eq(found, layer))
     };
+    sites.iter().filter(|layer| matches!(layer.kind, Kind::Tiles(_))).filter(is_reached).cloned().collect()
+}
+
+/// The layer that a request on a shared route names, or else all of them.
+pub fn layers_meant(incoming: &Incoming<'_>) -> Vec<Arc<Site>> {
+    let layers = layers_beside(&incoming.front.node.sites.load(), incoming.host, incoming.site);
+    let named = wmts::parameter(incoming.path_in_site().1, "layer");
+    layers.iter().find(|layer| layer.name == named).map_or_else(|| layers.clone(), |layer| vec![layer.clone()])
+}
+
+/// The layers that the services list together, less those that this client may not see.
+fn neighbours(incoming: &Incoming<'_>) -> Vec<(Arc<Site>, Arc<Layer>)> {
+    let is_open =
+        |site: &Arc<Site>| site.access.is_none() || incoming.admitting_layers.iter().any(|open| open.name == site.name);
     let layer =
-        |site: &Arc<Site>| if let Kind::Tiles(layer) = &site.kind { Some((site.clone(), layer.clone())) } else { None };
-    sites.iter().filter(|site| reaches(site)).filter_map(layer).collect()
+        |site: Arc<Site>| if let Kind::Tiles(layer) = &site.kind { Some((site.clone(), layer.clone())) } else { None };
+    let layers = layers_beside(&incoming.front.node.sites.load(), incoming.host, incoming.site);
+    layers.into_iter().filter(is_open).filter_map(layer).collect()
 }
 
 fn xml(document: String) -> Response {

@@ -207,7 +207,7 @@ async function load(tile) {
   const label = Object.assign(addText(tile.element, nameOf(tile)), { className: "label" });
   // The browser's own cache would repeat an old x-cache, and hide an expiry.
   const options = /** @type {const} */ ({ cache: "no-store", signal: tile.request.signal });
-  const reply = await fetch(`${base}/${nameOf(tile)}.${layer.format}`, options);
+  const reply = await fetch(`${base}/${nameOf(tile)}.${layer.format}${location.search}`, options);
   label.dataset.cache = reply.headers.get("x-cache") || "";
   label.append(` ${label.dataset.cache}`);
   if (!reply.ok) throw new Error(`${reply.status}: ${(await reply.text()).slice(0, 500) || reply.statusText}`);

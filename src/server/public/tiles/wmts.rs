@@ -20,11 +20,13 @@ use crate::{
 const PIXEL: f64 = 0.000_28;
 const METRES_PER_DEGREE: f64 = 6_378_137.0 * std::f64::consts::PI / 180.0;
 
+pub fn parameter(query: &str, name: &str) -> String {
+    let found = url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key.eq_ignore_ascii_case(name));
+    found.map(|(_, value)| value.into_owned()).unwrap_or_default()
+}
+
 pub async fn respond(incoming: &Incoming<'_>, query: &str) -> Result<Response, Failure> {
-    let parameter = |name: &str| {
-        let found = url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key.eq_ignore_ascii_case(name));
-        found.map(|(_, value)| value.into_owned()).unwrap_or_default()
-    };
+    let parameter = |name: &str| parameter(query, name);
     let wrong = |name| {
         exception(
             StatusCode::BAD_REQUEST,
