@@ -136,6 +136,11 @@ paths:
           description: Also asks every member which chunks it stores, and waits up to 1 s for the answers.
           schema: { type: boolean, default: false }
           example: true
+        - name: explain
+          in: query
+          description: Also says what the cluster makes of the path.
+          schema: { type: boolean, default: false }
+          example: true
       responses:
         "200":
           description: The owners, primary first.
@@ -150,6 +155,27 @@ paths:
                     description: Only with `chunks`. The owners in the same order, then any other member that has a copy.
                     type: array
                     items: { $ref: "#/components/schemas/Holder" }
+                  explanation:
+                    description: Only with `explain`.
+                    type: object
+                    required: [site, key, rule, stored]
+                    properties:
+                      site: { type: string }
+                      key: { type: string }
+                      rule:
+                        type: [object, "null"]
+                        properties: { path: { type: string }, ttl: { type: [string, "null"] }, cache: { type: boolean } }
+                      stored:
+                        description: The copy that a request without fields would get, or else this node's newest variant.
+                        type: [object, "null"]
+                        properties:
+                          status: { type: integer }
+                          length: { type: [integer, "null"] }
+                          age: { type: integer, description: In seconds. }
+                          lifetime: { type: integer, description: In seconds. }
+                          is_fresh: { type: boolean }
+                          vary: { type: array, items: { type: string } }
+                          tags: { type: array, items: { type: string } }
         "400": { $ref: "#/components/responses/Malformed" }
         "404": { $ref: "#/components/responses/NoSuchSite" }
 
@@ -177,7 +203,7 @@ paths:
     post:
       operationId: purge
       tags: [content]
-      summary: Remove an object, or everything under a prefix, from the whole cluster
+      summary: Remove an object, or everything under a prefix or with a tag, from the whole cluster
       description: Waits up to 2 s for the other members. docs/cluster.md says what `applied` and `pending` promise.
       security: [{ secret: [] }, { jwt: [] }]
       parameters:
@@ -193,7 +219,7 @@ paths:
             schema:
               type: object
               additionalProperties: false
-              oneOf: [{ required: [path] }, { required: [prefix] }]
+              oneOf: [{ required: [path] }, { required: [prefix] }, { required: [tags] }]
               properties:
                 site: { $ref: "#/components/schemas/Site" }
                 path: { $ref: "#/components/schemas/Path" }
@@ -202,6 +228,13 @@ paths:
                   description: >-
                     Compared byte by byte, so `/film` covers `/films/a`, and `/` covers the whole site. A joystream or
                     tiles site takes only `/`.
+                tags:
+                  description: What the origin of an http site named in `Surrogate-Key` or `Cache-Tag`.
+                  type: array
+                  minItems: 1
+                  maxItems: 1000
+                  items: { type: string, minLength: 1, maxLength: 1024 }
+                soft: { type: boolean, default: false, description: Only makes the objects stale. }
             example: { site: media, prefix: /films/ }
       responses:
         "200": { $ref: "#/components/responses/Purged" }

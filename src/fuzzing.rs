@@ -15,7 +15,10 @@ use crate::{
         wire::{Delete, Message, Put},
     },
     server::public::plan::{Plan, parse_ranges, plan},
-    site::tiles::expiry,
+    site::{
+        http::live,
+        tiles::{expiry, pmtiles},
+    },
     store::{Tombstones, index_file, records, segment, slots::Kind},
     text,
     upstream::directives::Directives,
@@ -29,7 +32,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 9] = [
     Target { name: "frames", check: frames, seeds: golden_frames },
     Target { name: "segments", check: segment_record, seeds: segment_records },
     Target { name: "index", check: index_records, seeds: index_files },
@@ -61,7 +64,46 @@ pub const TARGETS: [Target; 7] = [
         check: expiry_list,
         seeds: || texts(&["\u{feff}3/1/2\r\n\n 30/7/8 \n3/1/3\n", "1\0/\x000\0/\x001\0"]),
     },
+    Target {
+        name: "playlists",
+        check: playlist,
+        seeds: || {
+            texts(&[
+                "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n../0.ts?a\n#EXT-X-ENDLIST\n",
+                "<MPD type='dynamic' minimumUpdatePeriod='P1DT2M0.5S'><BaseURL>v/</BaseURL><Period duration='PT9S'><AdaptationSet>\
+                 <SegmentTemplate media='$RepresentationID$$Number%03d$$Time$' startNumber='7' duration='2' timescale='1'>\
+                 <SegmentTimeline><S t='1' d='2' r='3'/></SegmentTimeline></SegmentTemplate><Representation id='a' bandwidth='1'>\
+                 <SegmentList><SegmentURL media='b'/></SegmentList></Representation></AdaptationSet></Period></MPD>",
+            ])
+        },
+    },
+    Target { name: "archives", check: archive, seeds: || vec![smallest_archive(), smallest_archive()[..130].to_vec()] },
 ];
+
+fn playlist(bytes: &[u8]) {
+    let Ok(playlist) = live::parse(bytes, live::url_of("a.test", "/live/index")) else { return };
+    assert!(playlist.tracks.iter().map(|track| track.names.len()).sum::<usize>() <= 100_000);
+    playlist.tracks.iter().for_each(|track| _ = track.segments().next_back());
+}
+
+/// A header, and a directory with one tile and one leaf.
+fn smallest_archive() -> Vec<u8> {
+    let mut bytes = [&b"PMTiles\x03"[..], &[0; 119], &[2, 0, 5, 1, 0, 9, 9, 1, 0]].concat();
+    (bytes[48], bytes[64], bytes[97], bytes[99]) = (99, 99, 1, 1);
+    bytes
+}
+
+fn archive(bytes: &[u8]) {
+    let Ok(header) = pmtiles::Header::parse(bytes) else { return };
+    let Ok(plain) = header.inner_compression.unpack(&bytes[pmtiles::HEADER_LEN..], 1 << 16) else { return };
+    let Ok(directory) = pmtiles::Directory::parse(&plain) else { return };
+    assert!(directory.size() <= plain.len() as u64 * 6);
+    for id in [0, 1, 5, pmtiles::tile_id(30, (1 << 30) - 1, 0), u64::MAX] {
+        if let Ok(pmtiles::Found::Tile(range) | pmtiles::Found::Leaf(range)) = header.find(&directory, id) {
+            assert!(range.start <= range.end);
+        }
+    }
+}
 
 fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().to_vec()).collect()
@@ -107,7 +149,7 @@ fn frames(input: &[u8]) {
                     purge.target.space().split('\0').next().unwrap_or(""),
                     Name::Tile { level: 9, row: 7, column: u32::MAX },
                 );
-                tombstones.is_purged(&key, &PurgeVector::default());
+                tombstones.is_key_purged(&key, &PurgeVector::default());
             }
         }
         _ => {}
@@ -244,13 +286,13 @@ fn expiry_list(input: &[u8]) {
     let targets = expiry::purges("layer", &grid, tiles.clone(), false, false).into_iter();
     let purges: Vec<_> = (1..)
         .zip(targets)
-        .map(|(number, target)| Purge { issuer: Issuer([0; 8]), number, issued: 0, target })
+        .map(|(number, target)| Purge { issuer: Issuer([0; 8]), number, issued: 0, target, is_soft: false })
         .collect();
     let tombstones = Tombstones::default();
     tombstones.add(&purges);
     for tile in tiles {
         let name = Name::Tile { level: tile.level, row: tile.rows.start, column: tile.columns.start };
-        assert!(tombstones.is_purged(&ObjectKey::new("layer", name), &PurgeVector::default()));
+        assert!(tombstones.is_key_purged(&ObjectKey::new("layer", name), &PurgeVector::default()));
     }
 }
 

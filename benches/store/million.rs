@@ -74,8 +74,11 @@ pub fn objects() -> Result {
     drop(node);
 
     let node = bed.restart(64.0)?;
-    let millis = (0..PURGES).map(|number| purge_millis(&node, &bed.origin, number)).collect::<Result<Vec<_>>>()?;
-    row("Prefix purge of a tenth, slowest of five", millis.into_iter().fold(0.0, f64::max), 1000.0, "ms");
+    for (kind, name) in [("prefix", "Prefix purge of a tenth, slowest of five"), ("tags", "The same by a tag")] {
+        let first = if kind == "tags" { PURGES } else { 0 };
+        let millis = (first..first + PURGES).map(|number| purge_millis(&node, &bed.origin, kind, number));
+        row(name, millis.collect::<Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max), 1000.0, "ms");
+    }
     Ok(())
 }
 
@@ -165,14 +168,16 @@ fn disk_use(path: &Path) -> Result<(u64, u64)> {
     Ok(total)
 }
 
-/// From sending the purge of an object's directory until that object comes from the origin.
-fn purge_millis(node: &Node, origin: &Origin, number: u64) -> Result<f64> {
+/// From sending the purge of an object's directory, which is its tag too, until that object comes from the origin.
+fn purge_millis(node: &Node, origin: &Origin, kind: &str, number: u64) -> Result<f64> {
     let (mut client, mut admin, asked) =
         (Connection::open(node.http)?, Connection::open(node.admin)?, origin.requests());
     let number = MILLION / 2 + number;
     read(&mut client, number)?;
     let was_stored = origin.requests() == asked;
-    let order = serde_json::json!({ "site": SITE, "prefix": objects::directory(number) }).to_string();
+    let directory = serde_json::json!(objects::directory(number));
+    let order = serde_json::json!({ "site": SITE, kind: if kind == "tags" { [directory].into() } else { directory } })
+        .to_string();
     let began = Instant::now();
     admin.send(&format!(
         "POST /api/v1/purge HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {ADMIN_SECRET}\r\n\

@@ -112,7 +112,11 @@ fn answer(mut stream: &TcpStream, counts: &Counts, link: Option<&Link>) -> io::R
             None => ("200 OK".to_owned(), object),
         };
         let fields = match length {
-            TILE_LENGTH => ORDINARY_FIELDS.map(|(name, value)| format!("{name}: {value}\r\n")).concat(),
+            TILE_LENGTH => {
+                let directory: String = request.subject().split_inclusive('/').take(3).collect();
+                let fields = ORDINARY_FIELDS.into_iter().chain([("cache-tag", &*directory)]);
+                fields.map(|(name, value)| format!("{name}: {value}\r\n")).collect::<String>()
+            }
             _ => "Content-Type: application/octet-stream\r\nETag: \"1\"\r\nCache-Control: public, max-age=86400\r\n"
                 .into(),
         };

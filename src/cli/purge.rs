@@ -5,20 +5,26 @@ use super::{
 };
 use crate::{cluster::PurgeReport, server::admin::PurgeOrder};
 
-/// Remove an object, or everything under a prefix, from the whole cluster
+/// Remove an object, or everything under a prefix or with a tag, from the whole cluster
 ///
 /// Exits with 3 if a member has not acknowledged. It will catch up by itself.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  ringside purge --config /etc/ringside.toml /films/clip.mp4\n  ringside purge --site media --prefix /films/"
+    after_help = "Examples:\n  ringside purge --config /etc/ringside.toml /films/clip.mp4\n  ringside purge --site media --prefix /films/\n  ringside purge --site media --tag film-42 --soft"
 )]
 pub struct Purge {
     /// The object's path and query, or its URL, whose host then chooses the site
-    #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
+    #[arg(required_unless_present_any = ["prefix", "tags"], conflicts_with_all = ["prefix", "tags"])]
     path: Option<String>,
     /// Purge every path or URL that begins with this
     #[arg(long)]
     prefix: Option<String>,
+    /// Purge what the origin gave this tag in Surrogate-Key or Cache-Tag; may be repeated
+    #[arg(long = "tag", value_name = "TAG", conflicts_with = "prefix")]
+    tags: Vec<String>,
+    /// Only mark it stale, so that a 304 can renew the bytes
+    #[arg(long)]
+    soft: bool,
     /// The site's name; not needed if there is only one, or a URL is given
     #[arg(long)]
     site: Option<String>,
@@ -33,7 +39,13 @@ impl Purge {
                 "* is no wildcard here; to purge all that begins so, give --prefix {stem:?}"
             )));
         }
-        let order = PurgeOrder { site: self.site, path: self.path, prefix: self.prefix };
+        let order = PurgeOrder {
+            site: self.site,
+            path: self.path,
+            prefix: self.prefix,
+            tags: Some(self.tags).filter(|tags| !tags.is_empty()),
+            soft: self.soft,
+        };
         let purged: PurgeReport = self.admin.connect()?.post("/api/v1/purge?held_by", &order).await?;
         let outcome = report(&purged);
         match order.path.as_deref().zip(purged.held_by.as_deref()) {

@@ -8,9 +8,12 @@ use percent_encoding::percent_decode_str;
 use super::{Exit, print, remark};
 use crate::{
     Config, clock,
-    config::{AccessKind, HttpSettings, Period, SiteSettings, TemplatePart},
+    config::{AccessKind, HttpSettings, Period, SiteKind, SiteSettings, TemplatePart},
     object::Headers,
-    site::access::{SecureLink, Visit, sign_jwt},
+    site::{
+        access::{SecureLink, Visit, sign_jwt},
+        path::climbs,
+    },
     text::as_browsers_spell,
 };
 
@@ -33,7 +36,7 @@ pub struct Sign {
     /// How long the link works
     #[arg(long, default_value = "1h", value_name = "TIME")]
     expires: Period,
-    /// For "jwt": the paths that the token opens [default: the path, or the folder of a playlist]
+    /// For "jwt": the paths that the token opens [default: the path, or the folder of a playlist or TileJSON]
     #[arg(long, value_name = "PREFIX")]
     scope: Option<String>,
     /// For a "secure-link" template with {address}: the viewer's address
@@ -65,6 +68,15 @@ impl Sign {
         if !target.starts_with('/') || !target.starts_with(prefix) {
             return Err(Exit::Usage(format!("expected a path that begins with {prefix}/, found {:?}", self.path)));
         }
+        if climbs(&target) {
+            return Err(Exit::Usage("a link's path may not climb with ..".into()));
+        }
+        // A layer's TileJSON is of no use without its tiles, and has a second path that lies with them.
+        let layer = Some(format!("{prefix}/tiles/{name}/")).filter(|_| site.kind == Some(SiteKind::Tiles));
+        let document = layer.filter(|layer| {
+            [format!("{}.json", layer.trim_end_matches('/')), format!("{layer}tile.json")].contains(&target)
+        });
+        let target = document.map_or(target, |layer| layer + "tile.json");
         let expires = clock::unix_seconds().saturating_add(self.expires.0.as_secs());
         let needs_address = access.template().is_some_and(|parts| parts.contains(&TemplatePart::Address));
         if needs_address != self.address.is_some() {
@@ -100,9 +112,9 @@ impl Sign {
                 Ok(scope.clone())
             }
             Some(scope) => Err(Exit::Usage(format!("the path does not lie under the scope {scope:?}"))),
-            None if path.ends_with(".m3u8") || path.ends_with(".mpd") => {
+            None if [".m3u8", ".mpd", "/tile.json"].iter().any(|end| path.ends_with(end)) => {
                 remark(format_args!(
-                    "the link opens all of {folder}/, for the playlist's segments; --scope changes that"
+                    "the link opens all of {folder}/, for the files that it names; --scope changes that"
                 ));
                 Ok(format!("{folder}/"))
             }

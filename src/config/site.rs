@@ -5,7 +5,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AccessSettings, BaseUrl, Bucket, Period, S3Settings, Secret, Size, TileFormat, WmsVersion, sections::section,
+    AccessSettings, BaseUrl, Bucket, Network, Period, RuleSettings, S3Settings, Secret, Size, TileFormat, WmsVersion,
+    sections::section,
 };
 use crate::object::Bounds;
 
@@ -71,6 +72,8 @@ site_keys! {
         min_write: Size = Size(4 << 10),
         max_write: Size = Size(16 << 20),
         headers: BTreeMap<String, String> = BTreeMap::new(),
+        compress: bool = false,
+        purge_from: Vec<Network> = Vec::new(),
         access: Option<AccessSettings> = None,
     }
 
@@ -106,6 +109,11 @@ site_keys! {
     /// A site of kind `http`.
     HttpSiteSettings + pool: PoolSettings + replies: ReplySettings + lifetimes: LifetimeSettings + probes: ProbeSettings {
         query: QueryRule = QueryRule::Keep,
+        query_drop: Vec<String> = Vec::new(),
+        query_keep: Vec<String> = Vec::new(),
+        query_sort: bool = false,
+        rules: Vec<RuleSettings> = Vec::new(),
+        prefetch: u8 = 0,
         origin_host: Option<String> = None,
         forward_host: bool = false,
         probe_path: Option<String> = None,
@@ -231,8 +239,10 @@ impl SiteKind {
         let is_common = key == "kind" || CommonSettings::has_key(key);
         match self {
             Self::Http => is_common || HttpSiteSettings::has_key(key),
-            // Its API lays down the CORS headers.
-            Self::Joystream => is_common && key != "cors_origins" || JoystreamSettings::has_key(key),
+            // Its API lays down the headers.
+            Self::Joystream => {
+                is_common && !matches!(key, "cors_origins" | "compress") || JoystreamSettings::has_key(key)
+            }
             Self::Tiles => is_common || TileSettings::has_key(key),
         }
     }

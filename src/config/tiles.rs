@@ -54,6 +54,10 @@ impl BaseUrl {
         Some(url.replace("%7B", "{").replace("%7D", "}").replace("${", "{")).filter(|text| text.contains('{'))
     }
 
+    pub fn is_archive(&self) -> bool {
+        self.template().is_none() && self.0.path().to_ascii_lowercase().ends_with(".pmtiles")
+    }
+
     pub fn parameter(&self, name: &str) -> Option<String> {
         self.0.query_pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.into_owned())
     }
@@ -61,7 +65,11 @@ impl BaseUrl {
 
 impl TileSettings {
     pub fn is_wms(&self) -> bool {
-        self.pool.origins.first().is_some_and(|url| url.template().is_none())
+        self.pool.origins.first().is_some_and(|url| url.template().is_none() && !url.is_archive())
+    }
+
+    pub fn is_archive(&self) -> bool {
+        self.pool.origins.first().is_some_and(BaseUrl::is_archive)
     }
 
     /// A template's own extension says what it serves, and so does a WMS URL's `FORMAT`.
@@ -87,7 +95,9 @@ impl TileSettings {
 
     pub fn grid(&self) -> Option<Grid> {
         let metatile = if self.is_wms() { self.metatile } else { 1 };
-        Grid::new(Projection::of(&self.srs), self.bbox, self.tile_size(), self.max_level, metatile)
+        // Only the archive knows where it ends.
+        let max_level = if self.is_archive() { Grid::MAX_LEVEL } else { self.max_level };
+        Grid::new(Projection::of(&self.srs), self.bbox, self.tile_size(), max_level, metatile)
     }
 }
 
@@ -95,7 +105,7 @@ pub(super) fn check(keys: &Keys, site: &TileSettings) -> Checked {
     keys.require(
         !site.pool.origins.is_empty(),
         "origins",
-        "expected a WMS URL, or a template that holds {z}, {x} and {y}",
+        "expected a WMS URL, a template that holds {z}, {x} and {y}, or a .pmtiles URL",
     )?;
     let is_code = |part: &str| (1..=20).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
     let is_srs = site.srs.split_once(':').is_some_and(|(authority, code)| is_code(authority) && is_code(code));
@@ -114,8 +124,18 @@ pub(super) fn check(keys: &Keys, site: &TileSettings) -> Checked {
     let why =
         if site.bbox.is_some() { "it lies outside the grid" } else { "is needed, since the srs has no built-in grid" };
     keys.require(site.grid().is_some(), "bbox", why)?;
-    let are_alike = site.pool.origins.iter().all(|url| url.template().is_none() == site.is_wms());
-    keys.require(are_alike, "origins", "expected either WMS URLs or templates, not both")?;
+    let kind = |url: &BaseUrl| (url.template().is_some(), url.is_archive());
+    let are_alike = site.pool.origins.iter().all(|url| kind(url) == kind(&site.pool.origins[0]));
+    keys.require(are_alike, "origins", "expected either WMS URLs or templates or archives, not a mixture")?;
+    if site.is_archive() {
+        let default = TileSettings::default();
+        let unset = [
+            ("format", site.format.is_none()),
+            ("max_level", site.max_level == default.max_level),
+            ("srs", site.srs == default.srs),
+        ];
+        unset.into_iter().try_for_each(|(key, is_unset)| keys.require(is_unset, key, "comes from the archive"))?;
+    }
     if site.is_wms() { check_wms(keys, site) } else { check_templates(keys, site) }
 }
 

@@ -330,6 +330,7 @@ fn check_http_site(keys: &Keys, common: &CommonSettings, site: &HttpSiteSettings
         "needs a list of hosts without wildcards, since the host is not part of the cache key",
     )?;
     check_replies(keys, &site.replies)?;
+    super::rules::check(keys, &common.path_prefix, site)?;
     keys.positive([("probe_interval", site.probe_interval())])
 }
 

@@ -54,7 +54,12 @@ pub trait World {
     /// The purges seen so far.
     fn purge_vector(&self) -> PurgeVector;
 
-    fn is_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool;
+    fn is_key_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool;
+
+    fn is_purged(&self, meta: &ObjectMeta) -> bool;
+
+    /// Whether a request that comes now may take it at its word: it is not dead, nor stale by a soft purge.
+    fn is_standing(&self, meta: &ObjectMeta) -> bool;
 
     /// Purged, or known to have been replaced.
     fn is_dead(&self, meta: &ObjectMeta) -> bool;
@@ -146,8 +151,16 @@ impl World for NodeWorld {
         self.shared.parts.tombstones.seen()
     }
 
-    fn is_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool {
-        self.shared.parts.tombstones.is_purged(key, since)
+    fn is_key_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool {
+        self.shared.parts.tombstones.is_key_purged(key, since)
+    }
+
+    fn is_purged(&self, meta: &ObjectMeta) -> bool {
+        self.shared.parts.tombstones.is_purged(meta)
+    }
+
+    fn is_standing(&self, meta: &ObjectMeta) -> bool {
+        !self.is_dead(meta) && !self.shared.parts.tombstones.is_softly_purged(meta)
     }
 
     fn is_dead(&self, meta: &ObjectMeta) -> bool {

@@ -213,4 +213,6 @@ pub enum Delete {
     Purges { after: PurgeVector, purges: Vec<Purge> },
     /// The origin no longer has this version.
     Superseded { key: ObjectKey, version: Version },
+    /// Version 2 only. A playlist names segments under these folders, so what was missing there may now exist.
+    Listed { playlist: ObjectKey, folders: Vec<String> },
 }

@@ -27,7 +27,8 @@ fn extended(message: &Message, trailer: &[u8]) -> Result<Message, FrameError> {
 }
 
 fn purges(targets: impl IntoIterator<Item = Target>) -> Message {
-    let purge = |(number, target)| Purge { issuer: Issuer([0xa1; 8]), number, issued: 1_700_000_000, target };
+    let purge =
+        |(number, target)| Purge { issuer: Issuer([0xa1; 8]), number, issued: 1_700_000_000, target, is_soft: false };
     Message::Delete(Delete::Purges { after: PurgeVector::default(), purges: (1..).zip(targets).map(purge).collect() })
 }
 
@@ -37,6 +38,12 @@ fn space() -> Target {
 
 fn unknown() -> Target {
     Target::Unknown { space: "media".into(), extensions: [(249, Bytes::from("news"))].into() }
+}
+
+fn soft_tag() -> Message {
+    let target = Target::Tag { space: "media".into(), tag: "news".into() };
+    let purge = Purge { issuer: Issuer([0xa1; 8]), number: 1, issued: 1_700_000_000, target, is_soft: true };
+    Message::Delete(Delete::Purges { after: PurgeVector::default(), purges: vec![purge] })
 }
 
 fn slow_meta() -> ObjectMeta {
@@ -63,6 +70,17 @@ fn everything_new_in_version_2_has_its_golden_frame() {
         ("delete-unknown-purge", purges([Target::Object(key("/clip.mp4")), unknown()]), None),
         ("ping-clock", samples().swap_remove(0).1, Some(clock)),
         ("put-head-latency", found(slow_meta()), None),
+        (
+            "put-head-live",
+            found(ObjectMeta { freshness: Freshness { live_ms: Some(500), ..meta().freshness }, ..meta() }),
+            None,
+        ),
+        ("delete-soft-tag", soft_tag(), None),
+        (
+            "delete-listed",
+            Message::Delete(Delete::Listed { playlist: key("/clip.mp4"), folders: vec!["/".into()] }),
+            None,
+        ),
         ("put-head-from-head", found(ObjectMeta { is_from_head: true, ..meta() }), None),
         ("pong-failed-retry-after", Message::Pong(Pong::Failed(busy)), None),
     ];
@@ -81,6 +99,7 @@ fn every_message_has_the_body_that_it_has_in_version_1() {
         assert_eq!(payload(V2, &message), payload(V1, &message), "{name}");
     }
     assert_eq!(payload(V1, &found(slow_meta())), payload(V1, &found(meta())));
+    assert_eq!(payload(V1, &soft_tag()), payload(V1, &purges([space()])));
     assert_eq!(payload(V1, &purges([unknown()])), payload(V1, &purges([space()])));
 }
 
@@ -118,7 +137,7 @@ fn an_unknown_kind_of_purge_covers_its_space_and_is_passed_on_whole() {
     let Message::Delete(Delete::Purges { purges: received, .. }) = received else { unreachable!() };
     let tombstones = crate::store::Tombstones::default();
     tombstones.add(&received);
-    let is_purged = |key| tombstones.is_purged(&key, &PurgeVector::default());
+    let is_purged = |key| tombstones.is_key_purged(&key, &PurgeVector::default());
     assert_eq!([is_purged(key("/other")), is_purged(ObjectKey::new("media2", Name::Id(1)))], [true, false]);
 
     let (record, mut logged) = (PurgeRecord::Purge(received[1].clone()), Vec::new());

@@ -36,6 +36,11 @@ const CLOCK: u32 = 2;
 /// Of an object's metadata.
 const LATENCY: u32 = 2;
 const FROM_HEAD: u32 = 4;
+const LIVE: u32 = 6;
+
+/// Of a purge.
+const SOFT: u32 = 2;
+const TAG: u32 = 3;
 
 /// Of a failure.
 const RETRY_AFTER: u32 = 2;
@@ -68,10 +73,12 @@ impl Extensible for ObjectMeta {
         if self.is_from_head {
             to.value(FROM_HEAD, &true);
         }
+        self.freshness.live_ms.iter().for_each(|lifetime| to.value(LIVE, lifetime));
     }
 
     fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
         self.freshness.latency_ms = from.value(LATENCY)?.unwrap_or(0);
+        self.freshness.live_ms = from.value(LIVE)?;
         self.is_from_head = from.value(FROM_HEAD)?.unwrap_or(false);
         Ok(())
     }
@@ -106,14 +113,21 @@ impl Extensible for SiteProfile {}
 /// A new kind of purge is a purge of its space in the body, and an odd tag that says what it really covers.
 impl Extensible for Purge {
     fn give(&self, to: &mut Giving<'_>) {
-        if let Target::Unknown { extensions, .. } = &self.target {
-            extensions.iter().for_each(|(tag, value)| to.encoded(*tag, value));
+        match &self.target {
+            Target::Tag { tag, .. } => to.value(TAG, tag),
+            Target::Unknown { extensions, .. } => extensions.iter().for_each(|(tag, value)| to.encoded(*tag, value)),
+            _ => {}
+        }
+        if self.is_soft {
+            to.value(SOFT, &true);
         }
     }
 
     /// A purge is never refused, since every later one of its issuer would wait behind it.
     fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
-        let unknown = from.rest();
+        // What cannot be read leaves it hard and wide.
+        self.is_soft = matches!(from.value(SOFT), Ok(Some(true)));
+        let (tag, unknown) = (from.value::<String>(TAG), from.rest());
         if unknown.iter().any(|&(tag, _)| is_required(tag)) {
             let space = self.target.space().to_owned();
             let size: usize = unknown.iter().map(|(_, value)| value.len()).sum();
@@ -122,6 +136,8 @@ impl Extensible for Purge {
                 Target::Space(_) if is_small => Target::Unknown { space, extensions: unknown.into() },
                 _ => Target::Space(space),
             };
+        } else if let (Ok(Some(tag)), Target::Space(space)) = (tag, &self.target) {
+            self.target = Target::Tag { space: space.clone(), tag };
         }
         Ok(())
     }

@@ -123,7 +123,13 @@ impl Core {
         });
 
         let file = |name| directory.as_ref().map(|directory| directory.join(name));
-        let parts = SiteParts { store: store.clone(), verifiers, metrics: metrics.clone(), transport: origins };
+        let parts = SiteParts {
+            store: store.clone(),
+            verifiers,
+            purger: purger.clone(),
+            metrics: metrics.clone(),
+            transport: origins,
+        };
         let layers = file(LAYERS_FILE).filter(|_| cluster.directory_layers);
         let sites = Registry::new(settings.sites.clone(), parts, spaces, membership.clone(), layers)?;
         let registry = sites.clone();

@@ -163,7 +163,8 @@ impl Bound {
         let parts = FrontParts {
             sites: sites.clone(),
             reader: reader.clone(),
-            lookups,
+            lookups: lookups.clone(),
+            budget: budget.clone(),
             fills: fills.clone(),
             membership: membership.clone(),
             replicator: replicator.clone(),
@@ -194,6 +195,7 @@ impl Bound {
         let (http_addresses, admin_address, catch_up) =
             (public.addresses(), admin.local_addr()?, membership.catch_up());
         let parts = AdminParts {
+            lookups,
             sites: sites.clone(),
             store: store.clone(),
             public: public.clone(),

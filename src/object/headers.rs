@@ -109,6 +109,31 @@ impl Headers {
         known.contains(&name) || name.starts_with(b"x-amz-checksum-")
     }
 
+    /// What an origin has named a reply for purges.
+    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        let keys = self.all("surrogate-key").flat_map(|keys| keys.split(u8::is_ascii_whitespace));
+        keys.filter(|key| !key.is_empty()).chain(self.list("cache-tag"))
+    }
+
+    /// Whether a field holds tags, which are for this cache alone.
+    pub fn is_tag_list(name: &[u8]) -> bool {
+        matches!(name, b"surrogate-key" | b"cache-tag")
+    }
+
+    /// The members of a field such as `Accept`, in lower case, each with whether its weight is above zero.
+    pub fn weighed(&self, name: &str) -> impl Iterator<Item = (String, bool)> {
+        self.list(name).map(|member| {
+            let member = String::from_utf8_lossy(member).to_ascii_lowercase().replace(' ', "");
+            let weight = member.split(';').find_map(|parameter| parameter.strip_prefix("q=")).unwrap_or("1");
+            (member.split(';').next().unwrap_or("").into(), weight.parse::<f32>().is_ok_and(|weight| weight > 0.0))
+        })
+    }
+
+    /// `Content-Type` without its parameters, in lower case.
+    pub fn media_type(&self) -> String {
+        self.get("content-type").and_then(|field| field.split(';').next()).unwrap_or("").trim().to_ascii_lowercase()
+    }
+
     /// The field that makes a request part of a trace, alone.
     pub fn only_trace(&self) -> Self {
         self.iter().filter(|field| field.0 == b"traceparent").collect()

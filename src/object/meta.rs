@@ -26,7 +26,10 @@ impl ObjectMeta {
     pub fn answers(&self, request: &Request) -> bool {
         self.key == request.key
             && (self.freshness.public || !request.headers.contains("authorization"))
-            && (self.variant.is_none() || self.variant == Self::variant_of(&self.headers, &request.headers))
+            && (self.variant.is_none()
+                || self.variant == Self::variant_of(&self.headers, &request.headers)
+                // The first release kept a picture for each spelling of `Accept`.
+                || self.variant == Self::variant_by(&self.headers, &request.headers, None))
     }
 
     pub fn describes(&self, want: Want) -> bool {
@@ -35,11 +38,20 @@ impl ObjectMeta {
 
     /// The variant that `request` selects among replies with the `Vary` of `reply`.
     pub fn variant_of(reply: &Headers, request: &Headers) -> Option<[u8; 16]> {
+        let is_negotiated = reply.list("vary").any(|name| name.eq_ignore_ascii_case(b"accept"));
+        Self::variant_by(reply, request, is_negotiated.then(|| picture_formats(reply, request)).flatten())
+    }
+
+    fn variant_by(reply: &Headers, request: &Headers, formats: Option<[u8; 2]>) -> Option<[u8; 16]> {
         let mut names: Vec<_> = reply.list("vary").map(<[u8]>::to_ascii_lowercase).collect();
         names.sort_unstable();
         let mut digest = blake3::Hasher::new();
         for name in &names {
             let name = String::from_utf8_lossy(name);
+            if let Some(formats) = formats.filter(|_| name == "accept") {
+                digest.update(b"accept\x02").update(&formats).update(b"\n");
+                continue;
+            }
             digest.update(name.as_bytes()).update(&[u8::from(request.contains(&name))]);
             for member in request.list(&name) {
                 match &*name {
@@ -57,6 +69,22 @@ impl ObjectMeta {
     pub fn is_sane(&self) -> bool {
         (200..=999).contains(&self.status) && self.length.is_none_or(|length| length <= ChunkSize::MAX_OBJECT)
     }
+}
+
+/// Whether `request` takes AVIF and WebP, which is all that tells browsers apart for an image origin.
+///
+/// `None` unless the reply is a usual picture that this request takes, so no client shares one that it cannot show.
+fn picture_formats(reply: &Headers, request: &Headers) -> Option<[u8; 2]> {
+    let (sent, accepted): (_, Vec<_>) = (reply.media_type(), request.weighed("accept").collect());
+    let takes = |name: &str| accepted.iter().find(|(theirs, _)| theirs == name).map(|(_, is_taken)| *is_taken);
+    let is_taken = match &*sent {
+        "image/avif" | "image/webp" => takes(&sent) == Some(true),
+        "image/jpeg" | "image/png" | "image/gif" | "image/svg+xml" => {
+            [&*sent, "image/*", "*/*"].into_iter().find_map(takes).unwrap_or(accepted.is_empty())
+        }
+        _ => false,
+    };
+    is_taken.then(|| ["image/avif", "image/webp"].map(|format| u8::from(takes(format) == Some(true))))
 }
 
 /// Names one sequence of bytes. Chunks are stored under it, so no reply mixes two.
@@ -98,6 +126,8 @@ pub struct Freshness {
     pub latency_ms: u32,
     pub initial_age: u32,
     pub lifetime: u32,
+    /// The lifetime of a live playlist, which may be a part of a second. `lifetime` is this, rounded up.
+    pub live_ms: Option<u32>,
     /// How long past its lifetime it may be served while it is revalidated.
     pub while_revalidating: u32,
     /// How long past its lifetime it may stand in for a server error.
@@ -123,7 +153,19 @@ impl Freshness {
 
     /// Whether it is fresh, or has been stale for less than `grace` seconds.
     pub fn is_within(&self, grace: u32, now_ms: u64) -> bool {
-        self.age(now_ms) < u64::from(self.lifetime) + u64::from(grace)
+        match self.live_ms {
+            None => self.age(now_ms) < u64::from(self.lifetime) + u64::from(grace),
+            Some(lifetime) => now_ms.saturating_sub(self.requested_ms) < u64::from(lifetime) + u64::from(grace) * 1000,
+        }
+    }
+
+    /// As if its lifetime had ended by `now_ms`. It is stale by any clock, and its graces begin no later than they would have.
+    pub fn ended(&self, now_ms: u64) -> Self {
+        let lived = self.age(now_ms).min(self.lifetime.into()) as u32;
+        let [while_revalidating, if_error, if_unreachable] =
+            [self.while_revalidating, self.if_error, self.if_unreachable]
+                .map(|grace| if grace == 0 { 0 } else { grace.saturating_add(lived) });
+        Self { lifetime: 0, live_ms: self.live_ms.map(|_| 0), while_revalidating, if_error, if_unreachable, ..*self }
     }
 }
 

@@ -58,6 +58,8 @@ pub struct Purge {
     /// Unix seconds at the issuer. Decides only when the log may forget the details.
     pub issued: u64,
     pub target: Target,
+    /// It makes what it covers stale, and leaves the bytes for a 304 to renew.
+    pub is_soft: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,6 +72,8 @@ pub enum Target {
     Space(String),
     /// Every block of `block` tiles a side that touches one of the areas.
     Tiles { space: String, block: u32, areas: Arc<[TileArea]> },
+    /// Every object whose origin gave it this tag.
+    Tag { space: String, tag: String },
     /// A kind that only a later version knows. Here it covers the whole space, and it is passed on as it came.
     Unknown { space: String, extensions: Arc<[(u32, Bytes)]> },
 }
@@ -84,10 +88,33 @@ pub struct TileArea {
 impl Target {
     pub const KEY_WEIGHT: usize = 20;
 
+    const MAX_TAGS: usize = 1000;
+    const MAX_TAG_LEN: usize = 1024;
+
+    /// One purge for each tag. The error says what is wrong with the list.
+    pub fn of_tags(space: &str, tags: &[impl AsRef<str>]) -> Result<Vec<Self>, String> {
+        if !(1..=Self::MAX_TAGS).contains(&tags.len()) {
+            return Err(format!("expected 1 to {} tags, found {}", Self::MAX_TAGS, tags.len()));
+        }
+        let target = |tag: &str| match tag.trim_ascii() {
+            tag if (1..=Self::MAX_TAG_LEN).contains(&tag.len()) && !tag.contains(char::is_control) => {
+                Ok(Self::Tag { space: space.into(), tag: tag.into() })
+            }
+            _ => Err(format!(
+                "expected a tag of 1 to {} bytes on one line, found {:?}",
+                Self::MAX_TAG_LEN,
+                format!("{tag:.50}")
+            )),
+        };
+        tags.iter().map(|tag| target(tag.as_ref())).collect()
+    }
+
     pub fn space(&self) -> &str {
         match self {
             Self::Object(key) | Self::Prefix(key) => key.space(),
-            Self::Space(space) | Self::Tiles { space, .. } | Self::Unknown { space, .. } => space,
+            Self::Space(space) | Self::Tiles { space, .. } | Self::Tag { space, .. } | Self::Unknown { space, .. } => {
+                space
+            }
         }
     }
 

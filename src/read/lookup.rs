@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use crate::{
     cluster::Membership,
     fill::{Backend, Fills},
-    object::{ObjectMeta, Request, Tier},
+    object::{ObjectKey, ObjectMeta, Request, Tier},
     peer::wire::{Get, Message, Pong, Put},
     store::Tombstones,
 };
@@ -44,6 +44,15 @@ impl Lookups {
             stored @ Lookup::Stored(..) => stored,
             here => Box::pin(self.on_peers(backend, request, here)).await,
         }
+    }
+
+    /// For an operator, who sends no fields by which a variant could be chosen.
+    pub async fn any_variant(&self, backend: &Backend, key: &ObjectKey) -> Option<Arc<ObjectMeta>> {
+        if let Lookup::Stored(meta, _) = self.anywhere(backend, &Request::internal(key.clone())).await {
+            return Some(meta);
+        }
+        let variants = backend.zone().inspect(key).await.variants(key).into_iter().map(|(meta, _)| meta);
+        variants.max_by_key(|meta| meta.freshness.requested_ms).map(|meta| self.tombstones.softened(meta))
     }
 
     async fn on_peers(&self, backend: &Backend, request: &Request, mut best: Lookup) -> Lookup {

@@ -157,6 +157,10 @@ impl PeerServer {
                 self.store.drop_version_and_wait(&key, version).await;
                 Message::Pong(Pong::Done)
             }
+            Message::Delete(Delete::Listed { playlist, folders }) => {
+                self.store.tombstones().listings.note_change(&playlist, &folders);
+                Message::Pong(Pong::Done)
+            }
             Message::Delete(Delete::Purges { after, purges }) => {
                 Message::Pong(match self.purger.accept(after, purges).await {
                     Ok(seen) => Pong::Seen(seen),

@@ -179,8 +179,11 @@ impl Cluster {
     fn purge(&mut self, node: Arc<Node>, object: usize) {
         let (purger, promises, trace) = (node.core.purger.clone(), self.promises.clone(), self.trace.clone());
         let serial = self.origin.0.lock().serial;
-        let target =
-            if self.rng.bool() { Target::Object(client::key(object)) } else { Target::Prefix(client::key(object)) };
+        let target = match self.rng.u8(..3) {
+            0 => Target::Object(client::key(object)),
+            1 => Target::Prefix(client::key(object)),
+            _ => Target::Tag { space: client::key(object).space().into(), tag: format!("object-{object}") },
+        };
         let purging = node.spawn(async move {
             let report = purger.purge(vec![target]).await.unwrap_or_default();
             trace.note(format_args!("purge of /{object} up to reply {serial}: {report:?}"));

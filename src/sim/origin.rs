@@ -189,6 +189,7 @@ impl Origin {
         fields.extend([CLIENT, LANGUAGE].map(|name| (name, request.headers.get(name).unwrap_or("none").to_owned())));
         fields.extend(object.varies.then(|| ("vary", LANGUAGE.to_owned())));
         fields.extend(object.has_etag.then_some(("etag", etag)));
+        fields.push(("surrogate-key", format!("all object-{number}")));
         fields.extend((status == 429).then(|| ("retry-after", "1".to_owned())));
         let (is_part, is_compressed) = (status == 206, status == 206 && has(Quirk::CompressesRanges));
         let last = || if has(Quirk::OverstatesRanges) { length } else { span.end - 1 };

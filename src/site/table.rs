@@ -15,13 +15,14 @@ use super::{
     tiles::Layer,
 };
 use crate::{
-    cluster::Space,
+    cluster::{Purger, Space},
     config::{CommonSettings, ConfigError, KindSettings, QueryRule, SiteSettings, TileFormat},
     fill::Backend,
-    object::{Name, Naming, ObjectKey},
+    object::{Name, Naming, ObjectKey, Target},
     store::Store,
     task,
     telemetry::Metrics,
+    text::as_browsers_spell,
     upstream::transport::Transport,
 };
 
@@ -29,6 +30,7 @@ use crate::{
 pub struct SiteParts {
     pub store: Arc<Store>,
     pub verifiers: Arc<Verifiers>,
+    pub purger: Arc<Purger>,
     pub metrics: Arc<Metrics>,
     /// Takes the place of TCP for HTTP origins, in the simulation.
     pub transport: Option<Arc<dyn Transport>>,
@@ -64,16 +66,20 @@ impl Kind {
         name: &str,
         settings: &SiteSettings,
         previous: Option<&Site>,
-        metrics: Arc<Metrics>,
-        transport: Option<Arc<dyn Transport>>,
+        parts: Option<&SiteParts>,
     ) -> Result<Self, ConfigError> {
+        let (metrics, purger) =
+            (parts.map(|parts| parts.metrics.clone()).unwrap_or_default(), parts.map(|parts| parts.purger.clone()));
         let known_origins = previous.map(|site| site.source.origins());
         let (common, own) = settings.split();
         Ok(match &own {
-            KindSettings::Http(settings) => Self::Http(Arc::new(match transport {
-                Some(transport) => HttpSource::over(transport, &common, settings, known_origins, metrics),
-                None => HttpSource::new(name, &common, settings, known_origins, metrics)?,
-            })),
+            KindSettings::Http(settings) => Self::Http(Arc::new(
+                match parts.and_then(|parts| parts.transport.clone()) {
+                    Some(transport) => HttpSource::over(transport, &common, settings, known_origins, metrics),
+                    None => HttpSource::new(name, &common, settings, known_origins, metrics)?,
+                }
+                .with_purger(purger),
+            )),
             KindSettings::Joystream(settings) => {
                 let source = Joystream::new(name, &common, settings, known_origins, metrics)?;
                 // What an operator has assigned outlasts a reload, unless the config's own assignment has changed.
@@ -85,7 +91,7 @@ impl Kind {
                 Self::Joystream(Arc::new(source))
             }
             KindSettings::Tiles(settings) => {
-                Self::Tiles(Arc::new(Layer::new(name, &common, settings, known_origins, metrics)?))
+                Self::Tiles(Arc::new(Layer::new(name, &common, settings, known_origins, purger, metrics)?))
             }
         })
     }
@@ -98,7 +104,7 @@ impl Site {
         previous: Option<&Site>,
         parts: &SiteParts,
     ) -> Result<Self, ConfigError> {
-        let kind = Kind::new(name, settings, previous, parts.metrics.clone(), parts.transport.clone())?;
+        let kind = Kind::new(name, settings, previous, Some(parts))?;
         let (naming, source, integrity): (_, Arc<dyn Source>, _) = match &kind {
             Kind::Http(source) => {
                 (Naming::Path { keep_query: source.settings.query == QueryRule::Keep }, source.clone(), None)
@@ -151,13 +157,21 @@ impl Site {
 
     /// The object that a path and query name, if they name one that can exist.
     pub fn key(&self, target: &str) -> Option<ObjectKey> {
+        if let Kind::Http(source) = &self.kind {
+            return target
+                .starts_with('/')
+                .then(|| ObjectKey::new(&self.space, Name::Path(&source.rules.shaped(target))));
+        }
         let key = self.naming.key(&self.space, target)?;
         let (Kind::Tiles(layer), Name::Tile { level, row, column }) = (&self.kind, key.name()) else {
             return Some(key);
         };
         let path = target.split('?').next()?;
         let (route, file) = (path.rsplitn(4, '/').nth(3).unwrap_or(""), path.rsplit('/').next()?);
-        if file.split_once('.').is_some_and(|(_, extension)| TileFormat::of_extension(extension) != Some(layer.format))
+        let is_possible = |format| layer.is_archive() || format == layer.format;
+        if file
+            .split_once('.')
+            .is_some_and(|(_, extension)| !TileFormat::of_extension(extension).is_some_and(is_possible))
         {
             return None;
         }
@@ -169,6 +183,35 @@ impl Site {
             _ => return None,
         };
         layer.grid.block(level, row, column).map(|_| ObjectKey::new(&self.space, Name::Tile { level, row, column }))
+    }
+
+    /// What a purge of `path`, or of all that begins so, must cover. The error says what is wrong with it.
+    pub fn purge_targets(&self, path: &str, is_prefix: bool) -> Result<Vec<Target>, String> {
+        // A member of protocol 1 purges only the spellings that it is given.
+        let spellings = (!path.is_ascii()).then(|| path.to_owned()).into_iter().chain([as_browsers_spell(path)]);
+        let prefix = |path: String| {
+            self.named_key(&path)?;
+            Ok(Target::Prefix(self.naming.key(&self.space, &path).ok_or("expected a path")?))
+        };
+        match &self.kind {
+            _ if !is_prefix => spellings.map(|path| self.named_key(&path).map(Target::Object)).collect(),
+            // Without its fragment it would cover more than was meant.
+            _ if path.contains('#') => Err("a prefix cannot have a fragment (#)".into()),
+            Kind::Http(_) => spellings.map(prefix).collect(),
+            _ if path == "/" => Ok(vec![Target::Space(self.space.clone())]),
+            _ => Err("this kind of site has only the prefix \"/\", for everything".into()),
+        }
+    }
+
+    /// As [`key`](Self::key), for what an operator has written.
+    pub fn named_key(&self, path: &str) -> Result<ObjectKey, String> {
+        let wanted = match self.kind {
+            Kind::Http(_) => "a path that begins with \"/\", with spaces written as %20",
+            Kind::Joystream(_) => "an object's id, or its path",
+            Kind::Tiles(_) => "the path or z/x/y of a tile that the layer has",
+        };
+        let key = self.key(path).filter(|_| !path.contains(|letter: char| letter == ' ' || letter.is_control()));
+        key.ok_or_else(|| format!("expected {wanted}; found {path:?}"))
     }
 
     /// How well this site matches; higher is better. The host counts before the path.
@@ -238,7 +281,7 @@ impl Sites {
     /// Reads the files that the sites name, as building them would.
     pub fn check(settings: &BTreeMap<String, SiteSettings>) -> Result<(), ConfigError> {
         settings.iter().try_for_each(|(name, settings)| {
-            Kind::new(name, settings, None, Arc::default(), None)?;
+            Kind::new(name, settings, None, None)?;
             access_of(name, &settings.into(), &Arc::default()).map(drop)
         })
     }

@@ -224,9 +224,11 @@ impl Zone {
 
     /// Compaction of the purge log widens old purges, but no record is rewritten to say that it outlived them.
     pub(super) fn with_known_purges(&self, meta: Arc<ObjectMeta>) -> Arc<ObjectMeta> {
-        if !self.shared.tombstones.is_purged(&meta.key, &meta.purge_vector) {
+        if !self.shared.tombstones.is_purged(&meta) {
             return meta;
         }
+        // The newer vector would hide a soft purge, which leaves the record as it is too.
+        let meta = self.shared.tombstones.softened(meta);
         Arc::new(ObjectMeta { purge_vector: meta.purge_vector.merged(&self.swept.read()), ..ObjectMeta::clone(&meta) })
     }
 }

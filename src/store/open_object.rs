@@ -61,7 +61,7 @@ impl Entry {
     fn is_alive(&self, tombstones: &Tombstones) -> bool {
         let epoch = tombstones.epoch();
         if self.alive_at.load(Relaxed) != epoch {
-            if tombstones.is_purged(&self.meta.key, &self.meta.purge_vector) {
+            if tombstones.is_purged(&self.meta) {
                 return false;
             }
             self.alive_at.store(epoch, Relaxed);
@@ -106,7 +106,8 @@ impl OpenObject {
         let (entries, tombstones) = (self.entries.read(), &self.all.tombstones);
         let answering = entries.iter().filter(|entry| entry.meta.answers(request) && entry.is_alive(tombstones));
         let newest = answering.max_by_key(|entry| entry.meta.freshness.requested_ms)?;
-        newest.meta.length.map(|_| newest.meta.clone())
+        let is_usable = newest.meta.length.is_some() && !tombstones.listings.outdate(&newest.meta);
+        is_usable.then(|| tombstones.softened(newest.meta.clone()))
     }
 
     pub fn meta(&self, key: &ObjectKey, version: Version) -> Option<Arc<ObjectMeta>> {

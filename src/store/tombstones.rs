@@ -1,16 +1,22 @@
-//! Decides whether metadata is dead: purged since its fill began, or superseded.
+//! Decides whether metadata is dead, because it was purged since its fill began or superseded, or is stale by a soft purge.
 
 use std::{
     borrow::Cow,
     collections::{BTreeMap, BTreeSet, HashMap},
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
 };
 
 use hashlink::LinkedHashMap;
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
-use super::expired_tiles::{ExpiredTiles, Expiry};
+use super::{
+    Listings,
+    expired_tiles::{ExpiredTiles, Expiry},
+};
 use crate::object::{Issuer, KeyDigest, Name, ObjectKey, ObjectMeta, Purge, PurgeVector, Target, Tiles, Version};
 
 /// Superseded versions are remembered only to stop chunks in flight, so a few thousand do.
@@ -18,7 +24,12 @@ const SUPERSEDED_LIMIT: usize = 4096;
 
 #[derive(Default)]
 pub struct Tombstones {
+    /// Its `seen` counts the soft purges too.
     purges: RwLock<Purges>,
+    /// Changed only while `purges` is locked for writing, so a reader of that sees the two agree.
+    soft: RwLock<Purges>,
+    has_soft: AtomicBool,
+    pub listings: Listings,
     epoch: AtomicU64,
     /// Each version, and when its last known metadata had been received.
     superseded: RwLock<LinkedHashMap<Version, u64>>,
@@ -50,14 +61,16 @@ struct Purges {
     /// A key is looked up once for each length of prefix, however many prefixes there are.
     prefix_lengths: BTreeSet<usize>,
     tiles: TileIndexes,
+    /// By key space.
+    tags: HashMap<String, HashMap<Box<[u8]>, Marks>>,
 }
 
 /// By key space, and within it by the size of a block, which a reload may have changed.
 type TileIndexes = HashMap<String, BTreeMap<u32, ExpiredTiles>>;
 
-fn with_tiles_of(mut indexes: TileIndexes, purges: &[Purge]) -> TileIndexes {
+fn with_tiles_of(mut indexes: TileIndexes, purges: &[Purge], is_soft: bool) -> TileIndexes {
     let mut added = HashMap::<_, Vec<_>>::new();
-    for Purge { issuer, number, target, .. } in purges {
+    for Purge { issuer, number, target, .. } in purges.iter().filter(|purge| purge.is_soft == is_soft) {
         if let Target::Tiles { space, block, areas } = target {
             let expiries = areas.iter().filter_map(|area| Expiry::new(area, *issuer, *number));
             added.entry((space, (*block).max(1))).or_default().extend(expiries);
@@ -83,6 +96,9 @@ impl Purges {
                 .1
                 .add(purge),
             Target::Tiles { .. } => {}
+            Target::Tag { space, tag } => {
+                self.tags.entry(space.clone()).or_default().entry(tag.as_bytes().into()).or_default().add(purge)
+            }
             // As it is spelt too, since it may end inside an escape.
             Target::Prefix(key) => {
                 [key.as_bytes(), &key.unescaped()].iter().for_each(|prefix| self.add_prefix(prefix, purge))
@@ -108,6 +124,13 @@ impl Purges {
                 || is_under_prefix(key.as_bytes())
                 || matches!(key.unescaped(), Cow::Owned(plain) if is_under_prefix(&plain))
                 || self.cover_tile(key, purge_vector))
+    }
+
+    fn cover_meta(&self, ObjectMeta { key, purge_vector, headers, .. }: &ObjectMeta) -> bool {
+        let has_purged_tag = |tags: &HashMap<Box<[u8]>, Marks>| {
+            headers.tags().filter_map(|tag| tags.get(tag)).any(|marks| marks.postdate(purge_vector))
+        };
+        self.cover(key, purge_vector) || self.tags.get(key.space()).is_some_and(has_purged_tag)
     }
 
     fn cover_tile(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
@@ -145,46 +168,74 @@ impl Tombstones {
 
     /// Takes effect at once. Each issuer's purges must come in order, and from one caller at a time.
     pub fn add(&self, purges: &[Purge]) {
-        let tiles = self.purges.read().tiles.clone();
-        let tiles = with_tiles_of(tiles, purges);
-        let mut known = self.purges.write();
-        known.tiles = tiles;
-        purges.iter().for_each(|purge| known.add(purge));
-        self.epoch.fetch_add(1, Ordering::Release);
+        let tiles = [&self.purges, &self.soft].map(|known| known.read().tiles.clone());
+        self.change(purges, tiles, |_| {});
     }
 
     /// Swaps in a compacted log.
     pub fn replace(&self, purges: &[Purge]) {
-        let mut compacted = Purges { tiles: with_tiles_of(TileIndexes::new(), purges), ..Purges::default() };
-        purges.iter().for_each(|purge| compacted.add(purge));
-        let mut known = self.purges.write();
-        *known = compacted;
+        self.change(purges, Default::default(), |known| *known = Purges::default());
+    }
+
+    /// The tiles' indexes take long to build, so that is done before the locks are taken.
+    fn change(&self, purges: &[Purge], [tiles, soft_tiles]: [TileIndexes; 2], prepare: impl Fn(&mut Purges)) {
+        let (tiles, soft_tiles) = (with_tiles_of(tiles, purges, false), with_tiles_of(soft_tiles, purges, true));
+        let (mut hard, mut soft) = (self.purges.write(), self.soft.write());
+        [&mut *hard, &mut *soft].into_iter().for_each(prepare);
+        (hard.tiles, soft.tiles) = (tiles, soft_tiles);
+        for purge in purges {
+            hard.seen.advance(purge.issuer, purge.number);
+            if purge.is_soft { &mut soft } else { &mut hard }.add(purge);
+        }
+        self.has_soft.fetch_or(purges.iter().any(|purge| purge.is_soft), Ordering::Release);
         self.epoch.fetch_add(1, Ordering::Release);
     }
 
-    /// Whether a fill of `key` that began at `purge_vector` has been purged since.
-    pub fn is_purged(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
+    /// Whether a fill of `key` that began at `purge_vector` has been purged since, as far as that shows without its tags.
+    pub fn is_key_purged(&self, key: &ObjectKey, purge_vector: &PurgeVector) -> bool {
         self.purges.read().cover(key, purge_vector)
     }
 
+    pub fn is_purged(&self, meta: &ObjectMeta) -> bool {
+        self.purges.read().cover_meta(meta)
+    }
+
+    pub fn is_softly_purged(&self, meta: &ObjectMeta) -> bool {
+        self.has_soft.load(Ordering::Acquire) && self.soft.read().cover_meta(meta)
+    }
+
+    /// `meta`, with its lifetime ended if a soft purge covers it.
+    pub fn softened(&self, meta: Arc<ObjectMeta>) -> Arc<ObjectMeta> {
+        if !self.is_softly_purged(&meta) {
+            return meta;
+        }
+        Arc::new(ObjectMeta {
+            freshness: meta.freshness.ended(crate::clock::unix_millis()),
+            ..ObjectMeta::clone(&meta)
+        })
+    }
+
     pub fn is_dead(&self, meta: &ObjectMeta) -> bool {
-        self.is_purged(&meta.key, &meta.purge_vector) || self.is_superseded(meta)
+        self.is_purged(meta) || self.is_superseded(meta)
     }
 
     pub fn is_superseded(&self, meta: &ObjectMeta) -> bool {
         self.superseded.read().get(&meta.version).is_some_and(|&until| meta.freshness.requested_ms <= until)
+            || self.listings.outdate(meta)
     }
 
     /// `meta` with the newest purge vector that it can truthfully bear: it has outlived every purge seen
-    /// here. Compaction relies on this, as it turns old purges into purges of whole key spaces.
+    /// here, and shows what the soft ones did to it. Compaction relies on this, as it turns old purges into purges of
+    /// whole key spaces.
     pub fn with_current_vector(&self, meta: &ObjectMeta) -> ObjectMeta {
-        let known = self.purges.read();
-        let purge_vector = if known.cover(&meta.key, &meta.purge_vector) {
-            meta.purge_vector.clone()
-        } else {
-            known.seen.merged(&meta.purge_vector)
-        };
-        ObjectMeta { purge_vector, ..meta.clone() }
+        let (known, mut current) = (self.purges.read(), meta.clone());
+        if self.is_softly_purged(meta) {
+            current.freshness = meta.freshness.ended(crate::clock::unix_millis());
+        }
+        if !known.cover_meta(meta) {
+            current.purge_vector = known.seen.merged(&meta.purge_vector);
+        }
+        current
     }
 
     pub fn supersede(&self, version: Version) {

@@ -75,9 +75,7 @@ impl Zone {
 
     /// The living metadata of a key space, each once. Blocks.
     pub fn metas_in(self: &Arc<Self>, space: &str) -> Vec<Arc<ObjectMeta>> {
-        let is_meant = |meta: &Arc<ObjectMeta>| {
-            meta.key.space() == space && !self.shared.tombstones.is_purged(&meta.key, &meta.purge_vector)
-        };
+        let is_meant = |meta: &Arc<ObjectMeta>| meta.key.space() == space && !self.shared.tombstones.is_purged(meta);
         let mut metas: Vec<_> = self.walk().flatten().flatten().filter(is_meant).collect();
         metas.sort_by_key(|meta| meta.version.id);
         metas.dedup_by_key(|meta| meta.version);
@@ -102,7 +100,7 @@ impl Zone {
                 // These may be given a new record, in a slot that the walk has passed.
                 self.open_objects().for_each(|object| _ = self.remove(&object, OpenObject::remove_purged));
                 for metas in self.walk() {
-                    for meta in metas?.iter().filter(|meta| tombstones.is_purged(&meta.key, &meta.purge_vector)) {
+                    for meta in metas?.iter().filter(|meta| tombstones.is_purged(meta)) {
                         sweep(&meta.key);
                     }
                 }

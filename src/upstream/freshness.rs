@@ -22,6 +22,26 @@ pub struct Uncacheable {
     pub is_lasting: bool,
 }
 
+/// What a site says of the lifetime of one URL, in seconds.
+#[derive(Clone, Copy)]
+pub struct Lifetimes {
+    /// Takes the place of the origin's.
+    pub ruled: Option<u32>,
+    /// For a reply that states none.
+    pub default: Option<u32>,
+    /// The least that the heuristic gives.
+    pub least: u32,
+    pub not_found: u32,
+    pub max_stale: u32,
+}
+
+impl From<&LifetimeSettings> for Lifetimes {
+    fn from(site: &LifetimeSettings) -> Self {
+        let (not_found, max_stale) = (site.not_found_ttl.whole_seconds(), site.max_stale.whole_seconds());
+        Self { ruled: None, default: site.default_ttl.map(|ttl| ttl.whole_seconds()), least: 0, not_found, max_stale }
+    }
+}
+
 /// One reply and what surrounds it.
 pub struct Exchange<'a> {
     pub request: &'a Headers,
@@ -31,7 +51,7 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    pub fn freshness(&self, site: &LifetimeSettings) -> Result<Freshness, Uncacheable> {
+    pub fn freshness(&self, site: &Lifetimes) -> Result<Freshness, Uncacheable> {
         let Self { request, status, reply, .. } = *self;
         let directives = Directives::of(reply);
         let public = directives.is_public();
@@ -46,11 +66,14 @@ impl Exchange<'_> {
             return Err(refusal(reason));
         }
 
-        let lifetime = match self.stated_lifetime(&directives).or_else(|| self.assumed_lifetime(&directives, site)) {
-            None => return Err(refusal("status")),
-            Some(_) if directives.no_cache => 0,
-            Some(seconds) => u32::try_from(seconds).unwrap_or(u32::MAX),
-        };
+        let ruled = site.ruled.filter(|_| is_content(status));
+        let lifetime =
+            match (ruled, self.stated_lifetime(&directives).or_else(|| self.assumed_lifetime(&directives, site))) {
+                (Some(seconds), _) => seconds,
+                (_, None) => return Err(refusal("status")),
+                (_, Some(_)) if directives.no_cache => 0,
+                (_, Some(seconds)) => u32::try_from(seconds).unwrap_or(u32::MAX),
+            };
         let may_be_stale = !(directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
         let grace = |seconds: Option<u32>| seconds.filter(|_| may_be_stale).unwrap_or(0);
         let (while_revalidating, if_error) =
@@ -62,14 +85,19 @@ impl Exchange<'_> {
         // What is checked on every use may be one user's own, so it never stands in unasked.
         let by_default = lifetime > 0 && directives.s_maxage.is_none();
         Ok(Freshness {
-            initial_age: self.initial_age(),
+            initial_age: if ruled.is_some() { 0 } else { self.initial_age() },
             lifetime,
             while_revalidating,
             if_error,
-            if_unreachable: if_error.max(grace(by_default.then(|| site.max_stale.whole_seconds()))),
+            if_unreachable: if_error.max(grace(by_default.then_some(site.max_stale))),
             public,
             ..self.timing.dated()
         })
+    }
+
+    pub fn states_lifetime(&self) -> bool {
+        let directives = Directives::of(self.reply);
+        directives.no_cache || self.stated_lifetime(&directives).is_some()
     }
 
     pub(super) fn stated_lifetime(&self, directives: &Directives) -> Option<u64> {
@@ -84,12 +112,12 @@ impl Exchange<'_> {
         }
     }
 
-    fn assumed_lifetime(&self, directives: &Directives, site: &LifetimeSettings) -> Option<u64> {
+    fn assumed_lifetime(&self, directives: &Directives, site: &Lifetimes) -> Option<u64> {
         let unchanged_for = date(self.reply, "last-modified").map_or(0, |changed| self.date().saturating_sub(changed));
         let heuristic = (unchanged_for / HEURISTIC_DIVISOR).min(HEURISTIC_LIMIT);
         match self.status {
-            200 | 203 | 204 | 300 | 301 | 308 => Some(site.default_ttl.map_or(heuristic, |ttl| ttl.0.as_secs())),
-            404 | 410 => Some(site.not_found_ttl.0.as_secs()),
+            status if is_content(status) => Some(site.default.map_or(heuristic.max(site.least.into()), u64::from)),
+            404 | 410 => Some(site.not_found.into()),
             405 | 414 | 501 => Some(heuristic),
             _ => directives.public.then_some(heuristic),
         }
@@ -107,6 +135,11 @@ impl Exchange<'_> {
         let apparent = (self.timing.requested_ms / 1000).saturating_sub(self.date() + 1);
         u32::try_from(apparent).unwrap_or(u32::MAX).max(stated.unwrap_or(0))
     }
+}
+
+/// Whether the site's own lifetimes apply to the status.
+fn is_content(status: u16) -> bool {
+    matches!(status, 200 | 203 | 204 | 300 | 301 | 308)
 }
 
 /// What in a reply itself keeps it from being shared.
@@ -149,7 +182,7 @@ mod tests {
             reply: &reply,
             timing: Timing { requested_ms: 1_700_000_000_000, answered_ms: 1_700_000_000_100 },
         }
-        .freshness(&LifetimeSettings::default())
+        .freshness(&(&LifetimeSettings::default()).into())
     }
 
     #[test]
@@ -179,7 +212,7 @@ mod tests {
         ] {
             let reply = [("cache-control", "max-age=600"), field].into_iter().collect();
             let exchange = Exchange { request: &Headers::default(), status: 200, reply: &reply, timing };
-            let freshness = exchange.freshness(&LifetimeSettings::default()).unwrap();
+            let freshness = exchange.freshness(&(&LifetimeSettings::default()).into()).unwrap();
             assert_eq!((freshness.requested_ms, freshness.latency_ms), (timing.requested_ms, 30_500));
             assert_eq!(freshness.age(timing.answered_ms), age_on_arrival, "{field:?}");
         }

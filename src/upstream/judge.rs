@@ -8,8 +8,8 @@ mod hops;
 
 use std::{fmt::Display, ops::Range, sync::Arc};
 
-pub use describe::{Context, ResponseHead, conditions};
-use describe::{Described, Renewal, describe, extent, is_partial, is_same_version, renew};
+pub use describe::{Context, ResponseHead, conditions, extent};
+use describe::{Described, Renewal, describe, is_partial, is_same_version, renew};
 pub use hops::{Hop, restricted};
 
 use super::{

@@ -49,7 +49,12 @@ fn mapserver(directory: &Path) -> Origin {
     origin
 }
 
-fn read_with_gdal(dataset: &str, [west, south, east, north]: Bbox, [width, height]: [u32; 2], to: &Path) -> RgbImage {
+pub fn read_with_gdal(
+    dataset: &str,
+    [west, south, east, north]: Bbox,
+    [width, height]: [u32; 2],
+    to: &Path,
+) -> RgbImage {
     let options = format!(
         "-q --config GDAL_ENABLE_WMS_CACHE NO --config GDAL_DEFAULT_WMS_CACHE_PATH {}.cache -of PNG -b 1 -b 2 -b 3 \
          -projwin {west} {north} {east} {south} -outsize {width} {height}",

@@ -201,7 +201,11 @@ impl Node {
     }
 
     pub fn purge_in(&self, site: &str, what: &str, path: &str) -> [Vec<String>; 2] {
-        let order = serde_json::json!({ "site": site, what: path }).to_string();
+        self.order_purge(serde_json::json!({ "site": site, what: path }))
+    }
+
+    pub fn order_purge(&self, order: Value) -> [Vec<String>; 2] {
+        let order = order.to_string();
         let token = format!("Bearer {ADMIN_SECRET}");
         let reply =
             send(connect(self.admin).unwrap(), "POST", "/api/v1/purge", &[("authorization", &token)], order.as_bytes());

@@ -153,3 +153,32 @@ fn the_first_releases_get_command_and_client_read_from_new_nodes() {
     }
     assert_eq!(origin.bytes_sent(), by_command.len() + by_client.len());
 }
+
+#[test]
+fn what_a_member_of_the_first_release_cannot_honour_is_widened_or_shown() {
+    let (release, origin) = (Release::get(), Origin::start());
+    origin.script(|request, reply| _ = reply.set("surrogate-key", &request.target));
+    let mut cluster = Cluster::new(3, &origin.url(), "cluster.replicas = 3");
+    cluster[2].binary = release.ringside.clone();
+    let cluster = cluster.run();
+    for order in [serde_json::json!({ "tags": ["/a"] }), serde_json::json!({ "path": "/a", "soft": true })] {
+        let other = origin.file(&format!("/other/{}", origin.requests().len()), 10);
+        let path = format!("/other/{}", origin.requests().len());
+        cluster.iter().for_each(|node| _ = (node.get("/a"), node.get(&path).has_body(&other)));
+        cluster.settle();
+        let (changed, sent) = (origin.file("/a", 1000 + origin.requests().len()), origin.bytes_sent());
+        assert_eq!(cluster[0].order_purge(order)[0], ["a", "b", "c"]);
+        cluster.iter().rev().for_each(|node| _ = node.get("/a").has_body(&changed));
+        cluster[..2].iter().for_each(|node| _ = node.get(&path).has_body(&other));
+        assert_eq!(origin.bytes_sent() - sent, changed.len());
+    }
+
+    assert_eq!(cluster[0].metric("problems"), 0);
+    let text = b"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n0.ts\n";
+    for number in 0..6 {
+        origin.put(&format!("/{number}.m3u8"), text);
+        cluster.iter().for_each(|node| _ = node.get(&format!("/{number}.m3u8")).has_body(text));
+    }
+    cluster[0].await_problem("c runs the first release");
+    assert_eq!(cluster.total("refused_frames_total"), 0);
+}

@@ -37,7 +37,7 @@ use crate::{
     config::ClusterSettings,
     object::{ObjectKey, ObjectMeta},
     peer::{
-        Dialer, FrameError, Link, PeerError, PeerKey,
+        Dialer, FrameError, Link, PeerError, PeerKey, Protocol,
         wire::{Card, Contact, Delete, Hello, Message, Pong, Profile},
     },
     store::Tombstones,
@@ -213,6 +213,24 @@ impl Membership {
             matches!(link.ask(request.clone(), link.timeout(self.hedge_after())).await, Ok(Message::Pong(Pong::Done)))
         };
         join_all(self.view().everyone().filter(|peer| peer.key != self.key()).map(ask)).await
+    }
+
+    /// The names of the members that speak only the first version of the protocol.
+    pub fn of_version_1(&self) -> Vec<String> {
+        let view = self.view();
+        let old = view.everyone().filter(|peer| peer.live_link().is_some_and(|link| link.version() == Protocol::V1));
+        old.map(|peer| peer.member.profile.name.clone()).collect()
+    }
+
+    /// Waits briefly for each member that can understand `notice` to take it.
+    pub(super) async fn tell_version_2(&self, notice: Message) {
+        let view = self.view();
+        let links = view.everyone().filter_map(Peer::live_link).filter(|link| link.version() > Protocol::V1);
+        let tell = |link: &Arc<Link>| {
+            let (link, notice, limit) = (link.clone(), notice.clone(), link.timeout(self.hedge_after()));
+            tokio::time::timeout(limit, task::spawn(async move { link.ask(notice, limit).await }))
+        };
+        join_all(links.map(tell)).await;
     }
 
     /// Tells one peer that a version which it has sent is not the latest. It is told again if it sends it again.

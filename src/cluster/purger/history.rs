@@ -37,9 +37,9 @@ impl History {
     }
 
     /// This node's next purges. They count only once they are saved and added.
-    pub fn number(&self, targets: Vec<Target>, issued: u64) -> Vec<Purge> {
+    pub fn number(&self, targets: Vec<Target>, is_soft: bool, issued: u64) -> Vec<Purge> {
         let numbered = (self.seen.get(self.issuer) + 1..).zip(targets);
-        numbered.map(|(number, target)| Purge { issuer: self.issuer, number, issued, target }).collect()
+        numbered.map(|(number, target)| Purge { issuer: self.issuer, number, issued, target, is_soft }).collect()
     }
 
     pub fn add_saved(&mut self, purges: &[Purge]) {
@@ -96,11 +96,13 @@ impl History {
 
     /// Turns the oldest `count` purges into one for each issuer and key space, covering the whole
     /// space. Only a node that has not seen them loses content by that, provided that all stored
-    /// metadata has been given the current purge vector first.
+    /// metadata has been given the current purge vector first. Soft purges stay apart and soft, since no sweep
+    /// records what they covered.
     pub fn compact(&mut self, count: usize) {
         let mut covered = HashSet::new();
         let newest_first = self.purges.drain(..count).rev();
-        let newest = newest_first.filter(|purge| covered.insert((purge.issuer, purge.target.space().to_owned())));
+        let newest =
+            newest_first.filter(|purge| covered.insert((purge.issuer, purge.target.space().to_owned(), purge.is_soft)));
         let widened: Vec<_> =
             newest.map(|purge| Purge { target: Target::Space(purge.target.space().to_owned()), ..purge }).collect();
         self.purges.splice(..0, widened.into_iter().rev());

@@ -105,10 +105,10 @@ impl PurgeLog {
     /// Numbers new purges, makes them durable and applies them; or does none of these. Returns the last.
     ///
     /// A number that took effect and was then forgotten would be given out twice.
-    pub(super) async fn issue(self: &Arc<Self>, targets: Vec<Target>) -> io::Result<Option<Purge>> {
+    pub(super) async fn issue(self: &Arc<Self>, targets: Vec<Target>, is_soft: bool) -> io::Result<Option<Purge>> {
         let (log, mut file) = (self.clone(), self.file.clone().lock_owned().await);
         task::blocking(move || {
-            let new = log.history.lock().number(targets, clock::unix_seconds());
+            let new = log.history.lock().number(targets, is_soft, clock::unix_seconds());
             log.write(&mut *file, &new)?;
             let mut history = log.history.lock();
             history.add_saved(&new);

@@ -72,7 +72,12 @@ impl Purger {
 
     /// Fails, with nothing purged, only if this node cannot record the purges.
     pub async fn purge(&self, targets: Vec<Target>) -> io::Result<PurgeReport> {
-        let (last, view) = (self.log.issue(targets).await?, self.membership.view());
+        self.issue(targets, false).await
+    }
+
+    /// As [`purge`](Self::purge). A soft one only makes its targets stale.
+    pub async fn issue(&self, targets: Vec<Target>, is_soft: bool) -> io::Result<PurgeReport> {
+        let (last, view) = (self.log.issue(targets, is_soft).await?, self.membership.view());
         let deliver = async |peer: &Peer| match (peer.open_link(), &last) {
             (_, None) => true,
             (Some(link), Some(last)) => self.push(link, last).await.is_ok(),
@@ -120,6 +125,14 @@ impl Purger {
                 task::spawn(purger.purge_unasked(key));
             }
         }
+    }
+
+    /// Has every member forget its 404s under `folders`, and ends when they have answered or been silent.
+    ///
+    /// It is not logged: a member that misses it keeps a 404 for its few seconds.
+    pub async fn announce_listing(&self, playlist: ObjectKey, folders: Vec<String>) {
+        self.store.tombstones().listings.note_change(&playlist, &folders);
+        self.membership.tell_version_2(Message::Delete(Delete::Listed { playlist, folders })).await;
     }
 
     fn seen(&self) -> PurgeVector {

@@ -180,7 +180,7 @@ impl Replicator {
         if has_chunks && !tombstones.seen().includes(&meta.purge_vector) {
             return Welcome::Later(Failure::new(FailureKind::Overloaded, "a purge has yet to arrive"));
         }
-        let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(&meta.key, &meta.purge_vector);
+        let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(meta);
         let fits = offer.is_none_or(|(size, _)| space.zone.chunk_size().bytes() == size) && space.zone.admits(meta);
         match (is_wanted && fits).then_some(space) {
             Some(space) if !tombstones.is_superseded(meta) && space.zone.observe(meta) => Welcome::Yes(space, object),

@@ -132,7 +132,7 @@ impl Step<'_> {
             (&twin.key, twin.variant) == (&meta.key, meta.variant)
                 && twin.answers(&fetch.asker.request)
                 && twin.freshness.is_fresh(self.world.now_ms())
-                && !self.world.is_dead(twin)
+                && self.world.is_standing(twin)
                 && self.can_serve(twin, Want::Whole, &fetch.asker)
         })
     }
@@ -175,11 +175,13 @@ impl Step<'_> {
         meta: &Arc<ObjectMeta>,
         (source, result): (Source, CacheResult),
     ) {
+        let is_standing = waiters.iter().all(|waiter| waiter.leads) || self.world.is_standing(meta);
         for mut waiter in waiters.into_iter().filter(|waiter| !waiter.has_left()) {
             let (query, leads) = (&waiter.query, waiter.leads);
             // A reply that must be checked on every use may be the asker's own, unless nothing in
-            // the requests could tell the two apart.
+            // the requests could tell the two apart. Only now do its tags show whether it was purged before others joined.
             let may_share = meta.answers(&query.request)
+                && is_standing
                 && (is_reusable(meta) || query.request.headers.same_fields(&asker.headers));
             // A peer vouches that it has the whole of what it offers.
             let is_to_be_had = match waiter.subject {
@@ -244,7 +246,7 @@ fn is_believed(fetch: &Fetch, answer: &Answer, world: &dyn World) -> bool {
         _ => return fetch.is_relay() && fetch.meta().is_none(),
     };
     // A reader that began before a purge may finish.
-    let is_purged = |meta: &ObjectMeta| world.is_purged(&meta.key, &meta.purge_vector);
+    let is_purged = |meta: &ObjectMeta| world.is_purged(meta);
     match (fetch.is_relay(), fetch.meta()) {
         (true, None) => !is_purged(meta),
         // An owner that has lost the proof cannot vouch for the chunks of a proved version.
@@ -252,7 +254,7 @@ fn is_believed(fetch: &Fetch, answer: &Answer, world: &dyn World) -> bool {
             (!is_purged(meta) || is_purged(known)) && (meta.proof().is_some() || known.proof().is_none())
         }
         (false, None) => {
-            !world.is_dead(meta) && meta.answers(&fetch.asker.request) && meta.freshness.is_fresh(world.now_ms())
+            world.is_standing(meta) && meta.answers(&fetch.asker.request) && meta.freshness.is_fresh(world.now_ms())
         }
         (false, Some(known)) => !world.is_dead(meta) || world.is_dead(known),
     }

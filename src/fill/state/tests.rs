@@ -92,8 +92,16 @@ impl World for Fixed {
         PurgeVector::default()
     }
 
-    fn is_purged(&self, _: &ObjectKey, _: &PurgeVector) -> bool {
+    fn is_key_purged(&self, _: &ObjectKey, _: &PurgeVector) -> bool {
         false
+    }
+
+    fn is_purged(&self, _: &ObjectMeta) -> bool {
+        false
+    }
+
+    fn is_standing(&self, _: &ObjectMeta) -> bool {
+        true
     }
 
     fn is_dead(&self, _: &ObjectMeta) -> bool {

@@ -68,6 +68,7 @@ pub fn meta() -> ObjectMeta {
         length: Some(5_000_000),
         variant: None,
         freshness: Freshness {
+            live_ms: None,
             requested_ms: 1_700_000_000_000,
             latency_ms: 0,
             initial_age: 1,
@@ -99,7 +100,7 @@ pub fn samples() -> Vec<(&'static str, Message)> {
     };
     let failed = |kind| Message::Pong(Pong::Failed(Failure::new(kind, "why")));
     let found = |meta, result| Message::Put(Put::Meta { meta: sent(meta), result });
-    let purge = |number, target| Purge { issuer: ISSUER, number, issued: 1_700_000_000, target };
+    let purge = |number, target| Purge { issuer: ISSUER, number, issued: 1_700_000_000, target, is_soft: false };
 
     let sites = vec![site("assets", Naming::Id, true), site("world", Naming::Tile { block: 4 }, false)];
     let card = Card {

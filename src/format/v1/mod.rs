@@ -66,7 +66,10 @@ enums! {
         // Since version 2.
         3 Batch(copies: Vec<SmallCopy>),
     };
-    Delete { 0 Purges { after: PurgeVector, purges: Vec<Purge> }, 1 Superseded { key: ObjectKey, version: Version } };
+    Delete {
+        0 Purges { after: PurgeVector, purges: Vec<Purge> }, 1 Superseded { key: ObjectKey, version: Version },
+        2 Listed { playlist: ObjectKey, folders: Vec<String> },
+    };
     Want { 0 Head, 1 Whole, 2 From(start: u64), 3 Between { start: u64, end: u64 }, 4 Last(count: u64) };
     Mode { 0 Fill, 1 CachedOnly };
     VersionRule { 0 Current, 1 Exactly(version: Version), 2 MetaIf(version: Version) };
@@ -84,7 +87,7 @@ structs! {
     Freshness {
         requested_ms: u64, initial_age: u32, lifetime: u32, while_revalidating: u32, if_error: u32,
         if_unreachable: u32, public: bool,
-    } + later { latency_ms };
+    } + later { latency_ms, live_ms };
     Proof { key: [u8; 32], marks: Bytes };
     Checksum { 0: [u8; 32] };
 }
@@ -94,7 +97,7 @@ enums! {
 
 // Purges.
 structs! {
-    Purge { issuer: Issuer, number: u64, issued: u64, target: Target } => Part::Purge;
+    Purge { issuer: Issuer, number: u64, issued: u64, target: Target } + later { is_soft } => Part::Purge;
     Issuer { 0: [u8; 8] };
     TileArea { tiles: Tiles, levels: [u8; 2] };
     Tiles { level: u8, rows: Range<u32>, columns: Range<u32> };
@@ -103,7 +106,7 @@ enums! {
     Target {
         0 Object(key: ObjectKey), 1 Prefix(key: ObjectKey), 2 Space(space: String),
         3 Tiles { space: String, block: u32, areas: Arc<[TileArea]> },
-    } + later { Target::Unknown { space, .. } => Target::Space(space.clone()) };
+    } + later { Target::Tag { space, .. } | Target::Unknown { space, .. } => Target::Space(space.clone()) };
 }
 
 // Records.

@@ -10,10 +10,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, AdminParts, Refusal, key_of};
 use crate::{
+    clock,
     cluster::{Peer, State, holdings},
+    config::RuleSettings,
+    object::{Name, ObjectKey},
     peer::wire::Holding,
+    read::Lookups,
     server::family,
     site::Kind,
+    site::Site,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -46,6 +51,29 @@ pub struct Location {
     /// The owners in the same order, and then any other member that has a copy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub holders: Option<Vec<Holder>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub explanation: Option<Explanation>,
+}
+
+/// What the cluster makes of a URL.
+#[derive(Serialize, Deserialize)]
+pub struct Explanation {
+    pub site: String,
+    pub key: String,
+    pub rule: Option<RuleSettings>,
+    pub stored: Option<Stored>,
+}
+
+/// The copy that a request without fields would get, or else the newest variant. Times are in seconds.
+#[derive(Serialize, Deserialize)]
+pub struct Stored {
+    pub status: u16,
+    pub length: Option<u64>,
+    pub age: u64,
+    pub lifetime: u32,
+    pub is_fresh: bool,
+    pub vary: Vec<String>,
+    pub tags: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,6 +92,8 @@ pub struct Object {
     path: String,
     #[serde(default)]
     chunks: bool,
+    #[serde(default)]
+    explain: bool,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +127,12 @@ pub(super) fn report(AdminParts { membership, sites, .. }: &AdminParts) -> Clust
     members.sort_by(|a, b| a.name.cmp(&b.name));
     let mut problems = membership.problems();
     problems.extend(sites.load().iter().filter_map(|site| site.access.as_ref()?.failure()));
+    let is_beyond_them = |site: &&Arc<Site>| matches!(&site.kind, Kind::Http(source) if source.needs_version_2());
+    for name in membership.of_version_1() {
+        problems.extend(sites.load().iter().filter(is_beyond_them).map(|site| {
+            format!("{name} runs the first release, so what it fills for site {} follows no rules and is not read as a playlist", site.name)
+        }));
+    }
     ClusterReport { members, problems }
 }
 
@@ -106,8 +142,11 @@ pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<
     let (key, view) = (key_of(&site, &crate::text::as_browsers_spell(&path))?, membership.view());
     let placement = site.naming.placement(&key);
     let owners: Vec<_> = view.owners(&placement).collect();
-    let mut location =
-        Location { owners: owners.iter().map(|owner| owner.member.profile.name.clone()).collect(), holders: None };
+    let mut location = Location {
+        owners: owners.iter().map(|owner| owner.member.profile.name.clone()).collect(),
+        holders: None,
+        explanation: None,
+    };
     if object.chunks {
         let rank = |peer: &Peer| owners.iter().position(|owner| owner.key == peer.key).unwrap_or(usize::MAX);
         let mut answers: Vec<_> = view
@@ -119,7 +158,32 @@ pub(super) async fn locate(admin: Data<Admin>, object: Query<Object>) -> Result<
         answers.sort_by_key(|(peer, _)| rank(peer));
         location.holders = Some(answers.into_iter().map(|(peer, answer)| holder(peer, answer)).collect());
     }
+    if object.explain {
+        location.explanation = Some(explain(&admin.node.lookups, &site, key).await);
+    }
     Ok(Json(location))
+}
+
+async fn explain(lookups: &Lookups, site: &Site, key: ObjectKey) -> Explanation {
+    let (name, rule) = match (key.name(), &site.kind) {
+        (Name::Path(target), Kind::Http(source)) => (target.into(), source.rules.rule(target).cloned()),
+        (Name::Path(target), _) => (target.into(), None),
+        (Name::Id(id), _) => (id.to_string(), None),
+        (Name::Tile { level, row, column }, _) => (format!("{level}/{column}/{row}"), None),
+    };
+    let stored = lookups.any_variant(&site.backend, &key).await.map(|meta| {
+        let (now, text) = (clock::unix_millis(), |bytes| String::from_utf8_lossy(bytes).into_owned());
+        Stored {
+            status: meta.status,
+            length: meta.length,
+            age: meta.freshness.age(now),
+            lifetime: meta.freshness.lifetime,
+            is_fresh: meta.freshness.is_fresh(now),
+            vary: meta.headers.list("vary").map(text).collect(),
+            tags: meta.headers.tags().map(text).collect(),
+        }
+    });
+    Explanation { site: site.name.clone(), key: name, rule, stored }
 }
 
 fn holder(peer: &Peer, answer: Result<Option<Holding>, ()>) -> Holder {

@@ -25,6 +25,11 @@ pub struct PurgeOrder {
     pub site: Option<String>,
     pub path: Option<String>,
     pub prefix: Option<String>,
+    // Left out if unused, since a node of the first release would refuse them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tags: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub soft: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,26 +52,19 @@ pub(super) async fn purge(
     order: Order,
 ) -> Result<Json<PurgeReport>, Refusal> {
     let order: PurgeOrder = order.json()?;
-    let (written, is_prefix) = match (order.path, order.prefix) {
-        (Some(path), None) => (path, false),
-        (None, Some(prefix)) => (prefix, true),
-        _ => return Err(Refusal::bad_request("expected either \"path\" or \"prefix\"")),
+    let site = order.site.as_deref();
+    let (site, targets) = match (&order.path, &order.prefix, &order.tags) {
+        (Some(written), None, None) | (None, Some(written), None) => {
+            let (site, path) = admin.resolve(site, None, written)?;
+            (site.clone(), site.purge_targets(&path, order.prefix.is_some()))
+        }
+        (None, None, Some(tags)) => match admin.site(site)? {
+            site if matches!(site.kind, Kind::Http(_)) => (site.clone(), Target::of_tags(&site.space, tags)),
+            _ => return Err(Refusal::bad_request("only the objects of an http site have tags")),
+        },
+        _ => return Err(Refusal::bad_request("expected either \"path\" or \"prefix\" or \"tags\"")),
     };
-    let (site, path) = admin.resolve(order.site.as_deref(), None, &written)?;
-    // A member of protocol 1 purges only the spellings that it is given.
-    let spellings = |target: fn(_) -> Target| {
-        let raw = (!path.is_ascii()).then(|| key_of(&site, &path));
-        let keys = raw.into_iter().chain([key_of(&site, &as_browsers_spell(&path))]);
-        keys.map(|key| key.map(target)).collect::<Result<Vec<_>, _>>()
-    };
-    let targets = match &site.kind {
-        _ if !is_prefix => spellings(Target::Object)?,
-        // Without its fragment it would cover more than was meant.
-        _ if path.contains('#') => return Err(Refusal::bad_request("a prefix cannot have a fragment (#)")),
-        Kind::Http(_) => spellings(Target::Prefix)?,
-        _ if path == "/" => vec![Target::Space(site.space.clone())],
-        _ => return Err(Refusal::bad_request("this kind of site has only the prefix \"/\", for everything")),
-    };
+    let targets = targets.map_err(Refusal::bad_request)?;
     let held_by = match targets.last() {
         Some(Target::Object(key)) if request.query_string() == "held_by" => {
             let is_held_here = admin.node.fills.holds(&site.backend, key).await;
@@ -77,8 +75,8 @@ pub(super) async fn purge(
         }
         _ => None,
     };
-    tracing::info!("purging {targets:?}");
-    Ok(Json(PurgeReport { held_by, ..admin.purge(targets).await? }))
+    tracing::info!("purging {:.1000}", format!("{targets:?}"));
+    Ok(Json(PurgeReport { held_by, ..admin.purge(targets, order.soft).await? }))
 }
 
 /// Reads one object as a client would, and answers when it is all there.

@@ -20,7 +20,7 @@ use std::{
 };
 
 use actix_web::{App, HttpServer, dev::Server, http::StatusCode, web};
-pub use cluster::{Holder, Location};
+pub use cluster::{Explanation, Holder, Location};
 pub use content::{PurgeOrder, WarmOrder, Warmed};
 pub use operator::{BucketsOrder, WorkerOrder};
 use order::Order;
@@ -38,7 +38,7 @@ use crate::{
     fill::Fills,
     object::{ObjectKey, Target},
     read::Reader,
-    site::{Kind, Registry, Site, tiles::Seeder},
+    site::{Registry, Site, tiles::Seeder},
     store::Store,
     telemetry::Metrics,
     text,
@@ -53,6 +53,7 @@ pub struct AdminParts {
     pub public: Arc<Listeners>,
     pub reader: Reader,
     pub fills: Arc<Fills>,
+    pub lookups: crate::read::Lookups,
     pub seeder: Arc<Seeder>,
     pub membership: Arc<Membership>,
     pub replicator: Arc<Replicator>,
@@ -72,10 +73,10 @@ struct Admin {
 }
 
 impl Admin {
-    async fn purge(&self, targets: Vec<Target>) -> Result<PurgeReport, Refusal> {
+    async fn purge(&self, targets: Vec<Target>, is_soft: bool) -> Result<PurgeReport, Refusal> {
         let unrecorded =
             |error| Refusal::new(StatusCode::INSUFFICIENT_STORAGE, format!("cannot write the purge log: {error}"));
-        self.node.purger.purge(targets).await.map_err(unrecorded)
+        self.node.purger.issue(targets, is_soft).await.map_err(unrecorded)
     }
 
     /// The site and the path of what an operator has written. A URL's host chooses the site, if none is named.
@@ -105,13 +106,7 @@ impl Admin {
 }
 
 fn key_of(site: &Site, path: &str) -> Result<ObjectKey, Refusal> {
-    let wanted = match site.kind {
-        Kind::Http(_) => "a path that begins with \"/\", with spaces written as %20",
-        Kind::Joystream(_) => "an object's id, or its path",
-        Kind::Tiles(_) => "the path or z/x/y of a tile that the layer has",
-    };
-    let key = site.key(path).filter(|_| !path.contains(|letter: char| letter == ' ' || letter.is_control()));
-    key.ok_or_else(|| Refusal::bad_request(format!("expected {wanted}; found {path:?}")))
+    site.named_key(path).map_err(Refusal::bad_request)
 }
 
 /// Cancelling `stopping` must begin the node's graceful stop.

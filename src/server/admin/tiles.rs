@@ -96,7 +96,7 @@ pub(super) async fn expire(
     };
     let purges =
         actix_web::web::block(purges).await.map_err(|error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, error))?;
-    admin.purge(purges.map_err(Refusal::bad_request)?).await.map(Json)
+    admin.purge(purges.map_err(Refusal::bad_request)?, false).await.map(Json)
 }
 
 impl Expiry {

@@ -8,6 +8,7 @@ use http::{Method, StatusCode};
 
 use super::{
     body::Body,
+    compress::Coding,
     gunzip,
     handler::Incoming,
     plan::{Plan, parse_ranges, plan},
@@ -16,7 +17,7 @@ use super::{
 };
 use crate::{
     fill::{Permission, Query},
-    object::{CacheResult, Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Want},
+    object::{CacheResult, Failure, FailureKind, Headers, ObjectMeta, Outcome, Request, Tier, Want},
     read::{Cursor, Delivery, Piece},
     site::Kind,
     system,
@@ -113,6 +114,15 @@ async fn answer(
     rules: &impl ReplyRules,
 ) -> Result<Option<Response>, Failure> {
     let meta = cursor.meta().clone();
+    let has_forms = incoming.site.settings.compress && !cursor.is_uncacheable() && incoming.front.forms.apply_to(&meta);
+    if has_forms
+        && wants.is_empty()
+        && let Some(coding) = Coding::preferred_by(incoming.headers)
+        && let Some(mut response) = Box::pin(compressed(incoming, &mut cursor, coding, rules)).await?
+    {
+        finish(incoming, &mut response, (&meta, cursor.outcome()), has_forms, rules);
+        return Ok(Some(response));
+    }
     let must_decode = gunzip::is_needed(incoming.headers, &meta.headers);
     // An uncacheable reply can be read only once and forwards, so it has at most one range.
     let wants = if must_decode || cursor.is_uncacheable() && wants.len() > 1 { &[] } else { wants };
@@ -129,7 +139,7 @@ async fn answer(
     }
     cursor.seek(first.clone()).await?;
 
-    let (outcome, metrics) = (first_outcome.unwrap_or_else(|| cursor.outcome()), &incoming.front.node.metrics);
+    let outcome = first_outcome.unwrap_or_else(|| cursor.outcome());
     let mut response = match plan {
         Plan::NotModified => reply::not_modified(&meta),
         Plan::PreconditionFailed => {
@@ -161,10 +171,54 @@ async fn answer(
         Plan::Ranges(ranges) => multipart(incoming, cursor, &ranges, has_field),
     };
     gunzip::describe(&mut response, &meta.headers, must_decode);
-    reply::add_outcome(&mut response, outcome, Some(&meta), why_unstored(incoming, &meta, outcome));
-    rules.finish(&mut response, &meta);
-    metrics.note_reply(outcome.result, incoming.arrival.began.elapsed());
+    finish(incoming, &mut response, (&meta, outcome), has_forms, rules);
     Ok(Some(response))
+}
+
+fn finish(
+    incoming: &Incoming<'_>,
+    response: &mut Response,
+    (meta, outcome): (&ObjectMeta, Outcome),
+    has_forms: bool,
+    rules: &impl ReplyRules,
+) {
+    if has_forms && !meta.headers.list("vary").any(|name| name.eq_ignore_ascii_case(b"accept-encoding")) {
+        response.append("vary", "Accept-Encoding");
+    }
+    if let (Kind::Http(source), Tier::Peer | Tier::Origin) = (&incoming.site.kind, outcome.tier) {
+        source.note_fetched(incoming.target);
+    }
+    reply::add_outcome(response, outcome, Some(meta), why_unstored(incoming, meta, outcome));
+    rules.finish(response, meta);
+    incoming.front.node.metrics.note_reply(outcome.result, incoming.arrival.began.elapsed());
+}
+
+/// `None`, with the cursor unmoved, if the plain bytes must do.
+async fn compressed(
+    incoming: &Incoming<'_>,
+    cursor: &mut Cursor,
+    coding: Coding,
+    rules: &impl ReplyRules,
+) -> Result<Option<Response>, Failure> {
+    let (forms, form) = (&incoming.front.forms, coding.describe(cursor.meta()));
+    let body = match rules.plan(incoming.headers, &[], &form) {
+        Plan::NotModified => return Ok(Some(reply::not_modified(&form))),
+        Plan::Whole if incoming.method == Method::HEAD => Body::Absent(forms.length(cursor.meta(), coding)),
+        Plan::Whole => {
+            let Some(bytes) = forms.get(cursor, coding).await? else { return Ok(None) };
+            incoming.front.node.metrics.client_bytes(cursor.tier()).inc_by(bytes.len() as u64);
+            match incoming.site.settings.rate_limit {
+                None => Body::Whole(bytes),
+                Some(_) => {
+                    let (length, size) = (bytes.len(), Body::write_size(&incoming.site.settings) as usize);
+                    let pieces = (0..length).step_by(size).map(move |at| Ok(bytes.slice(at..length.min(at + size))));
+                    Body::streamed(incoming, Some(length as u64), stream::iter(pieces).boxed())
+                }
+            }
+        }
+        _ => return Ok(None),
+    };
+    Ok(Some(reply::with_headers(200, &form.headers, |name| rules.has_field(&form, name), body)))
 }
 
 /// It is worked out again from the metadata, so that a node which only relays the reply can tell too.
@@ -175,7 +229,7 @@ fn why_unstored(incoming: &Incoming<'_>, meta: &ObjectMeta, outcome: Outcome) ->
             let timing =
                 Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
             let exchange = Exchange { request: incoming.headers, status: meta.status, reply: &meta.headers, timing };
-            let refusal = exchange.freshness(&source.settings.lifetimes).err();
+            let refusal = exchange.freshness(&source.rules.lifetimes(incoming.target)).err();
             refusal.map(|refusal| refusal.reason).or(too_large).or(Some("not-stored"))
         }
         (_, CacheResult::Miss | CacheResult::Pending) => too_large,

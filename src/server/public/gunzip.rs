@@ -17,13 +17,9 @@ const STEP: usize = 1024;
 
 /// Whether `reply` is to be decoded for `request`. Any other encoding goes out as the origin sent it.
 pub fn is_needed(request: &Headers, reply: &Headers) -> bool {
-    let is_accepted = |member: &[u8]| {
-        let member = String::from_utf8_lossy(member).to_ascii_lowercase().replace(' ', "");
-        let (name, quality) = member.split_once(";q=").unwrap_or((&member, "1"));
-        matches!(name, "gzip" | "x-gzip" | "*") && quality.parse::<f32>().is_ok_and(|quality| quality > 0.0)
-    };
+    let is_gzip = |(name, is_taken): (String, bool)| is_taken && matches!(&*name, "gzip" | "x-gzip" | "*");
     may_be_decoded(reply)
-        && !request.list("accept-encoding").any(is_accepted)
+        && !request.weighed("accept-encoding").any(is_gzip)
         && !Directives::general(request).no_transform
 }
 

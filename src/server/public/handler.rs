@@ -4,7 +4,7 @@ use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
 
 use http::{Method, StatusCode};
 
-use super::{Front, cached, connection::Connection, guard, joystream, pass, reply, response::Response, tiles};
+use super::{Front, cached, connection::Connection, guard, joystream, pass, purge, reply, response::Response, tiles};
 use crate::{
     object::{Failure, FailureKind, Headers, ObjectKey, Request},
     site::{Kind, Site, access::split_token, http::HttpSource},
@@ -40,10 +40,12 @@ pub struct Head<'a> {
 }
 
 impl<'a> Head<'a> {
-    /// Without the query or a first segment `token=...`, so it may be logged.
-    pub fn path(&self) -> &'a str {
-        let target = split_token(self.target).map_or(self.target, |(_, rest)| rest);
-        target.split_once('?').map_or(target, |(path, _)| path)
+    /// The path for logs: without the query, or the token of a segment `token=...` wherever a client has put that.
+    pub fn shown_path(&self) -> String {
+        let path = self.target.split_once('?').map_or(self.target, |(path, _)| path);
+        let shown =
+            |segment: &'a str| if split_token(&format!("/{segment}")).is_some() { "token=<hidden>" } else { segment };
+        path.split('/').map(shown).collect::<Vec<_>>().join("/")
     }
 
     pub fn authority(&self) -> &str {
@@ -126,11 +128,7 @@ impl Incoming<'_> {
         if matches!(&self.site.kind, Kind::Http(source) if source.settings.pool.s3.is_some()) {
             headers = s3::forwarded(&headers);
         }
-        Some(Request {
-            key: self.site.naming.key(&self.site.space, self.target)?,
-            headers,
-            client: Some(self.arrival.client),
-        })
+        Some(Request { key: self.site.key(self.target)?, headers, client: Some(self.arrival.client) })
     }
 }
 
@@ -186,6 +184,9 @@ pub async fn respond(
         link_token,
         admitting_layers,
     };
+    if purge::is_purge(&incoming) {
+        return Box::pin(purge::respond(&incoming)).await;
+    }
     if !guard::is_guarded(&incoming) {
         return serve(&incoming, upload).await;
     }
@@ -243,10 +244,17 @@ async fn proxy(incoming: &Incoming<'_>, source: &HttpSource, upload: Option<Uplo
         return Ok(reply::only_reads());
     }
     if is_read
+        && source.rules.may_cache(incoming.target)
         && (is_bucket || !OTHER_RANGES.iter().any(|name| incoming.headers.contains(name)))
         && let Some(request) = incoming.request(&NOT_FORWARDED)
         && let Some(response) = cached::respond(incoming, request, &cached::PlainHttp).await?
     {
+        if source.settings.prefetch > 0
+            && incoming.method == Method::GET
+            && let Some(request) = incoming.request(&NOT_FORWARDED)
+        {
+            incoming.front.prefetcher.follow(incoming, request, &response, source.settings.prefetch.into());
+        }
         return Ok(response);
     }
     Box::pin(pass::respond(incoming, source, upload)).await

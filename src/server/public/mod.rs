@@ -3,6 +3,7 @@
 mod accept;
 mod body;
 mod cached;
+mod compress;
 mod connection;
 mod guard;
 mod gunzip;
@@ -13,6 +14,8 @@ mod joystream;
 mod listeners;
 mod pass;
 pub mod plan;
+mod prefetch;
+mod purge;
 mod record;
 mod reply;
 mod response;
@@ -29,6 +32,7 @@ pub use tls::Certificates;
 
 use super::family::Family;
 use crate::{
+    budget::Budget,
     cluster::{Membership, Purger, Replicator},
     config::HttpSettings,
     fill::Fills,
@@ -43,6 +47,7 @@ pub struct FrontParts {
     pub sites: Arc<Registry>,
     pub reader: Reader,
     pub lookups: Lookups,
+    pub budget: Arc<Budget>,
     pub fills: Arc<Fills>,
     pub membership: Arc<Membership>,
     pub replicator: Arc<Replicator>,
@@ -59,11 +64,15 @@ pub struct Front {
     settings: HttpSettings,
     access_log: Option<AccessLog>,
     admission: Arc<Admission>,
+    forms: compress::Forms,
+    prefetcher: Arc<prefetch::Prefetcher>,
 }
 
 impl Front {
     pub fn new(node: FrontParts, settings: HttpSettings, access_log: Option<AccessLog>) -> Self {
-        Self { admission: Admission::new(&settings), node, settings, access_log }
+        let prefetcher = prefetch::Prefetcher::new(node.reader.clone(), node.sites.clone(), node.budget.clone());
+        let forms = compress::Forms::new(node.budget.clone(), node.metrics.compressions.clone());
+        Self { admission: Admission::new(&settings), forms, prefetcher, node, settings, access_log }
     }
 
     fn is_proxy(&self, address: IpAddr) -> bool {

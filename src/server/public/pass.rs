@@ -35,7 +35,7 @@ pub async fn respond(
             .into_iter()
             .filter_map(|name| headers.get(name))
             .filter(|path| !path.starts_with("//"));
-        for key in named.filter_map(|path| incoming.site.naming.key(&incoming.site.space, path)).chain([key]) {
+        for key in named.filter_map(|path| incoming.site.key(path)).chain([key]) {
             let is_held_here = node.fills.holds(&incoming.site.backend, &key).await;
             node.purger.invalidate(key, is_held_here).await;
         }

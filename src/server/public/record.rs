@@ -33,12 +33,12 @@ impl<'a> Record<'a> {
     /// Makes its span the parent that `head` names.
     pub fn begin(front: &'a Front, connection: &Connection, head: &mut Head<'_>) -> Self {
         let (began, client) = (Instant::now(), front.client_address(connection, &head.headers));
-        let (path, method) = (head.path(), || format!("{:.16}", head.method.as_str()));
+        let method = || format!("{:.16}", head.method.as_str());
         let mut span =
             front.node.tracer.as_ref().and_then(|tracer| tracer.begin(method(), &head.headers)).map(Box::new);
         if let Some(span) = &mut span {
             span.set("http.request.method", head.method.to_string());
-            span.set("url.path", format!("{path:.500}"));
+            span.set("url.path", format!("{:.500}", head.shown_path()));
             span.set("client.address", client.to_string());
             head.headers = span.inject(&head.headers);
         }
@@ -53,7 +53,7 @@ impl<'a> Record<'a> {
                 client,
                 method: format!("{:.16}", head.method.as_str()),
                 host: format!("{:.255}", head.authority()),
-                path: format!("{path:.2000}"),
+                path: format!("{:.2000}", head.shown_path()),
                 range: head.headers.get("range").map(|range| format!("{range:.100}")),
                 status: CLIENT_LEFT,
                 length: 0,

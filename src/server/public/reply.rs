@@ -64,7 +64,10 @@ pub fn status(code: u16) -> StatusCode {
 /// A reply with those of `headers` that `keep` passes.
 pub fn with_headers(code: u16, headers: &Headers, keep: impl Fn(&[u8]) -> bool, body: Body) -> Response {
     let mut response = Response::new(status(code), body);
-    headers.iter().filter(|(name, _)| keep(name)).for_each(|(name, value)| response.append(name, value));
+    headers
+        .iter()
+        .filter(|(name, _)| keep(name) && !Headers::is_tag_list(name))
+        .for_each(|(name, value)| response.append(name, value));
     response
 }
 

@@ -29,7 +29,7 @@ impl SecureLink {
 
     /// The parameters that let `visit` in until `expires`, in seconds since 1970.
     pub fn sign(&self, visit: &Visit<'_>, secret: &Secret, expires: u64) -> String {
-        let target = merge_slashes(visit.target.into());
+        let target = normalised(visit.target.into());
         format!(
             "{HASH}={}&{EXPIRES}={expires}",
             self.hash(&Visit { target: &target, ..*visit }, secret, &expires.to_string())
@@ -37,15 +37,16 @@ impl SecureLink {
     }
 
     pub(super) fn admit<'a>(&self, visit: &Visit<'a>) -> Result<Admitted<'a>, Refusal> {
-        let given = visit.parameter(HASH).ok_or(Refusal::Forbidden("a signed link is required"))?;
+        let names @ [hash, expires] = [HASH, EXPIRES].map(|name| visit.spelling_of(name));
+        let given = visit.parameter(hash).ok_or(Refusal::Forbidden("a signed link is required"))?;
         let given = percent_decode_str(given).decode_utf8_lossy();
-        let expires = visit.parameter(EXPIRES);
+        let expires = visit.parameter(expires);
         let end = match expires.map(decimal) {
             Some(Some(end)) => end,
             None if !self.template.contains(&TemplatePart::Expires) => u64::MAX,
             _ => return Err(Refusal::Forbidden("the link's expires must be a number")),
         };
-        let target = merge_slashes(visit.target_without(&[HASH, EXPIRES]));
+        let target = normalised(visit.target_without(&names));
         let served = Visit { target: &target, ..*visit };
         let is_signer = |secret| {
             let hash = self.hash(&served, secret, expires.unwrap_or(""));
@@ -77,13 +78,13 @@ impl SecureLink {
     }
 }
 
-/// nginx checks the path without doubled slashes, so that is the one to serve.
-fn merge_slashes(mut target: Cow<'_, str>) -> Cow<'_, str> {
+/// nginx checks the path without empty and `.` segments, so that is the one to serve.
+fn normalised(target: Cow<'_, str>) -> Cow<'_, str> {
     let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    if path.contains("//") {
-        let mut letters: Vec<_> = path.chars().collect();
-        letters.dedup_by(|one, other| (*one, *other) == ('/', '/'));
-        target = letters.into_iter().chain(query.chars()).collect();
+    if !path.contains("//") && !path.contains("/./") {
+        return target;
     }
-    target
+    let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
+    let folders = folders.split('/').filter(|folder| !matches!(*folder, "" | "."));
+    folders.chain([name]).flat_map(|segment| ["/", segment]).chain([query]).collect()
 }

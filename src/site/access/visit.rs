@@ -41,6 +41,14 @@ impl<'a> Visit<'a> {
         self.parameters().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
     }
 
+    /// The name of a parameter as it is spelt here, in whatever case.
+    pub(super) fn spelling_of(&self, name: &'a str) -> &'a str {
+        self.parameters()
+            .filter_map(|pair| pair.split('=').next())
+            .find(|spelt| spelt.eq_ignore_ascii_case(name))
+            .unwrap_or(name)
+    }
+
     pub(super) fn cookie(&self, name: &str) -> Option<&'a str> {
         let value = |cookie: &'a [u8]| cookie.strip_prefix(name.as_bytes())?.strip_prefix(b"=");
         Some(str::from_utf8(self.headers.all("cookie").flat_map(cookies).find_map(value)?).ok()?.trim_matches('"'))

@@ -6,6 +6,7 @@ use super::{
     HttpSource,
     continuation::continued,
     forward::{Forwarder, Received},
+    live, playlist,
     quirks::Quirk,
 };
 use crate::{
@@ -51,6 +52,9 @@ pub async fn fetch(source: Arc<HttpSource>, fetch: UpstreamRequest) -> Result<An
 
 async fn ask_each(source: &Arc<HttpSource>, fetch: &UpstreamRequest) -> Attempt {
     let forwarder = match fetch.request.key.name() {
+        Name::Path(target) if !source.rules.may_cache(target) => {
+            return Attempt::Final(Answer::Pass { lasting: false });
+        }
         Name::Path(target) => Forwarder::new(source, &fetch.request, target, fetch.avoid),
         _ => Err(Failure::new(FailureKind::Status(400), "an http site names its objects by path")),
     };
@@ -106,9 +110,12 @@ impl Call<'_> {
             span => span.map_or(Form::Probe, Form::Span),
         };
         let (mut known, mut has_broken_range) = (&self.fetch.known, false);
-        if let Known::Version(_) = known {
+        match known {
             // The version was derived, so it can still be recognised.
-            identity = Some(self.source.settings.identity);
+            Known::Version(_) => identity = Some(self.source.settings.identity),
+            // Only its text can say how long it lives, and its validator may not have changed with that.
+            Known::Stale(stale) if stale.freshness.live_ms.is_some() => known = &Known::Nothing,
+            _ => {}
         }
         loop {
             let (received, verdict, conduct) = match self.send(&form, known, identity).await {
@@ -129,7 +136,22 @@ impl Call<'_> {
                         }
                         _ => {}
                     }
-                    return Attempt::Final(self.answer(received, usable, conduct));
+                    let target = self.forwarder.target();
+                    if matches!(known, Known::Version(_)) || !live::is_playlist(target, &usable.meta) {
+                        return Attempt::Final(self.answer(received, usable, conduct));
+                    }
+                    let is_part = usable
+                        .meta
+                        .length
+                        .is_some_and(|length| length <= playlist::MAX_LEN && usable.span != (0..length));
+                    if !is_part || form == Form::Whole {
+                        let reviewed =
+                            live::review(self.source, self.fetch, target, self.answer(received, usable, conduct));
+                        return Box::pin(reviewed)
+                            .await
+                            .map_or_else(|failure| Attempt::Fallback(Err(failure)), Attempt::Final);
+                    }
+                    form = Form::Whole;
                 }
                 Verdict::Fallback(usable) => return Attempt::Fallback(Ok(self.answer(received, usable, conduct))),
                 Verdict::Unchanged(meta) => return Attempt::Final(Answer::Unchanged(meta, CacheResult::Revalidated)),
@@ -161,7 +183,7 @@ impl Call<'_> {
             request: &self.fetch.request,
             purge_vector: &self.fetch.purge_vector,
             identity,
-            lifetimes: &self.source.settings.lifetimes,
+            lifetimes: &self.source.rules.lifetimes(self.forwarder.target()),
             one_fill: Version::of_one_fill(),
         };
         let (quirks, status) = (&self.source.quirks, received.response.status);

@@ -51,6 +51,10 @@ impl<'a> Forwarder<'a> {
         Ok(Self { source, request, target, object, tried: Vec::new(), avoid })
     }
 
+    pub fn target(&self) -> &'a str {
+        self.target
+    }
+
     pub fn object(&self) -> u64 {
         self.object
     }
@@ -75,7 +79,7 @@ impl<'a> Forwarder<'a> {
         added: &Headers,
         upload: Option<Upload>,
     ) -> Result<Received, NoReply> {
-        let HttpSource { common, metrics, client, rules, .. } = self.source;
+        let HttpSource { common, metrics, client, reading, .. } = self.source;
         let connection = match upload {
             // An upload moves at its client's pace, and must not use up the origin's share.
             Some(_) => None,
@@ -84,7 +88,7 @@ impl<'a> Forwarder<'a> {
         let (url, headers) = (format!("{}{}", origin.url, self.target), self.forwarded_headers().updated_by(added));
         let mut response = if matches!(method, "GET" | "HEAD") && upload.is_none() {
             let read = Read { origin, method, url, headers, object: self.object };
-            rules.read(client, read, metrics).await.map_err(|failure| NoReply::new(failure, true))?
+            reading.read(client, read, metrics).await.map_err(|failure| NoReply::new(failure, true))?
         } else {
             metrics.origin_requests.inc();
             client.send(method, &url, &headers, upload, self.object).await.inspect_err(|none| none.record(origin))?

@@ -3,18 +3,27 @@
 mod continuation;
 mod fetch;
 mod forward;
+pub mod live;
+pub mod playlist;
 mod quirks;
+mod rules;
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use forward::{Forwarder, Received};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 use quirks::Quirks;
+use rules::Rules;
 
 use super::{Passed, PassedReply, Source};
 use crate::{
+    cluster::Purger,
     config::{CommonSettings, ConfigError, HttpSiteSettings},
     object::{Failure, FailureKind, Headers},
+    recent::Recent,
     telemetry::Metrics,
     upstream::{
         Answer, Client, Entrance, ReadRules, Response, Tcp, Upstream, UpstreamRequest, freshness,
@@ -31,8 +40,14 @@ pub struct HttpSource {
     pub settings: HttpSiteSettings,
     origins: Origins,
     client: Client,
-    rules: ReadRules,
+    pub rules: Rules,
+    reading: ReadRules,
     quirks: Quirks,
+    /// Tells the members what a playlist lists. Absent while a config is only checked.
+    purger: Option<Arc<Purger>>,
+    /// The playlists that the log has named lately.
+    complaints: Recent<u32, ()>,
+    has_playlists: AtomicBool,
     metrics: Arc<Metrics>,
 }
 
@@ -63,10 +78,30 @@ impl HttpSource {
             settings: settings.clone(),
             origins: Origins::new(common, &settings.pool, settings.probe_path.is_some(), previous),
             client: Client::over(transport, common),
-            rules: ReadRules::new(&settings.replies, settings.pool.origins.iter().map(|url| url.0.clone())),
+            rules: Rules::new(settings),
+            purger: None,
+            has_playlists: AtomicBool::new(false),
+            complaints: Recent::new(1024),
+            reading: ReadRules::new(&settings.replies, settings.pool.origins.iter().map(|url| url.0.clone())),
             quirks: Quirks::default(),
             metrics,
         }
+    }
+
+    pub fn with_purger(self, purger: Option<Arc<Purger>>) -> Self {
+        Self { purger, ..self }
+    }
+
+    /// Sees each reply that came from elsewhere than this node's store.
+    pub fn note_fetched(&self, target: &str) {
+        if playlist::is_named_so(target) {
+            self.has_playlists.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a member of the first release would give its objects other lifetimes.
+    pub fn needs_version_2(&self) -> bool {
+        !self.settings.rules.is_empty() || self.has_playlists.load(Relaxed)
     }
 
     /// Forwards a request that the cache has no part in.
@@ -78,7 +113,7 @@ impl HttpSource {
         while let Some(origin) = forwarder.next_origin() {
             match forwarder.send(&origin, &method, &Headers::default(), upload.clone()).await {
                 Ok(Received { response, .. }) => {
-                    let reply = self.passed(response, &request.headers, origin, forwarder.object());
+                    let reply = self.passed(response, &target, &request.headers, origin, forwarder.object());
                     if !may_repeat || !Failure::is_passing_status(reply.status) && reply.status != 404 {
                         return Ok(reply);
                     }
@@ -94,13 +129,24 @@ impl HttpSource {
         best
     }
 
-    fn passed(&self, response: Response, request: &Headers, origin: Arc<Origin>, object: u64) -> PassedReply {
+    fn passed(
+        &self,
+        response: Response,
+        target: &str,
+        request: &Headers,
+        origin: Arc<Origin>,
+        object: u64,
+    ) -> PassedReply {
         let Response { status, length, timing, .. } = response;
         // These answer the client's range or condition, and say what the object's own reply would.
-        let (whole, lifetimes) = (if matches!(status, 206 | 304) { 200 } else { status }, &self.settings.lifetimes);
+        let (whole, lifetimes) =
+            (if matches!(status, 206 | 304) { 200 } else { status }, &self.rules.lifetimes(target));
         let headers = restricted(response.headers.clone(), whole, response.head(), request, lifetimes);
         let refusal =
             freshness::Exchange { request, status: whole, reply: &headers, timing }.freshness(lifetimes).err();
+        let refusal = (!self.rules.may_cache(target))
+            .then_some(freshness::Uncacheable { reason: "rule", is_lasting: true })
+            .or(refusal);
         let body = if Failure::is_passing_status(status) {
             Conduct::Failed.record(&origin, object, format_args!("it answered {status}"));
             self.client.stream_unjudged(response.body, origin, object, &self.metrics)

@@ -1,4 +1,4 @@
-//! Gets a block from a WMS, or a tile from a tile server, and gives each tile its metadata.
+//! Gets a block from a WMS, or a tile from a tile server or an archive, and gives each tile its metadata.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,7 +6,8 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
-    Layer,
+    Layer, USER_AGENT,
+    archive::{Mirror, Stored},
     cut::cut,
     inspect::{self, bad},
     url,
@@ -37,6 +38,9 @@ const MEMORY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// After a block has failed, its stale tiles stand in for this long without the source being asked.
 const HOLD_OFF: Duration = Duration::from_secs(2);
+
+/// A node that was down while an archive was replaced never sees that happen, so it asks again after this many seconds.
+const ARCHIVED_LIFETIME: u32 = 3600;
 
 /// What a source said that one tile is.
 struct Tile {
@@ -75,6 +79,7 @@ pub async fn fetch(layer: Arc<Layer>, fetch: UpstreamRequest) -> Result<Answer, 
         let call = Call { layer: &layer, origin: &origin, object, fetch: &fetch };
         let tiles = match origin.url.template() {
             Some(template) => call.get_tile(&url::from_template(&template, &layer.grid, &block)).await,
+            None if layer.is_archive => call.get_archived(&block).await,
             None => call.get_map(&block).await,
         };
         match tiles {
@@ -125,7 +130,12 @@ fn meta(layer: &Layer, fetch: &UpstreamRequest, key: ObjectKey, tile: &Tile) -> 
     }
     let (lifetime, grace) = match tile.status {
         404 => (settings.not_found_ttl.whole_seconds(), 0),
-        _ => (settings.default_ttl.map_or(u32::MAX, |ttl| ttl.whole_seconds()), settings.max_stale.whole_seconds()),
+        _ => (
+            settings
+                .default_ttl
+                .map_or(if layer.is_archive { ARCHIVED_LIFETIME } else { u32::MAX }, |ttl| ttl.whole_seconds()),
+            settings.max_stale.whole_seconds(),
+        ),
     };
     ObjectMeta {
         // Every node that gets the same bytes gives them the same version and ETag.
@@ -180,9 +190,35 @@ impl Call<'_> {
             .collect())
     }
 
+    async fn get_archived(&self, tile: &Tiles) -> Result<Vec<Tile>, Failure> {
+        let _held = self.reserve(MAX_TILE / 16).await?;
+        let mirror = Mirror { layer: self.layer.clone(), origin: self.origin.clone() };
+        let Stored { archive, bytes, timing } = mirror.tile(tile, MAX_TILE).await?;
+        let ([first, last], format) = (archive.header.levels, archive.header.format);
+        let (status, holds, bytes) = match bytes {
+            Some(bytes) if format != TileFormat::Pbf && inspect::is_gzipped(&bytes) => {
+                (200, Holds::Content, task::blocking(move || inspect::unpacked(&bytes, MAX_TILE)).await?)
+            }
+            Some(bytes) => (200, Holds::Content, bytes),
+            None if (first..=last).contains(&tile.level) => (204, Holds::Nothing, Bytes::new()),
+            None => (404, Holds::Missing, Bytes::new()),
+        };
+        self.inspected(&format, (status, holds), bytes, timing).await
+    }
+
     async fn get_tile(&self, url: &str) -> Result<Vec<Tile>, Failure> {
-        let Layer { grid, format, .. } = &**self.layer;
         let Buffered { status, holds, bytes, timing, memory: _held } = self.get(url, MAX_TILE).await?;
+        self.inspected(&self.layer.format, (status, holds), bytes, timing).await
+    }
+
+    async fn inspected(
+        &self,
+        format: &TileFormat,
+        (status, holds): (u16, Holds),
+        bytes: Bytes,
+        timing: Timing,
+    ) -> Result<Vec<Tile>, Failure> {
+        let grid = &self.layer.grid;
         let tile = Tile { status, media_type: format.media_type(), is_gzipped: false, bytes: bytes.clone(), timing };
         let fits = |width, height| width <= grid.tile_width * MAX_DENSITY && height <= grid.tile_height * MAX_DENSITY;
         let tile = match (holds, format) {
@@ -198,7 +234,16 @@ impl Call<'_> {
             (Holds::Content, _) => inspect::picture(&bytes, fits).map(|media_type| Tile { media_type, ..tile }),
             _ => Err(inspect::complaint(status, &bytes)),
         };
-        let tile = tile.map_err(|failure| self.fault(failure))?;
+        // A private object's bytes must not be quoted.
+        let is_private = holds == Holds::Content && self.layer.settings.pool.s3.is_some();
+        let discreet = |failure| {
+            if is_private {
+                bad(format!("the object is no tile of the format {:?}", format.extension()))
+            } else {
+                failure
+            }
+        };
+        let tile = tile.map_err(|failure| self.fault(discreet(failure)))?;
         self.origin.record(Event::Transferred);
         Ok(vec![tile])
     }
@@ -208,9 +253,7 @@ impl Call<'_> {
         let Layer { client, common, format, metrics, rules, .. } = &**self.layer;
         let _connection = self.origin.connection(common.origin_timeout.0).await?;
         let encoding = ("accept-encoding", if *format == TileFormat::Pbf { "gzip" } else { "identity" });
-        // Public tile servers refuse clients that do not name themselves.
-        let headers =
-            [encoding, ("user-agent", concat!("ringside/", env!("CARGO_PKG_VERSION"))), ("via", "1.1 ringside")];
+        let headers = [encoding, ("user-agent", USER_AGENT), ("via", "1.1 ringside")];
         let headers = self.fetch.request.headers.only_trace().updated_by(&headers.into_iter().collect());
         let read = Read { origin: self.origin, method: "GET", url: url.to_owned(), headers, object: self.object };
         let response = rules.read(client, read, metrics).await?;

@@ -19,7 +19,7 @@ fn tiles(directory: &str, numbers: Range<usize>) -> Vec<Arc<ObjectMeta>> {
 }
 
 fn purge(number: u64, target: Target) -> Purge {
-    Purge { issuer: Issuer([1; 8]), number, issued: 0, target }
+    Purge { issuer: Issuer([1; 8]), number, issued: 0, target, is_soft: false }
 }
 
 fn prefix(path: &str) -> Target {

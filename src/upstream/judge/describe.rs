@@ -11,11 +11,11 @@ use super::{
     hops::{Hop, restricted},
 };
 use crate::{
-    config::{Identity, LifetimeSettings},
+    config::Identity,
     object::{ChunkSize, Headers, ObjectMeta, PurgeVector, Request, Verification, Version},
     upstream::{
         Timing,
-        freshness::{Exchange, Uncacheable, date},
+        freshness::{Exchange, Lifetimes, Uncacheable, date},
     },
 };
 
@@ -48,7 +48,7 @@ pub struct Context<'a> {
     pub purge_vector: &'a PurgeVector,
     /// Absent if the origin's validators have proved to identify nothing.
     pub identity: Option<Identity>,
-    pub lifetimes: &'a LifetimeSettings,
+    pub lifetimes: &'a Lifetimes,
     /// For a reply that nothing identifies. It is random, so the caller draws it.
     pub one_fill: Version,
 }

@@ -4,11 +4,10 @@
 
 use super::ResponseHead;
 use crate::{
-    config::LifetimeSettings,
     object::Headers,
     upstream::{
         directives::Directives,
-        freshness::{Exchange, forbidding},
+        freshness::{Exchange, Lifetimes, forbidding},
     },
 };
 
@@ -29,7 +28,7 @@ pub fn restricted(
     status: u16,
     response: ResponseHead<'_>,
     request: &Headers,
-    site: &LifetimeSettings,
+    site: &Lifetimes,
 ) -> Headers {
     for Hop { status: hop_status, headers: hop, .. } in response.hops {
         let (theirs, timing) = (Directives::of(hop), response.timing);
@@ -39,7 +38,7 @@ pub fn restricted(
         let redirect = Exchange { request, status: 302, reply: hop, timing };
         let stated = if theirs.no_cache { Some(0) } else { redirect.stated_lifetime(&theirs) };
         let is_passing = stated.is_none() && !matches!(hop_status, 301 | 308);
-        let stated = stated.or(is_passing.then(|| site.default_ttl.map_or(0, |ttl| ttl.whole_seconds().into())));
+        let stated = stated.or(is_passing.then(|| site.ruled.or(site.default).unwrap_or(0).into()));
         let control = match (Exchange { request, status, reply: &reply, timing }.freshness(site), stated) {
             (Err(_), _) => continue,
             _ if theirs.no_store => "no-store".into(),

@@ -27,7 +27,7 @@ fn judged_at(timing: Timing, form: &Form, known: &Known, reply: &str) -> (Verdic
         request: &Request::internal(ObjectKey::new("test", Name::Path("/a"))),
         purge_vector: &PurgeVector::default(),
         identity: Some(Identity::Validator),
-        lifetimes: &LifetimeSettings::default(),
+        lifetimes: &(&LifetimeSettings::default()).into(),
         one_fill: Version { id: [7; 16], resumable: false },
     };
     with_reply(reply, timing, |response| judge(&Asked { form, known, ignores_ranges: false, context }, response))

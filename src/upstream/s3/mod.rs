@@ -6,7 +6,13 @@ mod credentials;
 mod environment;
 mod reply;
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use credentials::Credentials;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -38,6 +44,8 @@ const FORWARDED: [&[u8]; 11] = [
 /// What SigV4 escapes in a path. A bare `+` would be taken for a space.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
+const DOUBTFUL_DENIALS: u64 = 3;
+
 pub fn forwarded(headers: &Headers) -> Headers {
     headers.iter().filter(|(name, _)| FORWARDED.contains(name)).collect()
 }
@@ -59,6 +67,7 @@ pub struct Bucket {
     credentials: Credentials,
     /// Keys that may not list the bucket are denied what is missing, and the operator has said so.
     is_denial_missing: bool,
+    denials_in_a_row: AtomicU64,
 }
 
 impl Bucket {
@@ -75,6 +84,7 @@ impl Bucket {
             credentials: Credentials::new(settings),
             context,
             is_denial_missing: replies.missing_status.contains(&403),
+            denials_in_a_row: AtomicU64::new(0),
         })
     }
 
@@ -97,8 +107,19 @@ impl Bucket {
             response = if reply::is_refusal(again.status) { again } else { response };
         }
         match reply::sift(response).await {
-            Ok(response) => Ok(response),
-            Err(Complaint::Denied(_)) if self.is_denial_missing => Ok(reply::plain(404, &Headers::default())),
+            Ok(response) => {
+                self.denials_in_a_row.store(0, Relaxed);
+                Ok(response)
+            }
+            Err(Complaint::Denied(_)) if self.is_denial_missing => {
+                if self.denials_in_a_row.fetch_add(1, Relaxed) + 1 == DOUBTFUL_DENIALS {
+                    tracing::warn!(
+                        "a bucket has answered AccessDenied {DOUBTFUL_DENIALS} times in a row, which missing_status makes 404s; \
+                         if those objects exist, the credentials may not read them"
+                    );
+                }
+                Ok(reply::plain(404, &Headers::default()))
+            }
             Err(Complaint::Denied(cause)) => Err(TransportError::Refused(403, cause)),
             Err(Complaint::Object(cause)) => Err(TransportError::Refused(502, cause)),
             Err(Complaint::Settings(cause)) => {

@@ -16,6 +16,7 @@ fn a_secure_link_is_for_its_decoded_path_and_its_time() {
     for (link, served) in [
         (format!("/s/link?{hash}&expires=2147483647"), Some("/s/link")),
         (format!("//s//%6cink?a=1&expires=2147483647&{hash}%3D%3D&b"), Some("/s/%6cink?a=1&b")),
+        (format!("/s/./link?c&{}&Expires=2147483647", hash.replace("md5", "MD5")), Some("/s/link?c")),
         (format!("/s/link2?{hash}&expires=2147483647"), None),
         (format!("/s/link?{hash}&expires=2147483648"), None),
         (format!("/s/link?{hash}"), None),

@@ -30,6 +30,7 @@ fn no_secret_or_token_appears_anywhere() {
         seen.extend([
             reply.text(),
             relay.get(&format!("/token={token}")).text(),
+            relay.get(&format!("//token={token}/a")).text(),
             relay.get(&format!("/bucket{path}")).text(),
         ]);
     }

@@ -249,6 +249,8 @@ fn every_route_of_a_layer_is_guarded_and_its_documents_carry_the_token() {
         }
         let template = node.get(&format!("/tiles/{closed}.json?token={token}")).json()["tiles"][0].clone();
         assert_eq!(template, format!("http://localhost/token={token}/tiles/{closed}/{{z}}/{{x}}/{{y}}.png"));
+        let link = sign(&node, &[&format!("/tiles/{closed}.json")]);
+        assert_eq!([link.clone(), link.replace("tile.json", "0/0/0.png")].map(|link| node.get(&link).status), [200; 2]);
         let preflight = [("origin", "https://a.test"), ("access-control-request-method", "GET")];
         assert_eq!(node.request("OPTIONS", &format!("/tiles/{closed}/0/0/0.png"), &preflight).status, 204);
     }

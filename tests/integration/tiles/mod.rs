@@ -1,5 +1,6 @@
 //! The `tiles` site, in front of a WMS whose pixels tell where they belong.
 
+mod archives;
 mod blocks;
 mod directory;
 mod documents;

@@ -7,14 +7,14 @@ use crate::{
     config::TileFormat,
     object::Projection,
     server::public::{body::Body, response::Response},
-    site::{Site, tiles::Layer},
+    site::{Site, tiles::Description},
 };
 
 const PREVIEW: &str = include_str!("preview.html");
 const SCRIPT: &str = include_str!("preview.js");
 
 /// TileJSON knows only Web Mercator, so `crs` and `grid` are there for the other systems.
-pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
+pub fn tile_json(base: &str, site: &Site, layer: &Description) -> Value {
     let (grid, name) = (&layer.grid, &site.name);
     let mut document = json!({
         "tilejson": if layer.format == TileFormat::Pbf { "2.2.0" } else { "3.0.0" },
@@ -38,10 +38,15 @@ pub fn tile_json(base: &str, site: &Site, layer: &Layer) -> Value {
     if let Some(attribution) = &layer.settings.attribution {
         document["attribution"] = json!(attribution);
     }
+    layer.details.iter().for_each(|(name, value)| document[name] = value.clone());
+    // The later version requires the list of a vector tile's layers.
+    if layer.details.contains_key("vector_layers") {
+        document["tilejson"] = json!("3.0.0");
+    }
     document
 }
 
-pub fn preview(site: &Site, layer: &Layer) -> Response {
+pub fn preview(site: &Site, layer: &Description) -> Response {
     let facts = json!({
         "name": site.name,
         "srs": layer.settings.srs,

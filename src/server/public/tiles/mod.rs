@@ -16,14 +16,18 @@ use super::{
     response::Response,
 };
 use crate::{
+    config::TileFormat,
     object::{Failure, FailureKind, ObjectKey, ObjectMeta},
-    site::{Kind, Site, Sites, tiles::Layer},
+    site::{
+        Kind, Site, Sites,
+        tiles::{Description, Layer},
+    },
 };
 
 /// How long a client keeps a tile, and so the longest that it may go on showing an expired one.
 const CLIENT_TTL: u64 = 3600;
 
-pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response, Failure> {
+pub async fn respond(incoming: &Incoming<'_>, layer: &Arc<Layer>) -> Result<Response, Failure> {
     if let Some(preflight) = reply::preflight(incoming) {
         return Ok(preflight);
     }
@@ -31,22 +35,51 @@ pub async fn respond(incoming: &Incoming<'_>, layer: &Layer) -> Result<Response,
         return Ok(reply::only_reads());
     }
     if let Some(key) = incoming.site.key(incoming.target) {
-        return tile(incoming, key).await;
+        let response = tile(incoming, key).await?;
+        return Ok(if layer.is_archive() && has_other_format(incoming, &response) { no_such_tile() } else { response });
     }
+    Box::pin(document(incoming, layer)).await
+}
+
+async fn document(incoming: &Incoming<'_>, layer: &Arc<Layer>) -> Result<Response, Failure> {
     let ((path, query), name) = (incoming.path_in_site(), &*incoming.site.name);
     let base = || incoming.base_url();
     Ok(match path.trim_matches('/').split('/').collect::<Vec<_>>()[..] {
-        ["tiles", own] if own == name => describe::preview(incoming.site, layer),
+        ["tiles", own] if own == name => describe::preview(incoming.site, &layer.describe().await?),
         ["tiles", _] | ["tiles", _, "tile.json"] => {
-            reply::json(StatusCode::OK, &describe::tile_json(&base()?, incoming.site, layer))
+            reply::json(StatusCode::OK, &describe::tile_json(&base()?, incoming.site, &layer.describe().await?))
         }
         ["tms"] => xml(tms::services(&base()?)),
-        ["tms", "1.0.0"] => xml(tms::tile_maps(&base()?, &neighbours(incoming))),
-        ["tms", "1.0.0", own] if own == name => xml(tms::tile_map(&base()?, incoming.site, layer)),
-        ["wmts", "1.0.0", "WMTSCapabilities.xml"] => xml(wmts::capabilities(&base()?, &neighbours(incoming))),
-        ["wmts"] => return Box::pin(wmts::respond(incoming, query)).await,
-        _ => reply::text(StatusCode::NOT_FOUND, "no such tile or layer"),
+        ["tms", "1.0.0"] => xml(tms::tile_maps(&base()?, &described(neighbours(incoming)).await)),
+        ["tms", "1.0.0", own] if own == name => xml(tms::tile_map(&base()?, incoming.site, &layer.describe().await?)),
+        ["wmts", "1.0.0", "WMTSCapabilities.xml"] => {
+            xml(wmts::capabilities(&base()?, &described(neighbours(incoming)).await))
+        }
+        ["wmts"] => return wmts::respond(incoming, query).await,
+        _ => no_such_tile(),
     })
+}
+
+fn no_such_tile() -> Response {
+    reply::text(StatusCode::NOT_FOUND, "no such tile or layer")
+}
+
+/// The tile itself shows an archive's format, so a hit needs no word from the archive.
+fn has_other_format(incoming: &Incoming<'_>, response: &Response) -> bool {
+    let asked =
+        incoming.path_in_site().0.rsplit_once('.').and_then(|(_, extension)| TileFormat::of_extension(extension));
+    response.status == StatusCode::OK
+        && asked.is_some_and(|asked| response.get("content-type") != Some(asked.media_type()))
+}
+
+/// An archive that cannot be read is left out, so that it does not take the other layers with it.
+async fn described(layers: Vec<(Arc<Site>, Arc<Layer>)>) -> Vec<(Arc<Site>, Description)> {
+    let descriptions = futures_util::future::join_all(layers.iter().map(|(_, layer)| layer.describe())).await;
+    layers
+        .into_iter()
+        .zip(descriptions)
+        .filter_map(|((site, _), description)| Some((site, description.ok()?)))
+        .collect()
 }
 
 async fn tile(incoming: &Incoming<'_>, key: ObjectKey) -> Result<Response, Failure> {

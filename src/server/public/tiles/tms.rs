@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quick_xml::escape::escape;
 
-use crate::site::{Site, tiles::Layer};
+use crate::site::{Site, tiles::Description};
 
 /// Neither built-in grid is one of the standard's profiles, whose first levels differ.
 const PROFILE: &str = "local";
@@ -16,9 +16,9 @@ pub fn services(base: &str) -> String {
     )
 }
 
-pub fn tile_maps(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
+pub fn tile_maps(base: &str, layers: &[(Arc<Site>, Description)]) -> String {
     let base = escape(base);
-    let entry = |(site, layer): &(Arc<Site>, Arc<Layer>)| {
+    let entry = |(site, layer): &(Arc<Site>, Description)| {
         let (name, srs) = (&site.name, &layer.settings.srs);
         format!(
             "\n    <TileMap title=\"{name}\" srs=\"{srs}\" profile=\"{PROFILE}\" href=\"{base}/tms/1.0.0/{name}\"/>"
@@ -35,7 +35,7 @@ pub fn tile_maps(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
     )
 }
 
-pub fn tile_map(base: &str, site: &Site, layer: &Layer) -> String {
+pub fn tile_map(base: &str, site: &Site, layer: &Description) -> String {
     let (base, name, srs, grid) = (escape(base), &site.name, &layer.settings.srs, &layer.grid);
     let set = |level| {
         let resolution = grid.resolution(level);

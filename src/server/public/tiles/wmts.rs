@@ -5,13 +5,13 @@ use std::sync::Arc;
 use http::StatusCode;
 use quick_xml::escape::escape;
 
-use super::{neighbours, tile, xml};
+use super::{described, neighbours, tile, xml};
 use crate::{
     object::{Failure, Name, ObjectKey, Projection},
     server::public::{handler::Incoming, response::Response},
     site::{
         Site,
-        tiles::{Layer, is_northing_first},
+        tiles::{Description, is_northing_first},
     },
     text::decimal,
 };
@@ -36,7 +36,7 @@ pub async fn respond(incoming: &Incoming<'_>, query: &str) -> Result<Response, F
     };
     let layers = neighbours(incoming);
     match &*parameter("request").to_ascii_lowercase() {
-        "" | "getcapabilities" => return Ok(xml(capabilities(&incoming.base_url()?, &layers))),
+        "" | "getcapabilities" => return Ok(xml(capabilities(&incoming.base_url()?, &described(layers).await))),
         "gettile" => {}
         _ => return Ok(exception(StatusCode::NOT_IMPLEMENTED, "OperationNotSupported", "request")),
     }
@@ -44,7 +44,8 @@ pub async fn respond(incoming: &Incoming<'_>, query: &str) -> Result<Response, F
         return Ok(wrong("layer"));
     };
     let mut fixed = [("tilematrixset", &*site.name), ("format", layer.format.media_type())].into_iter();
-    if let Some((name, _)) = fixed.find(|(name, own)| !["", own].contains(&&*parameter(name))) {
+    let is_known = |name: &str| name != "format" || !layer.is_archive();
+    if let Some((name, _)) = fixed.find(|(name, own)| is_known(name) && !["", own].contains(&&*parameter(name))) {
         return Ok(wrong(name));
     }
     let Some(level) = decimal(&parameter("tilematrix")) else { return Ok(wrong("tilematrix")) };
@@ -64,7 +65,7 @@ fn exception(status: StatusCode, code: &str, locator: &str) -> Response {
     response
 }
 
-pub fn capabilities(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
+pub fn capabilities(base: &str, layers: &[(Arc<Site>, Description)]) -> String {
     let base = escape(base);
     let operation = |name| {
         format!(
@@ -93,7 +94,7 @@ pub fn capabilities(base: &str, layers: &[(Arc<Site>, Arc<Layer>)]) -> String {
     )
 }
 
-fn entry(base: &str, site: &Site, layer: &Layer) -> String {
+fn entry(base: &str, site: &Site, layer: &Description) -> String {
     let (name, grid, crs) = (&site.name, &layer.grid, crs(layer));
     let corners =
         |lower, upper| format!("<ows:LowerCorner>{lower}</ows:LowerCorner><ows:UpperCorner>{upper}</ows:UpperCorner>");
@@ -122,7 +123,7 @@ fn entry(base: &str, site: &Site, layer: &Layer) -> String {
     )
 }
 
-fn matrix_set(site: &Site, layer: &Layer) -> String {
+fn matrix_set(site: &Site, layer: &Description) -> String {
     let grid = &layer.grid;
     let corner = point(layer, grid.extent.0[0], grid.extent.0[3]);
     // No projected grid is small enough to pass for degrees.
@@ -151,7 +152,7 @@ fn matrix_set(site: &Site, layer: &Layer) -> String {
     )
 }
 
-fn crs(layer: &Layer) -> String {
+fn crs(layer: &Description) -> String {
     match &*layer.settings.srs.to_ascii_uppercase() {
         "CRS:84" => "urn:ogc:def:crs:OGC:1.3:CRS84".into(),
         "EPSG:900913" => "urn:ogc:def:crs:EPSG::3857".into(),
@@ -159,6 +160,6 @@ fn crs(layer: &Layer) -> String {
     }
 }
 
-fn point(layer: &Layer, easting: f64, northing: f64) -> String {
+fn point(layer: &Description, easting: f64, northing: f64) -> String {
     if is_northing_first(&layer.settings) { format!("{northing} {easting}") } else { format!("{easting} {northing}") }
 }

@@ -103,7 +103,7 @@ impl Verifier {
         let mut follower = Follower::new(self.all.parts.fills.clone(), query.clone()).await;
         for _ in 0..MAX_ATTEMPTS {
             match self.see_every_chunk(&mut follower, &meta, pacer).await {
-                _ if tombstones.is_purged(&meta.key, &meta.purge_vector) => break,
+                _ if tombstones.is_purged(&meta) => break,
                 Err(failure) if failure.kind == FailureKind::Changed => {}
                 _ if tombstones.is_dead(&meta) => {}
                 ended => return ended,

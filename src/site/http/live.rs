@@ -1,0 +1,154 @@
+//! Reads a playlist before anyone is given it: to set its lifetime if it is live, and to clear the way for its segments.
+
+use std::{io::Read, sync::Arc, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use url::Url;
+
+use super::{
+    HttpSource,
+    playlist::{self, MAX_LEN, Playlist},
+};
+use crate::{
+    budget::Need,
+    object::{Failure, Freshness, Headers, ObjectMeta, Version},
+    store::Listings,
+    task,
+    upstream::{
+        Answer, Reply, Timing, UpstreamRequest,
+        freshness::{Exchange, Lifetimes},
+    },
+};
+
+/// However short its period, a playlist is shared for this long.
+const LEAST_LIFETIME: Duration = Duration::from_millis(100);
+
+/// A blocking reload names the state that it waits for, so its answer stays right. HLS advises six target durations.
+const RELOAD_PERIODS: u32 = 6;
+
+/// The same complaint about one URL is logged no more often than this.
+const COMPLAINT_PAUSE: Duration = Duration::from_secs(600);
+
+/// Whether the reply is worth reading whole.
+pub fn is_playlist(target: &str, meta: &ObjectMeta) -> bool {
+    meta.status == 200
+        && !meta.is_from_head
+        && (playlist::is_named_so(target) || playlist::is_media_type(&meta.headers.media_type()))
+}
+
+/// Takes the answer as the judge has made it, and gives it back as it should be.
+pub async fn review(
+    source: &HttpSource,
+    fetch: &UpstreamRequest,
+    target: &str,
+    mut answer: Answer,
+) -> Result<Answer, Failure> {
+    let (Answer::Shared(reply) | Answer::Uncacheable { reply, .. }) = &mut answer else { return Ok(answer) };
+    let (text, playlist) = match read(source, fetch, target, reply).await? {
+        Ok(read) => read,
+        Err(why) => {
+            let path = target.split('?').next().unwrap_or(target);
+            if source.complaints.get(&crc32fast::hash(path.as_bytes()), COMPLAINT_PAUSE).is_none() {
+                source.complaints.set(crc32fast::hash(path.as_bytes()), ());
+                tracing::warn!("{path:.200?} is served as any object, and not as a playlist: {why}");
+            }
+            return Ok(answer);
+        }
+    };
+    if let Some(purger) =
+        source.purger.as_ref().filter(|_| playlist.changes_every.is_some() || !playlist.tracks.is_empty())
+    {
+        purger.announce_listing(fetch.request.key.clone(), folders(target, &playlist)).await;
+    }
+    let lifetime = playlist.changes_every.map(|period| match target.contains("_HLS_msn=") {
+        true => period.saturating_mul(RELOAD_PERIODS),
+        false => (period / 2).max(LEAST_LIFETIME),
+    });
+    let live = lifetime
+        .and_then(|lifetime| as_live(&reply.meta, &fetch.request.headers, source.rules.lifetimes(target), lifetime));
+    Ok(match (live, answer) {
+        (Some(meta), Answer::Shared(reply) | Answer::Uncacheable { reply, .. }) => {
+            let length = text.len() as u64;
+            Answer::Shared(Reply {
+                meta: Arc::new(ObjectMeta { length: Some(length), ..meta }),
+                span: 0..length,
+                ..reply
+            })
+        }
+        (_, answer) => answer,
+    })
+}
+
+/// Leaves the reply's body as it found it. The inner error says why it is no playlist.
+async fn read(
+    source: &HttpSource,
+    fetch: &UpstreamRequest,
+    target: &str,
+    reply: &mut Reply,
+) -> Result<Result<(Bytes, Playlist), &'static str>, Failure> {
+    const TOO_LONG: &str = "it is larger than 4 MiB";
+    if reply.meta.length.is_some_and(|length| length > MAX_LEN || reply.span != (0..length)) {
+        return Ok(Err(TOO_LONG));
+    }
+    let reserving =
+        fetch.budget.reserve(reply.meta.length.unwrap_or(MAX_LEN / 16), Need::Now, source.common.origin_timeout.0);
+    let (_memory, mut text) = (reserving.await.ok_or_else(Failure::out_of_memory)?, BytesMut::new());
+    let mut rest = std::mem::replace(&mut reply.body, stream::empty().boxed()).fuse();
+    while text.len() as u64 <= MAX_LEN
+        && let Some(piece) = rest.try_next().await?
+    {
+        text.extend_from_slice(&piece);
+    }
+    let text = text.freeze();
+    reply.body = stream::iter((!text.is_empty()).then(|| Ok(text.clone()))).chain(rest).boxed();
+    if text.len() as u64 > MAX_LEN {
+        return Ok(Err(TOO_LONG));
+    }
+    let (bytes, url) = (text.clone(), url_of("playlist.invalid", target));
+    Ok(task::blocking(move || parse(&bytes, url)).await.map(|playlist| (text, playlist)))
+}
+
+/// Also one that its origin has gzipped.
+pub fn parse(bytes: &[u8], url: Option<Url>) -> Result<Playlist, &'static str> {
+    let (url, mut unpacked) = (url.ok_or("its own URL is malformed")?, Vec::new());
+    let is_gzipped =
+        flate2::read::GzDecoder::new(bytes).take(MAX_LEN).read_to_end(&mut unpacked).is_ok_and(|len| len > 0);
+    Playlist::parse(if is_gzipped { &unpacked } else { bytes }, &url)
+}
+
+pub fn url_of(authority: &str, target: &str) -> Option<Url> {
+    format!("http://{authority}{target}").parse().ok()
+}
+
+/// `None` if the origin or a rule has set its lifetime, or it may not be shared.
+fn as_live(meta: &ObjectMeta, request: &Headers, site: Lifetimes, lifetime: Duration) -> Option<ObjectMeta> {
+    let timing = Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
+    let exchange = Exchange { request, status: meta.status, reply: &meta.headers, timing };
+    if site.ruled.is_some() || exchange.states_lifetime() {
+        return None;
+    }
+    let live_ms = u32::try_from(lifetime.max(LEAST_LIFETIME).as_millis()).unwrap_or(u32::MAX);
+    let freshness = exchange.freshness(&Lifetimes { ruled: Some(live_ms.div_ceil(1000)), ..site }).ok()?;
+    // A cache further on would guess a lifetime of its own.
+    let control = format!("max-age={}", live_ms / 1000);
+    Some(ObjectMeta {
+        // A file that is rewritten every second may keep its validator.
+        version: Version::of_one_fill(),
+        headers: meta.headers.iter().chain([(&b"cache-control"[..], control.as_bytes())]).collect(),
+        freshness: Freshness { live_ms: Some(live_ms), ..freshness },
+        ..meta.clone()
+    })
+}
+
+/// The playlist's own folder, and any outside it in which a track's latest segment lies.
+fn folders(target: &str, playlist: &Playlist) -> Vec<String> {
+    let folder_of = |path: &str| path[..path.rfind('/').map_or(0, |slash| slash + 1)].to_owned();
+    let mut folders = vec![folder_of(target.split('?').next().unwrap_or(target))];
+    for latest in playlist.tracks.iter().filter_map(|track| track.segments().next_back()) {
+        if folders.len() < Listings::MAX_NAMED && !folders.iter().any(|folder| latest.path().starts_with(folder)) {
+            folders.push(folder_of(latest.path()));
+        }
+    }
+    folders
+}
