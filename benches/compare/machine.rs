@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    io::Read,
+    io::Write,
     path::Path,
     process::{self, Command},
     thread,
@@ -11,7 +11,6 @@ use std::{
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::sized;
 use crate::support::{
     Result,
     measure::{family_cpu, status_field},
@@ -87,17 +86,12 @@ pub fn cpu_of(servers: &[&Process]) -> Result<Duration> {
     servers.iter().map(|server| family_cpu(server.id())).sum()
 }
 
-/// Fills the free memory with pages of an empty file, until that is dropped. A cache in service has none free either.
+/// Writes `bytes` to a file and deletes it, so that the pages which the next writes take have been used before.
 ///
 /// A virtual machine hands its free memory back, and the first use of each page then costs several times the write.
-pub fn fill_page_cache(directory: &Path) -> Result<fs::File> {
-    let memory = fs::read_to_string("/proc/meminfo")?;
-    let free_kib = memory.lines().find_map(|line| line.strip_prefix("MemFree:")).ok_or("no MemFree")?;
-    let mut file = tempfile::tempfile_in(directory)?;
-    file.set_len(sized(free_kib.trim_end_matches("kB").trim().parse::<u64>()? << 10, 0))?;
-    let mut buffer = vec![0; 1 << 20];
-    while file.read(&mut buffer)? > 0 {}
-    Ok(file)
+pub fn touch_free_memory(directory: &Path, bytes: usize) -> Result {
+    let (mut file, block) = (tempfile::tempfile_in(directory)?, vec![1; 1 << 20]);
+    Ok((0..bytes.div_ceil(block.len())).try_for_each(|_| file.write_all(&block))?)
 }
 
 /// Has the kernel write back now, and not during a measurement.

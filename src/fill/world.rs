@@ -6,9 +6,9 @@ use super::{MARKED_FOR, Place, Shared};
 use crate::{
     budget::Need,
     clock,
-    object::{ChunkSize, ObjectKey, ObjectMeta, PurgeVector, Request},
+    object::{ChunkSize, ObjectKey, ObjectMeta, Request},
     peer::PeerKey,
-    store::Zone,
+    store::{Tombstones, Zone},
 };
 
 /// A holder that has been silent for this long is not asked. One that has only just been passed over
@@ -51,18 +51,8 @@ pub trait World {
     /// this node owns it too or it is hot, and there is room.
     fn is_worth_keeping(&self, key: &ObjectKey, index: u32, wanted: u64) -> bool;
 
-    /// The purges seen so far.
-    fn purge_vector(&self) -> PurgeVector;
-
-    fn is_key_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool;
-
-    fn is_purged(&self, meta: &ObjectMeta) -> bool;
-
-    /// Whether a request that comes now may take it at its word: it is not dead, nor stale by a soft purge.
-    fn is_standing(&self, meta: &ObjectMeta) -> bool;
-
-    /// Purged, or known to have been replaced.
-    fn is_dead(&self, meta: &ObjectMeta) -> bool;
+    /// What has been purged or replaced.
+    fn tombstones(&self) -> &Tombstones;
 
     /// Whether this node has seen another version, which may be the later one.
     fn is_outdated(&self, meta: &ObjectMeta) -> bool;
@@ -147,24 +137,8 @@ impl World for NodeWorld {
         is_wanted && has_room && !parts.membership.is_leaving()
     }
 
-    fn purge_vector(&self) -> PurgeVector {
-        self.shared.parts.tombstones.seen()
-    }
-
-    fn is_key_purged(&self, key: &ObjectKey, since: &PurgeVector) -> bool {
-        self.shared.parts.tombstones.is_key_purged(key, since)
-    }
-
-    fn is_purged(&self, meta: &ObjectMeta) -> bool {
-        self.shared.parts.tombstones.is_purged(meta)
-    }
-
-    fn is_standing(&self, meta: &ObjectMeta) -> bool {
-        !self.is_dead(meta) && !self.shared.parts.tombstones.is_softly_purged(meta)
-    }
-
-    fn is_dead(&self, meta: &ObjectMeta) -> bool {
-        self.shared.parts.tombstones.is_dead(meta)
+    fn tombstones(&self) -> &Tombstones {
+        &self.shared.parts.tombstones
     }
 
     fn is_outdated(&self, meta: &ObjectMeta) -> bool {

@@ -8,6 +8,7 @@ mod cleanup;
 pub mod flights;
 pub mod http;
 pub mod joystream;
+mod keys;
 pub mod path;
 mod registry;
 mod table;

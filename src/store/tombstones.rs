@@ -200,7 +200,7 @@ impl Tombstones {
         self.purges.read().cover_meta(meta)
     }
 
-    pub fn is_softly_purged(&self, meta: &ObjectMeta) -> bool {
+    fn is_softly_purged(&self, meta: &ObjectMeta) -> bool {
         self.has_soft.load(Ordering::Acquire) && self.soft.read().cover_meta(meta)
     }
 
@@ -213,6 +213,11 @@ impl Tombstones {
             freshness: meta.freshness.ended(crate::clock::unix_millis()),
             ..ObjectMeta::clone(&meta)
         })
+    }
+
+    /// Whether a request that comes now may take `meta` at its word: it is not dead, nor stale by a soft purge.
+    pub fn is_standing(&self, meta: &ObjectMeta) -> bool {
+        !self.is_dead(meta) && !self.is_softly_purged(meta)
     }
 
     pub fn is_dead(&self, meta: &ObjectMeta) -> bool {

@@ -45,6 +45,9 @@ impl Transport for Entrance {
             return self.inner.send(request);
         }
         match &self.bucket {
+            None if request.method.eq_ignore_ascii_case("TRACE") => Box::pin(async {
+                Err(TransportError::Invalid("its reply would repeat the site's secret fields".into()))
+            }),
             Some(bucket) => bucket.clone().read(request, self.headers.clone()).boxed(),
             None => self.inner.send(HttpRequest { headers: request.headers.updated_by(&self.headers), ..request }),
         }

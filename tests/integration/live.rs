@@ -74,7 +74,6 @@ fn the_origin_or_a_rule_may_say_otherwise_and_a_private_playlist_stays_private()
         ("/stated?max-age=99", Some(99)),
         ("/ruled", Some(20)),
         ("/own?private", None),
-        ("/odd", Some(3600)),
         ("/huge", Some(3600)),
     ] {
         assert!(node.get(target).text().starts_with("#EXTM3U"));
@@ -84,9 +83,24 @@ fn the_origin_or_a_rule_may_say_otherwise_and_a_private_playlist_stays_private()
         };
         eventually(target, || stored() == lifetime);
     }
+    assert_eq!(node.get("/odd").header("cache-control"), "max-age=1");
     eventually("the log names both", || {
         ["no number of seconds", "larger than 4 MiB"].iter().all(|why| node.log().contains(why))
     });
+}
+
+#[test]
+fn a_playlist_that_was_caught_half_written_does_not_freeze() {
+    let origin = file_server();
+    let cluster = Cluster::start(3, &origin, HOUR);
+    for (path, start) in
+        [("/a.m3u8", ""), ("/b.m3u8", "#EXTM3U\n#EXT-X-VERSION:3\n"), ("/c.mpd", "<?xml version='1.0'?>")]
+    {
+        origin.put(path, start.as_bytes());
+        cluster.iter().for_each(|node| assert_eq!(node.get(path).text(), start));
+        origin.put(path, b"whole");
+        eventually(path, || cluster[0].get(path).text() == "whole");
+    }
 }
 
 #[test]

@@ -139,6 +139,7 @@ fn purge_is_a_method_for_the_addresses_that_the_site_names() {
     for (target, field, status, expected) in [
         ("/news/a", ("x-purge-method", "default"), 200, [1, 0, 0]),
         ("/news/*", ("a", "b"), 200, [1, 1, 0]),
+        ("/news/.*", ("a", "b"), 200, [1, 1, 0]),
         ("/sport/.*", ("x-purge-method", "regex"), 200, [0, 0, 1]),
         ("/", ("surrogate-key", "a newsless"), 200, [1, 0, 1]),
         ("/news/b", ("fastly-soft-purge", "1"), 200, [0, 1, 0]),

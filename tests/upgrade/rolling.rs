@@ -179,6 +179,8 @@ fn what_a_member_of_the_first_release_cannot_honour_is_widened_or_shown() {
         origin.put(&format!("/{number}.m3u8"), text);
         cluster.iter().for_each(|node| _ = node.get(&format!("/{number}.m3u8")).has_body(text));
     }
-    cluster[0].await_problem("c runs the first release");
+    assert!(
+        cluster[0].json("/api/v1/cluster")["problems"][0].as_str().unwrap().starts_with("c runs the first release")
+    );
     assert_eq!(cluster.total("refused_frames_total"), 0);
 }

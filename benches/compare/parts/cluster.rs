@@ -68,7 +68,6 @@ pub fn run() -> Result {
         let directories = [scratch()?, scratch()?];
         let secure = Nginx::ring(NODES, directories[0].path(), origin.address, Some(&certificate))?;
         let plain = Nginx::ring(NODES, directories[1].path(), origin.address, None)?;
-        let _page_cache = machine::fill_page_cache(directories[0].path())?;
         let ours =
             Contender { fronts: cluster.nodes.iter().map(|node| node.http).collect(), processes: cluster.processes() };
         let contenders = [ours, Contender::of(&secure), Contender::of(&plain)];
@@ -80,6 +79,8 @@ pub fn run() -> Result {
             for (at, contender) in contenders.iter().enumerate() {
                 for (pass, figures) in figures.iter_mut().enumerate() {
                     machine::flush(directories[0].path())?;
+                    let written = if pass == 0 { fetches.len() * fetches[0].expected().len() * REPLICAS } else { 0 };
+                    machine::touch_free_memory(directories[0].path(), written * 5 / 2)?;
                     let (asked, seconds) = (origin.requests(), contender.read(&fetches, pass)?);
                     if pass > 0 && origin.requests() > asked {
                         return Err("a warm pass went to the origin".into());

@@ -132,7 +132,7 @@ impl Step<'_> {
             (&twin.key, twin.variant) == (&meta.key, meta.variant)
                 && twin.answers(&fetch.asker.request)
                 && twin.freshness.is_fresh(self.world.now_ms())
-                && self.world.is_standing(twin)
+                && self.world.tombstones().is_standing(twin)
                 && self.can_serve(twin, Want::Whole, &fetch.asker)
         })
     }
@@ -175,7 +175,7 @@ impl Step<'_> {
         meta: &Arc<ObjectMeta>,
         (source, result): (Source, CacheResult),
     ) {
-        let is_standing = waiters.iter().all(|waiter| waiter.leads) || self.world.is_standing(meta);
+        let is_standing = waiters.iter().all(|waiter| waiter.leads) || self.world.tombstones().is_standing(meta);
         for mut waiter in waiters.into_iter().filter(|waiter| !waiter.has_left()) {
             let (query, leads) = (&waiter.query, waiter.leads);
             // A reply that must be checked on every use may be the asker's own, unless nothing in
@@ -246,7 +246,7 @@ fn is_believed(fetch: &Fetch, answer: &Answer, world: &dyn World) -> bool {
         _ => return fetch.is_relay() && fetch.meta().is_none(),
     };
     // A reader that began before a purge may finish.
-    let is_purged = |meta: &ObjectMeta| world.is_purged(meta);
+    let is_purged = |meta: &ObjectMeta| world.tombstones().is_purged(meta);
     match (fetch.is_relay(), fetch.meta()) {
         (true, None) => !is_purged(meta),
         // An owner that has lost the proof cannot vouch for the chunks of a proved version.
@@ -254,9 +254,11 @@ fn is_believed(fetch: &Fetch, answer: &Answer, world: &dyn World) -> bool {
             (!is_purged(meta) || is_purged(known)) && (meta.proof().is_some() || known.proof().is_none())
         }
         (false, None) => {
-            world.is_standing(meta) && meta.answers(&fetch.asker.request) && meta.freshness.is_fresh(world.now_ms())
+            world.tombstones().is_standing(meta)
+                && meta.answers(&fetch.asker.request)
+                && meta.freshness.is_fresh(world.now_ms())
         }
-        (false, Some(known)) => !world.is_dead(meta) || world.is_dead(known),
+        (false, Some(known)) => !world.tombstones().is_dead(meta) || world.tombstones().is_dead(known),
     }
 }
 

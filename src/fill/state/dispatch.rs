@@ -42,7 +42,8 @@ impl Step<'_> {
         let (query, bytes) = (&request.query, want.within(ChunkSize::MAX_OBJECT));
         // The store is looked at again: a fetch may have ended since the reader looked.
         let live = self.fetches.values().filter(|fetch| fetch.keeps).filter_map(Fetch::meta);
-        let live = live.filter(|meta| meta.answers(&query.request) && self.world.is_standing(meta)).cloned();
+        let live =
+            live.filter(|meta| meta.answers(&query.request) && self.world.tombstones().is_standing(meta)).cloned();
         let known = live.chain(self.world.find(&query.request)).filter(|meta| self.can_serve(meta, want, query));
         let known = known.max_by_key(|meta| meta.freshness.requested_ms);
         let fresh = known.clone().filter(|meta| meta.freshness.is_fresh(self.world.now_ms()));
@@ -111,8 +112,13 @@ impl Step<'_> {
     ) -> Fetch {
         let later = self.fetches.values().filter(|fetch| fetch.is_opening() && fetch.chunks.start > chunks.start);
         chunks.end = later.map(|fetch| fetch.chunks.start).fold(chunks.end, u32::min);
-        let mut fetch =
-            Fetch::new(route, query, stale.map_or(Known::Nothing, Known::Stale), self.world.purge_vector(), chunks);
+        let mut fetch = Fetch::new(
+            route,
+            query,
+            stale.map_or(Known::Nothing, Known::Stale),
+            self.world.tombstones().seen(),
+            chunks,
+        );
         if fetch.is_relay() {
             let bytes = want.within(ChunkSize::MAX_OBJECT);
             let all = self.size.covering(&bytes);
@@ -305,7 +311,7 @@ impl Step<'_> {
                 && request.rounds < SHARED_ROUNDS
                 && (serves(fetch) || backend.space.naming.is_fetched_whole())
                 && variant(&fetch.asker.request.headers) == variant(&theirs.headers)
-                && !self.world.is_key_purged(&theirs.key, &fetch.purge_vector)
+                && !self.world.tombstones().is_key_purged(&theirs.key, &fetch.purge_vector)
         })
     }
 
@@ -343,7 +349,7 @@ impl Step<'_> {
 
     /// The fetches that keep this version. One from before a purge serves only readers from before it.
     fn fetches_of(&self, meta: &ObjectMeta, permission: Permission) -> Vec<(FetchId, &Fetch)> {
-        let is_purged = |meta: &ObjectMeta| self.world.is_purged(meta);
+        let is_purged = |meta: &ObjectMeta| self.world.tombstones().is_purged(meta);
         let is_same =
             |theirs: &Arc<ObjectMeta>| theirs.version == meta.version && (!is_purged(theirs) || is_purged(meta));
         let brings = |fetch: &Fetch| fetch.keeps && fetch.is_open_to(permission) && fetch.meta().is_some_and(is_same);

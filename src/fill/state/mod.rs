@@ -187,9 +187,9 @@ impl Step<'_> {
         }
         // What is asked for from now on is not covered by the purges so far.
         if fetch.meta().is_none() {
-            fetch.purge_vector = self.world.purge_vector();
+            fetch.purge_vector = self.world.tombstones().seen();
         }
-        if matches!(&fetch.known, Known::Stale(stale) if self.world.is_dead(stale)) {
+        if matches!(&fetch.known, Known::Stale(stale) if self.world.tombstones().is_dead(stale)) {
             fetch.known = Known::Nothing;
         }
         (fetch.state, fetch.source) = (State::LookingForSource, source);

@@ -17,12 +17,9 @@ use crate::{
         route::Source,
         world::{Peers, World},
     },
-    object::{
-        CacheResult, ChunkSize, Failure, FailureKind, Naming, ObjectKey, ObjectMeta, PurgeVector, Request, Version,
-        Want,
-    },
+    object::{CacheResult, ChunkSize, Failure, FailureKind, Naming, ObjectKey, ObjectMeta, Request, Version, Want},
     peer::PeerKey,
-    store::simulated::Disk,
+    store::{Tombstones, simulated::Disk},
     telemetry::Metrics,
     upstream::{Answer, Reply, Upstream, UpstreamRequest},
 };
@@ -37,6 +34,7 @@ struct Fixed {
     holders: Vec<PeerKey>,
     stored: Option<Arc<ObjectMeta>>,
     keeps_relayed: bool,
+    tombstones: Tombstones,
 }
 
 impl World for Fixed {
@@ -88,24 +86,8 @@ impl World for Fixed {
         self.keeps_relayed
     }
 
-    fn purge_vector(&self) -> PurgeVector {
-        PurgeVector::default()
-    }
-
-    fn is_key_purged(&self, _: &ObjectKey, _: &PurgeVector) -> bool {
-        false
-    }
-
-    fn is_purged(&self, _: &ObjectMeta) -> bool {
-        false
-    }
-
-    fn is_standing(&self, _: &ObjectMeta) -> bool {
-        true
-    }
-
-    fn is_dead(&self, _: &ObjectMeta) -> bool {
-        false
+    fn tombstones(&self) -> &Tombstones {
+        &self.tombstones
     }
 
     fn is_outdated(&self, _: &ObjectMeta) -> bool {

@@ -76,7 +76,7 @@ pub(super) async fn purge(
         _ => None,
     };
     tracing::info!("purging {:.1000}", format!("{targets:?}"));
-    Ok(Json(PurgeReport { held_by, ..admin.purge(targets, order.soft).await? }))
+    Ok(Json(PurgeReport { held_by, ..admin.purge(targets, order.soft && site.can_revalidate()).await? }))
 }
 
 /// Reads one object as a client would, and answers when it is all there.

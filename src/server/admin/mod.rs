@@ -4,6 +4,7 @@ mod cluster;
 mod content;
 mod health;
 mod history;
+mod locate;
 mod operator;
 mod order;
 mod overview;
@@ -20,8 +21,8 @@ use std::{
 };
 
 use actix_web::{App, HttpServer, dev::Server, http::StatusCode, web};
-pub use cluster::{Explanation, Holder, Location};
 pub use content::{PurgeOrder, WarmOrder, Warmed};
+pub use locate::{Explanation, Holder, Location};
 pub use operator::{BucketsOrder, WorkerOrder};
 use order::Order;
 pub use overview::{OriginReport, Overview};

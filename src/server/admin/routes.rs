@@ -6,7 +6,7 @@ use actix_web::{
     web,
 };
 
-use super::{Refusal, cluster, content, health, operator, overview, tiles};
+use super::{Refusal, cluster, content, health, locate, operator, overview, tiles};
 
 fn table() -> Vec<(Method, &'static str, Route)> {
     let get = |path, route: Route| (Method::GET, path, route.method(Method::GET));
@@ -20,7 +20,7 @@ fn table() -> Vec<(Method, &'static str, Route)> {
         get("/metrics", web::to(health::metrics)),
         get("/api/v1/overview", web::to(overview::overview)),
         get("/api/v1/cluster", web::to(cluster::members)),
-        get("/api/v1/locate", web::to(cluster::locate)),
+        get("/api/v1/locate", web::to(locate::locate)),
         get("/api/v1/family", web::to(cluster::family)),
         get("/api/v1/grid", web::to(tiles::grid)),
         post("/api/v1/seed", web::to(tiles::seed)),

@@ -18,7 +18,7 @@ pub async fn respond(incoming: &Incoming<'_>) -> Response {
         Ok(targets) => targets,
         Err(why) => return reply::text(StatusCode::BAD_REQUEST, why),
     };
-    let is_soft = incoming.headers.get("fastly-soft-purge") == Some("1");
+    let is_soft = incoming.headers.get("fastly-soft-purge") == Some("1") && incoming.site.can_revalidate();
     tracing::info!("purging {:.1000} for {}", format!("{targets:?}"), incoming.arrival.client);
     match incoming.front.node.purger.issue(targets, is_soft).await {
         Ok(report) => reply::json(StatusCode::OK, &report),
@@ -34,7 +34,8 @@ fn targets(&Incoming { site, target, headers, .. }: &Incoming<'_>) -> Result<Vec
         return Target::of_tags(&site.space, &tags);
     }
     if !headers.get("x-purge-method").is_some_and(|method| method.eq_ignore_ascii_case("regex")) {
-        return site.purge_targets(target.strip_suffix('*').unwrap_or(target), target.ends_with('*'));
+        let prefix = target.strip_suffix(".*").or_else(|| target.strip_suffix('*'));
+        return site.purge_targets(prefix.unwrap_or(target), prefix.is_some());
     }
     match target.strip_suffix(".*").unwrap_or(target) {
         prefix if prefix.contains(['*', '+', '?', '(', '[', '{', '|', '^', '$', '\\']) => {

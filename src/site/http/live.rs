@@ -8,7 +8,7 @@ use url::Url;
 
 use super::{
     HttpSource,
-    playlist::{self, MAX_LEN, Playlist},
+    playlist::{self, MAX_LEN, Playlist, USUAL_PERIOD},
 };
 use crate::{
     budget::Need,
@@ -45,17 +45,16 @@ pub async fn review(
     mut answer: Answer,
 ) -> Result<Answer, Failure> {
     let (Answer::Shared(reply) | Answer::Uncacheable { reply, .. }) = &mut answer else { return Ok(answer) };
-    let (text, playlist) = match read(source, fetch, target, reply).await? {
-        Ok(read) => read,
-        Err(why) => {
-            let path = target.split('?').next().unwrap_or(target);
-            if source.complaints.get(&crc32fast::hash(path.as_bytes()), COMPLAINT_PAUSE).is_none() {
-                source.complaints.set(crc32fast::hash(path.as_bytes()), ());
-                tracing::warn!("{path:.200?} is served as any object, and not as a playlist: {why}");
-            }
-            return Ok(answer);
-        }
+    let Some(text) = read(source, fetch, reply).await? else {
+        complain(source, target, "it is larger than 4 MiB, so it is served as any object");
+        return Ok(answer);
     };
+    let (bytes, url) = (text.clone(), url_of("playlist.invalid", target));
+    let playlist = task::blocking(move || parse(&bytes, url)).await.unwrap_or_else(|why| {
+        complain(source, target, why);
+        // It may have been caught while it was written, and must not freeze so.
+        Playlist { changes_every: Some(USUAL_PERIOD), tracks: Vec::new() }
+    });
     if let Some(purger) =
         source.purger.as_ref().filter(|_| playlist.changes_every.is_some() || !playlist.tracks.is_empty())
     {
@@ -80,16 +79,19 @@ pub async fn review(
     })
 }
 
-/// Leaves the reply's body as it found it. The inner error says why it is no playlist.
-async fn read(
-    source: &HttpSource,
-    fetch: &UpstreamRequest,
-    target: &str,
-    reply: &mut Reply,
-) -> Result<Result<(Bytes, Playlist), &'static str>, Failure> {
-    const TOO_LONG: &str = "it is larger than 4 MiB";
+fn complain(source: &HttpSource, target: &str, why: &str) {
+    let path = target.split('?').next().unwrap_or(target);
+    let hash = crc32fast::hash(path.as_bytes());
+    if source.complaints.get(&hash, COMPLAINT_PAUSE).is_none() {
+        source.complaints.set(hash, ());
+        tracing::warn!("cannot read the playlist {:?}: {why}", format!("{path:.200}"));
+    }
+}
+
+/// Leaves the reply's body as it found it. `None` if that is too long.
+async fn read(source: &HttpSource, fetch: &UpstreamRequest, reply: &mut Reply) -> Result<Option<Bytes>, Failure> {
     if reply.meta.length.is_some_and(|length| length > MAX_LEN || reply.span != (0..length)) {
-        return Ok(Err(TOO_LONG));
+        return Ok(None);
     }
     let reserving =
         fetch.budget.reserve(reply.meta.length.unwrap_or(MAX_LEN / 16), Need::Now, source.common.origin_timeout.0);
@@ -102,11 +104,7 @@ async fn read(
     }
     let text = text.freeze();
     reply.body = stream::iter((!text.is_empty()).then(|| Ok(text.clone()))).chain(rest).boxed();
-    if text.len() as u64 > MAX_LEN {
-        return Ok(Err(TOO_LONG));
-    }
-    let (bytes, url) = (text.clone(), url_of("playlist.invalid", target));
-    Ok(task::blocking(move || parse(&bytes, url)).await.map(|playlist| (text, playlist)))
+    Ok(Some(text).filter(|text| text.len() as u64 <= MAX_LEN))
 }
 
 /// Also one that its origin has gzipped.

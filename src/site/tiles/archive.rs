@@ -119,7 +119,11 @@ impl Mirror {
             Err(failure) if failure.kind == FailureKind::Changed => {
                 let again = self.tile_in(self.reopen().await?, tile, limit).await;
                 again.map_err(|failure| {
-                    if failure.kind == FailureKind::Changed { self.flaw("it keeps changing") } else { failure }
+                    if failure.kind == FailureKind::Changed {
+                        self.flaw("it is cut short, or keeps changing")
+                    } else {
+                        failure
+                    }
                 })
             }
             stored => stored,

@@ -104,7 +104,9 @@ fn secret_fields_and_signatures_do_not_follow_a_redirect_to_another_host() {
     let (film, location) = (other.file("/a", 10), other.url() + "/a");
     origin.script(move |_, reply| _ = reply.replace(302, "").set("location", &location));
     let keys = format!("origin_headers.X-Key = 'k', follow_redirects = true, redirect_origins = ['{}']", other.url());
-    Node::start(&origin, &format!("sites.media = {{ {keys} }}")).get("/a").has_body(&film);
+    let node = Node::start(&origin, &format!("sites.media = {{ {keys} }}"));
+    node.get("/a").has_body(&film);
+    assert_eq!((node.request("TRACE", "/a", &[]).status, origin.requests().len()), (400, 1));
     assert_eq!([&origin, &other].map(|server| server.requests()[0].header("x-key")), ["k", ""]);
 }
 

@@ -5,10 +5,7 @@ use std::{rc::Rc, time::Duration};
 use quick_xml::events::{BytesStart, Event};
 use url::Url;
 
-use super::{Allowance, Playlist, Track};
-
-/// For a dynamic manifest that states no update period. It may still end.
-const USUAL_PERIOD: Duration = Duration::from_secs(2);
+use super::{Allowance, Playlist, Track, USUAL_PERIOD};
 
 const MAX_DEPTH: usize = 8;
 const MAX_TRACKS: usize = 1000;

@@ -10,6 +10,9 @@ use url::Url;
 /// A larger one is served as any object is.
 pub const MAX_LEN: u64 = 4 << 20;
 
+/// For one that may change, and does not say how often.
+pub const USUAL_PERIOD: Duration = Duration::from_secs(2);
+
 /// What a playlist names beyond these, counted over all its tracks, is not known.
 const MAX_SEGMENTS: usize = 100_000;
 const MAX_NAME_BYTES: usize = 8 << 20;
@@ -101,6 +104,7 @@ mod tests {
         assert_eq!(read("#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nlow.m3u8"), Ok((None, vec![])));
         assert_eq!(read("#EXTM3U\n#EXT-X-TARGETDURATION:1\n").map(|read| read.0), Ok(Some(1000)));
         assert!(read("#EXTM3U\n#EXT-X-TARGETDURATION:-1\n").is_err() && read("not found").is_err());
+        assert!(read("#EXTM3U\n#EXT-X-VERSION:3\n").is_err() && read("").is_err());
     }
 
     #[test]
