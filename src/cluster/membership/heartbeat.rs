@@ -198,6 +198,11 @@ impl Membership {
                 let strangers = contacts.iter().filter(|contact| is_stranger(contact.key));
                 join_all(strangers.map(|contact| self.greet(contact.address))).await;
             }
+            // A member that has dialled this node meanwhile is no stranger, and may still wait for its place on the ring.
+            let mut changes = self.changes();
+            while hold.is_some() && self.view().wanted_ring().is_some() {
+                changes.changed().await;
+            }
             drop((turn, hold));
         });
     }
