@@ -303,7 +303,7 @@ impl Follower {
         let mut grant;
         (grant, self.passed_over) = answer.await.map_err(|_| Failure::stopping())??;
         if let Grant::Shared(share) = &mut grant {
-            self.window.extend(std::mem::take(&mut share.claims), share.until);
+            self.window.extend(share.meta.version, std::mem::take(&mut share.claims), share.until);
         }
         Ok(grant)
     }

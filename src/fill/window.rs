@@ -5,7 +5,7 @@
 use std::{collections::VecDeque, ops::Range};
 
 use super::request::Claim;
-use crate::object::{ChunkSize, Want};
+use crate::object::{ChunkSize, Version, Want};
 
 /// In bytes. A player often drops an open-ended range; other requests mean what they ask for.
 pub fn initial(want: Want) -> u64 {
@@ -19,6 +19,7 @@ pub fn chunks(bytes: u64, limit: u64, size: ChunkSize) -> u32 {
 pub struct Window {
     /// In order, none of them behind the reader.
     claims: VecDeque<Claim>,
+    version: Option<Version>,
     /// The chunks before this one were stored or claimed when they were looked at.
     until: u32,
     initial: u64,
@@ -26,10 +27,14 @@ pub struct Window {
 
 impl Window {
     pub fn new(want: Want) -> Self {
-        Self { claims: VecDeque::new(), until: 0, initial: initial(want) }
+        Self { claims: VecDeque::new(), version: None, until: 0, initial: initial(want) }
     }
 
-    pub fn extend(&mut self, claims: Vec<Claim>, until: u32) {
+    /// A reader that has opened twice may have been given two versions, and holds chunks only of the last.
+    pub fn extend(&mut self, version: Version, claims: Vec<Claim>, until: u32) {
+        if self.version.replace(version) != Some(version) {
+            (self.claims, self.until) = (VecDeque::new(), 0);
+        }
         for claim in claims {
             match self.claims.binary_search_by_key(&claim.chunk.index, |held| held.chunk.index) {
                 Ok(at) if self.claims[at].chunk.has_failed() => self.claims[at] = claim,

@@ -45,12 +45,15 @@ pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) 
     if scenario.faults.is_empty() && !scenario.has_small_zones && !scenario.has_little_memory {
         let origin = origin.0.lock();
         // Without ranges or a length, a part that nobody waits for any longer must be sent again.
+        // An object of one byte is all that a probe asks for, and a probe keeps nothing.
         for (number, object) in
             origin.objects.iter().enumerate().filter(|(_, object)| object.cache_control == "max-age=3600")
         {
             let has_ranges = object.has_ranges && object.quirk.is_none_or(Quirk::keeps_ranges);
-            let repeated =
-                origin.sent[number].iter().position(|&times| times > 1).filter(|_| has_ranges && !object.varies);
+            let repeated = origin.sent[number]
+                .iter()
+                .position(|&times| times > 1)
+                .filter(|_| has_ranges && !object.varies && object.editions != [1]);
             trace.require(repeated.is_none(), format_args!("byte {repeated:?} of /{number} left the origin twice"));
         }
     }

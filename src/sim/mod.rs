@@ -49,6 +49,12 @@ fn chosen_seeds() -> Range<u64> {
         .map_or_else(|| number(&chosen)..number(&chosen) + 1, |(first, end)| number(first)..number(end))
 }
 
+/// A suffix of an object without a length opens twice, and the object changes in between.
+#[test]
+fn a_reader_that_opens_twice_keeps_no_chunk_of_the_first_version() {
+    assert_eq!(simulate(1774).violations, Vec::<String>::new());
+}
+
 #[test]
 fn no_seed_breaks_an_invariant() {
     let seeds = chosen_seeds();
