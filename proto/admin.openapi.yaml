@@ -376,6 +376,43 @@ paths:
         "413": { $ref: "#/components/responses/TooLarge" }
         "507": { $ref: "#/components/responses/NotLogged" }
 
+  /api/v1/forget:
+    post:
+      operationId: forget
+      tags: [operator]
+      summary: Drop a member that is gone for good from every node's list
+      security: [{ secret: [] }, { jwt: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              properties:
+                name: { type: string, description: The member's name or peer key. }
+            example: { name: ringside-4 }
+      responses:
+        "200":
+          description: Those in `pending` did not answer, still hear from the member, or run the first release.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [applied, pending]
+                properties:
+                  applied: { $ref: "#/components/schemas/Names" }
+                  pending: { $ref: "#/components/schemas/Names" }
+        "400": { $ref: "#/components/responses/Malformed" }
+        "401": { $ref: "#/components/responses/BadToken" }
+        "404":
+          description: No member that answered knows it.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Invalid" } } }
+        "409":
+          description: It still answers.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Message" } } }
+        "413": { $ref: "#/components/responses/TooLarge" }
+
   /api/v1/stop-api:
     post:
       operationId: stopPublicApi
@@ -544,12 +581,13 @@ components:
       type: array
       items:
         type: object
-        required: [name, key, address, weight, state, share, round_trip_ms, packet_bytes, loss, silent_seconds]
+        required: [name, key, address, weight, failure_domain, state, share, round_trip_ms, packet_bytes, loss, silent_seconds]
         properties:
           name: { type: string }
           key: { type: string, description: "The peer key, in hexadecimal." }
           address: { type: string, description: The UDP address at which peers reach it. }
           weight: { type: number }
+          failure_domain: { type: [string, "null"] }
           state: { enum: [alive, suspect, down, leaving] }
           share: { type: number, description: "The part of the ring for which it is first when up, from 0 to 1." }
           round_trip_ms: { type: [number, "null"], description: "Null for this node, and without a connection." }

@@ -6,8 +6,12 @@ mod start;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use actix_server::ServerHandle;
+use parking_lot::Mutex;
 pub(crate) use start::{ADMIN_SECRET_FILE, Bound, check, open_purge_log};
-use tokio::runtime::Runtime;
+use tokio::{
+    runtime::Runtime,
+    time::{Instant, sleep, sleep_until},
+};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use crate::server::listen;
@@ -21,6 +25,9 @@ use crate::{
     telemetry::Tracer,
     worker::Workers,
 };
+
+/// Nodes that are stopped together hear of each other within this, and so hand nothing to each other.
+const FELLOW_LEAVERS: Duration = Duration::from_secs(1);
 
 /// Why a node could not start, in one line.
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +62,7 @@ pub struct Node {
     store: Arc<Store>,
     data_dir: DataDir,
     certificates: Arc<Certificates>,
+    reload_failure: Arc<Mutex<Option<String>>>,
     http_addresses: Vec<SocketAddr>,
     admin_address: SocketAddr,
     peer_address: Option<SocketAddr>,
@@ -76,7 +84,7 @@ impl Node {
     /// Completes once the node has met its peers and caught up on purges, or has given up on them.
     pub async fn ready(&self) {
         let catch_up = self.catch_up.clone();
-        self.run(async move { catch_up.wait().await }).await;
+        self.run(async move { catch_up.started().await }).await;
     }
 
     /// The addresses of `http.listen` and then `http.tls_listen`, with the ports that were bound.
@@ -120,11 +128,16 @@ impl Node {
     }
 
     /// Turns unready, tells the peers, keeps accepting for `drain_delay`, gives transfers
-    /// `drain_timeout` to finish, and saves its state.
+    /// `drain_timeout` to finish, and saves its state. Meanwhile it hands over what no other member has.
     pub async fn stop(self) {
         self.stopping.cancel();
         self.stopped.cancelled().await;
         self.admin.stop(false).await;
+    }
+
+    /// Shows in the status why the last reload failed, or that it did not.
+    pub(crate) fn report_reload(&self, failure: Option<String>) {
+        *self.reload_failure.lock() = failure;
     }
 
     pub(crate) fn reopen_access_log(&self) {
@@ -157,9 +170,14 @@ struct Drain {
 }
 
 impl Drain {
-    async fn run(self, delay: Duration) {
-        tokio::join!(self.membership.leave(), tokio::time::sleep(delay));
-        self.public.drain().await;
+    async fn run(self, delay: Duration, timeout: Duration) {
+        let accepts_until = Instant::now() + delay;
+        tokio::join!(self.membership.leave(), sleep(delay.min(FELLOW_LEAVERS)));
+        let transfers = async {
+            sleep_until(accepts_until).await;
+            self.public.drain().await;
+        };
+        tokio::join!(transfers, self.replicator.hand_over(accepts_until + timeout));
         self.replicator.finish().await;
         if let Some(endpoint) = &self.endpoint {
             endpoint.close().await;

@@ -50,6 +50,11 @@ pub fn split_url(text: &str) -> Option<(&str, String)> {
     Some((host_of(authority), format!("/{}", target.strip_prefix('/').unwrap_or(target))))
 }
 
+/// A request target without its query.
+pub fn path_of(target: &str) -> &str {
+    target.split_once('?').map_or(target, |(path, _)| path)
+}
+
 /// Without a user, a port or a final dot.
 pub fn host_of(authority: &str) -> &str {
     let host = authority.rsplit('@').next().unwrap_or(authority);

@@ -39,6 +39,8 @@ impl Cluster {
             replicas: REPLICAS as u32,
             leaving: false,
             is_settled: true,
+            is_joining: false,
+            domain: Default::default(),
             sites: vec![SiteProfile {
                 assignment: String::new(),
                 name: SITE.into(),

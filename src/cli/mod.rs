@@ -8,6 +8,7 @@ mod directory;
 mod expire;
 mod get;
 mod import_argus;
+mod kube_label;
 mod locate;
 mod node;
 mod process;
@@ -19,6 +20,7 @@ mod sign;
 mod status;
 mod table;
 mod warm;
+mod watch;
 
 use std::{
     io::{self, Write},
@@ -52,6 +54,7 @@ enum Command {
     ImportArgus(import_argus::ImportArgus),
     Credential(credential::Credential),
     Directory(directory::Directory),
+    KubeLabel(kube_label::KubeLabel),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  ringside completions bash > /etc/bash_completion.d/ringside")]
     Completions {
@@ -119,6 +122,7 @@ async fn run(command: Command) -> Result<(), Exit> {
         Command::ImportArgus(command) => command.run().await,
         Command::Credential(command) => command.run(),
         Command::Directory(command) => command.run().await,
+        Command::KubeLabel(command) => command.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "ringside", &mut script);

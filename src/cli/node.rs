@@ -1,9 +1,14 @@
 use serde_json::json;
 
-use super::{Exit, admin::AdminFlags, print};
+use super::{
+    Exit,
+    admin::{AdminFlags, printable},
+    print,
+};
 use crate::{
+    cluster::ForgetReport,
     config::Bucket,
-    server::admin::{BucketsOrder, WorkerOrder},
+    server::admin::{BucketsOrder, ForgetOrder, WorkerOrder},
 };
 
 /// Control one running node, as `joystream-distributor node:...` does
@@ -28,6 +33,14 @@ enum Order {
     /// Have the node drain and exit, beginning in 5 s
     #[command(after_help = "Example:\n  ringside node shutdown --config /etc/ringside.toml")]
     Shutdown(AdminFlags),
+    /// Drop a member that is gone for good from every node's list
+    #[command(after_help = "Example:\n  ringside node forget ringside-4 --config /etc/ringside.toml")]
+    Forget {
+        /// The member's name or peer key, as `ringside status` shows them
+        name: String,
+        #[command(flatten)]
+        admin: AdminFlags,
+    },
     /// Set the worker whose buckets the node serves, unless it has a list of buckets
     #[command(after_help = "Example:\n  ringside node set-worker -w 3 --config /etc/ringside.toml")]
     SetWorker {
@@ -58,6 +71,7 @@ enum Order {
 impl Node {
     pub(super) async fn run(self) -> Result<(), Exit> {
         let (admin, route, body, outcome) = match self.order {
+            Order::Forget { name, admin } => return forget(admin, name).await,
             Order::StartPublicApi(admin) => (admin, "start-api", json!({}), "the public API is started"),
             Order::StopPublicApi(admin) => (admin, "stop-api", json!({}), "the public API is stopped"),
             Order::Shutdown(admin) => (admin, "shutdown", json!({}), "the node begins to shut down in 5 s"),
@@ -70,5 +84,14 @@ impl Node {
         };
         let () = admin.connect()?.post(&format!("/api/v1/{route}"), &body).await?;
         print(format_args!("{outcome}\n"))
+    }
+}
+
+async fn forget(admin: AdminFlags, name: String) -> Result<(), Exit> {
+    let ForgetReport { applied, pending } = admin.connect()?.post("/api/v1/forget", &ForgetOrder { name }).await?;
+    print(format_args!("forgotten by: {}\n", printable(&applied.join(", "))))?;
+    match printable(&pending.join(", ")) {
+        none if none.is_empty() => Ok(()),
+        pending => Err(Exit::Partial(format!("these may still list it, until forget_after: {pending}"))),
     }
 }

@@ -3,7 +3,7 @@ use super::{
     admin::{AdminFlags, printable},
     print,
 };
-use crate::{cluster::PurgeReport, server::admin::PurgeOrder};
+use crate::{cluster::PurgeReport, server::admin::PurgeOrder, text::path_of};
 
 /// Remove an object, or everything under a prefix or with a tag, from the whole cluster
 ///
@@ -50,7 +50,7 @@ impl Purge {
         let outcome = report(&purged);
         match order.path.as_deref().zip(purged.held_by.as_deref()) {
             Some((path, [])) => {
-                let with_query = format!("{}?", path.split('?').next().unwrap_or(path));
+                let with_query = format!("{}?", path_of(path));
                 let hint = format!("a query is part of the name, and --prefix {with_query:?} purges it with any query");
                 let hint = if path.contains('/') { format!("; {hint}") } else { String::new() };
                 print(format_args!("matched nothing: no node had {path:?}{hint}\n"))?

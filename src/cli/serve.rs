@@ -5,9 +5,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{
     Exit, StopSignals,
     process::{Pidfile, default_data_dir, settle_process},
+    watch::{self, Watch},
 };
 use crate::{
-    Config, ConfigError, StartError,
+    Config, ConfigError, Node, StartError,
     config::{BaseUrl, Listen},
     node::Bound,
     telemetry::logs,
@@ -15,7 +16,7 @@ use crate::{
 
 /// Run a node
 ///
-/// SIGHUP reloads sites and certificates, and reopens the access log. SIGTERM or Ctrl-C drains and stops it; a second one stops it at once.
+/// Sites and certificates are reloaded when their files change. SIGHUP does that too, and reopens the access log. SIGTERM or Ctrl-C drains and stops it; a second one stops it at once.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  ringside serve --origin https://media.example.com\n  ringside serve --config /etc/ringside.toml"
@@ -47,7 +48,8 @@ impl Serve {
             let nothing = || Exit::Usage("nothing to serve: give --config FILE or --origin URL".into());
             self.config = Some(crate::config::default_file().ok_or_else(nothing)?);
         }
-        let config = self.load()?;
+        let mut watch = Watch::default();
+        let config = self.load(&mut watch)?;
         let settings = config.0.clone();
         let _logs = logs::init(&settings.log, &settings.node.name)?;
         config.notices().for_each(|notice| tracing::warn!("{notice}"));
@@ -66,15 +68,20 @@ impl Serve {
         let addresses: Vec<_> = node.http_addresses().iter().map(ToString::to_string).collect();
         tracing::info!("serving on {}; admin API on {}", addresses.join(", "), node.admin_address());
 
+        let (mut looks, mut failure) = (tokio::time::interval(watch::INTERVAL), None);
+        looks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 () = stop.next() => break,
                 () = node.stopping() => break,
                 _ = hangup.recv() => {
                     node.reopen_access_log();
-                    match self.load().and_then(|config| node.reload(config)) {
-                        Ok(()) => tracing::info!("reloaded"),
-                        Err(error) => tracing::error!("not reloaded, the old settings stay: {error}"),
+                    failure = self.reload(&node, &mut watch, None);
+                }
+                // A config may name a file that comes later, so one that has failed is tried until it works.
+                _ = looks.tick(), if settings.node.watch_config => {
+                    if watch.has_changed().is_some_and(|has_changed| has_changed || failure.is_some()) {
+                        failure = self.reload(&node, &mut watch, failure);
                     }
                 }
             }
@@ -87,10 +94,29 @@ impl Serve {
         Ok(())
     }
 
-    fn load(&self) -> Result<Config, ConfigError> {
-        let (None, Some(origin)) = (&self.config, &self.origin) else {
-            return Config::load(self.config.clone().unwrap_or_default());
+    /// Returns why it failed. That is logged unless it is what was `logged` before.
+    fn reload(&self, node: &Node, watch: &mut Watch, logged: Option<String>) -> Option<String> {
+        *watch = Watch::default();
+        let failure = self.load(watch).and_then(|config| node.reload(config)).err().map(|error| error.to_string());
+        match &failure {
+            None => tracing::info!("reloaded"),
+            Some(error) if failure != logged => tracing::error!("not reloaded, the old settings stay: {error}"),
+            Some(_) => {}
+        }
+        node.report_reload(failure.clone());
+        failure
+    }
+
+    fn load(&self, watch: &mut Watch) -> Result<Config, ConfigError> {
+        watch.add(self.config.iter().flat_map(std::path::absolute));
+        let config = match &self.origin {
+            Some(origin) => self.in_front_of(origin),
+            None => Config::load(self.config.clone().unwrap_or_default()),
         };
+        config.inspect(|config| watch.add(config.reloaded_files()))
+    }
+
+    fn in_front_of(&self, origin: &BaseUrl) -> Result<Config, ConfigError> {
         let data_dir = self.data_dir.clone().unwrap_or_else(default_data_dir).to_string_lossy().into_owned();
         let (origin, listen, admin_listen) =
             (origin.to_string(), self.listen.to_string(), self.admin_listen.to_string());

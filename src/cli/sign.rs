@@ -14,7 +14,7 @@ use crate::{
         access::{SecureLink, Visit, sign_jwt},
         path::climbs,
     },
-    text::as_browsers_spell,
+    text::{as_browsers_spell, path_of},
 };
 
 /// Print a link to a site whose access is of kind "jwt" or "secure-link"
@@ -84,7 +84,7 @@ impl Sign {
         }
 
         if access.kind == Some(AccessKind::Jwt) {
-            let path = percent_decode_str(target.split('?').next().unwrap_or(&target)).decode_utf8_lossy();
+            let path = percent_decode_str(path_of(&target)).decode_utf8_lossy();
             let token = sign_jwt(access, secret, &self.scope_for(&path)?, expires).map_err(std::io::Error::other)?;
             return print(format_args!("{server}/token={token}{target}\n"));
         } else if self.scope.is_some() {

@@ -16,7 +16,7 @@ use crate::{
 
 /// Show the members, and one node's traffic, zones, origins and downloads
 ///
-/// Exits with 3 if a member is not alive, a zone's disk or an origin fails, or there is a problem between members.
+/// Exits with 3 if a member is suspect or down, a zone's disk or an origin fails, or there is a problem between members.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  ringside status\n  ringside status --url http://10.0.0.5:3335 --json")]
 pub struct Status {
@@ -35,7 +35,8 @@ impl Status {
         } else {
             show(&overview)?;
         }
-        let unwell = overview.cluster.members.iter().filter(|member| member.state != State::Alive).count();
+        let states = overview.cluster.members.iter().map(|member| member.state);
+        let unwell = states.filter(|state| matches!(state, State::Suspect | State::Down)).count();
         match (unwell, problems(&overview).len() + overview.zones.iter().filter(|zone| zone.failing).count()) {
             (0, 0) => Ok(()),
             (unwell, problems) => Err(Exit::Partial(format!("members not alive: {unwell}; problems: {problems}"))),
@@ -67,7 +68,7 @@ fn show(overview @ Overview { node, cluster, traffic, zones, origins, downloads,
         [[node.name.clone(), node.version.clone(), node.readiness.clone(), seconds(node.uptime_seconds), memory]],
     )?;
     table(
-        ["MEMBER", "STATE", "WEIGHT", "SHARE", "ADDRESS", "ROUND TRIP", "PACKET", "LOSS", "KEY"],
+        ["MEMBER", "STATE", "WEIGHT", "SHARE", "ADDRESS", "ROUND TRIP", "PACKET", "LOSS", "KEY", "DOMAIN"],
         cluster.members.iter().map(|member| {
             let state = match member.silent_seconds {
                 Some(silence) if member.state != State::Alive => {
@@ -86,6 +87,7 @@ fn show(overview @ Overview { node, cluster, traffic, zones, origins, downloads,
                 member.packet_bytes.map_or("-".into(), |size| format!("{size} B")),
                 member.loss.map_or("-".into(), |loss| format!("{:.1}%", loss * 100.0)),
                 member.key.clone(),
+                member.failure_domain.clone().unwrap_or("-".into()),
             ]
         }),
     )?;

@@ -52,19 +52,25 @@ impl CatchUp {
         !self.0.has_peers || !self.was_frozen() && self.0.holds.load(SeqCst) == 0
     }
 
+    /// For a request, which is served anyway once the peers have had their time.
     pub async fn wait(&self) {
-        let opened = async {
-            loop {
-                let mut changed = pin!(self.0.changed.notified());
-                changed.as_mut().enable();
-                if self.is_current() {
-                    return;
-                }
-                changed.await;
+        let _ = tokio::time::timeout(LIMIT + FREEZE, self.until(Self::is_current)).await;
+    }
+
+    /// Ends with the first catching up, which has its own limits.
+    pub async fn started(&self) {
+        self.until(Self::has_started).await;
+    }
+
+    async fn until(&self, holds: fn(&Self) -> bool) {
+        loop {
+            let mut changed = pin!(self.0.changed.notified());
+            changed.as_mut().enable();
+            if holds(self) {
+                return;
             }
-        };
-        // A little over the limit, by which every hold has been released.
-        let _ = tokio::time::timeout(LIMIT + FREEZE, opened).await;
+            changed.await;
+        }
     }
 
     /// Closes the gate until the hold is dropped.

@@ -7,17 +7,23 @@ use std::{
     io::Write,
     net::SocketAddr,
     path::PathBuf,
+    pin::pin,
     sync::Arc,
     time::Duration,
 };
 
-use futures_util::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use futures_util::{
+    StreamExt,
+    future::join_all,
+    stream::{self, FuturesUnordered},
+};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
     catch_up::Hold,
     directory::{DirectoryClient, Listed},
-    membership::{Greeted, Membership, hear_from},
+    joining::Joining,
+    membership::{Greeted, Membership},
 };
 use crate::{config::ClusterSettings, peer::Credential, store::data_dir, task};
 
@@ -25,6 +31,9 @@ use crate::{config::ClusterSettings, peer::Credential, store::data_dir, task};
 const DIALS_AT_ONCE: usize = 256;
 
 const DNS_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How often names are looked up while the node joins.
+const JOINING_RESOLVE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// How soon a directory that failed is asked again, unless its interval is shorter.
 const DIRECTORY_RETRY: Duration = Duration::from_secs(10);
@@ -77,6 +86,13 @@ impl Finder {
         let listed = directories.iter().flat_map(|(directory, _)| directory.peers()).map(|peer| peer.address);
         resolved.values().flatten().copied().chain(listed).filter(|&address| membership.can_dial(address)).collect()
     }
+
+    /// The addresses that the names in `peers` stand for; `None` while one of them has none.
+    fn named(&self, Discovery { membership, settings, .. }: &Discovery) -> Option<BTreeSet<SocketAddr>> {
+        let names = settings.peers.iter().filter(|peer| peer.0.parse::<SocketAddr>().is_err());
+        let found: Vec<_> = names.map(|name| self.resolved.get(&name.0)).collect::<Option<_>>()?;
+        Some(found.into_iter().flatten().copied().filter(|&address| membership.can_dial(address)).collect())
+    }
 }
 
 impl Discovery {
@@ -84,6 +100,40 @@ impl Discovery {
     pub fn start(self) {
         let starting = self.membership.catch_up().hold();
         task::spawn(self.run(starting));
+    }
+
+    /// Dials all that it finds, and goes on looking, for as long as [`Joining`] says.
+    async fn join(&self, finder: &mut Finder, remembered: Vec<SocketAddr>) {
+        let (membership, mut joining) = (&self.membership, Joining::new(self.settings.join_timeout.0, Instant::now()));
+        let mut finds = pin!(stream::unfold((finder, Duration::ZERO), async |(finder, pause)| {
+            sleep(pause).await;
+            finder.next_resolve = Instant::now();
+            let found = finder.refresh(self).await;
+            Some(((found, finder.named(self)), (finder, JOINING_RESOLVE_INTERVAL)))
+        }));
+        let (mut greetings, mut next_find) = (FuturesUnordered::new(), finds.next().await);
+        let greet = async |address| (address, membership.await_greeting(address).await);
+        loop {
+            if let Some((found, named)) = next_find.take() {
+                let found = found.into_iter().chain(remembered.iter().copied()).take(DIALS_AT_ONCE);
+                greetings.extend(joining.found(found, named).into_iter().map(greet));
+            }
+            let view = membership.view();
+            joining.look(|key| view.peer(key).is_some_and(|peer| !peer.member.profile.is_joining), Instant::now());
+            if joining.ends_at() <= Instant::now() {
+                break;
+            }
+            tokio::select! {
+                biased;
+                Some((address, greeted)) = greetings.next() => joining.answered(address, greeted, Instant::now()),
+                found = finds.next() => next_find = found,
+                () = sleep_until(joining.ends_at()) => {}
+            }
+        }
+        joining.complaint().inspect(|complaint| tracing::warn!("{complaint}; serving without them"));
+        // A greeting that is no longer polled would hold up its link.
+        drop(greetings);
+        membership.complete_ring(joining.sponsor()).await;
     }
 
     async fn run(self, starting: Hold) {
@@ -96,9 +146,7 @@ impl Discovery {
         let mut finder = Finder { resolved: BTreeMap::new(), next_resolve: Instant::now(), directories };
 
         let mut remembered = self.remembered.as_ref().and_then(|file| crate::text::read(file).ok()).unwrap_or_default();
-        let mut first = finder.refresh(&self).await;
-        first.extend(remembered.lines().filter_map(|line| line.parse::<SocketAddr>().ok()));
-        hear_from(first.into_iter().take(DIALS_AT_ONCE), |address| membership.greet(address)).await;
+        self.join(&mut finder, remembered.lines().filter_map(|line| line.parse().ok()).collect()).await;
         drop(starting);
 
         // Which key answered at an address that is not the one its owner advertises.

@@ -6,7 +6,9 @@
 mod catch_up;
 pub mod directory;
 mod discovery;
+mod domains;
 pub mod holdings;
+mod joining;
 mod membership;
 mod purger;
 mod replicator;
@@ -17,7 +19,7 @@ mod view;
 
 pub use catch_up::CatchUp;
 pub use discovery::Discovery;
-pub use membership::{Identity, Membership, Network};
+pub use membership::{ForgetError, ForgetReport, Identity, Membership, Network};
 #[cfg(test)]
 pub use purger::LogFile;
 pub use purger::{PurgeLog, PurgeReport, Purger};

@@ -17,6 +17,7 @@ pub struct Ring {
     points: HashRing<Point, BuildHasherDefault<Sha1Hasher>>,
     /// The peer at each position of the ring.
     peer_at: Vec<u32>,
+    hash_at: Vec<u64>,
     /// The part of the ring for which each peer is first.
     pub shares: Vec<f64>,
 }
@@ -69,10 +70,9 @@ impl Ring {
         // `HashRing` finds a point but cannot step on from it, so the order is kept beside it.
         let hasher = BuildHasherDefault::<Sha1Hasher>::default();
         sorted.sort_by_cached_key(|(_, point)| hasher.hash_one(point));
-        let mut shares = vec![0.0; peers.len()];
-        let mut previous = sorted.last().map_or(0, |(_, point)| hasher.hash_one(point));
-        for (peer, point) in &sorted {
-            let hash = hasher.hash_one(point);
+        let hash_at: Vec<_> = sorted.iter().map(|(_, point)| hasher.hash_one(point)).collect();
+        let (mut shares, mut previous) = (vec![0.0; peers.len()], hash_at.last().copied().unwrap_or(0));
+        for ((peer, _), &hash) in sorted.iter().zip(&hash_at) {
             // Less one, so that an only point has the whole ring and not none of it.
             shares[*peer as usize] += hash.wrapping_sub(previous).wrapping_sub(1) as f64 / u64::MAX as f64;
             previous = hash;
@@ -81,7 +81,7 @@ impl Ring {
             (0..).zip(sorted).map(|(position, (peer, point))| (peer, Point { position, ..point })).unzip();
         let mut points = HashRing::with_hasher(hasher);
         points.batch_add(placed);
-        Self { peers, points, peer_at, shares }
+        Self { peers, points, peer_at, hash_at, shares }
     }
 
     pub fn is_built_from(&self, weights: &[(PeerKey, f64)]) -> bool {
@@ -93,17 +93,17 @@ impl Ring {
         self.peers.iter().map(|peer| peer.0)
     }
 
-    /// Every peer once, clockwise from `placement`, as indexes into the list the ring was built from.
-    pub fn successors(&self, placement: &ObjectKey) -> impl Iterator<Item = usize> + use<'_> {
-        let first = self.points.get(&Placement(placement)).map_or(0, |point| point.position);
-        let (before, after) = self.peer_at.split_at(first as usize);
+    /// Every peer once, clockwise from `placement`: its index in the list that the ring was built from, and the
+    /// hash of its first point.
+    pub fn successors(&self, placement: &ObjectKey) -> impl Iterator<Item = (usize, u64)> + use<'_> {
+        let first = self.points.get(&Placement(placement)).map_or(0, |point| point.position) as usize;
         let mut met = smallvec::SmallVec::<[u32; 8]>::new();
-        let distinct = after.iter().chain(before).filter(move |peer| {
-            let is_new = !met.contains(peer);
-            met.extend(is_new.then_some(**peer));
+        let distinct = (first..self.peer_at.len()).chain(0..first).filter(move |&position| {
+            let is_new = !met.contains(&self.peer_at[position]);
+            met.extend(is_new.then_some(self.peer_at[position]));
             is_new
         });
-        distinct.take(self.peers.len()).map(|&peer| peer as usize)
+        distinct.take(self.peers.len()).map(|position| (self.peer_at[position] as usize, self.hash_at[position]))
     }
 }
 
@@ -131,7 +131,8 @@ mod tests {
             (PeerKey([3; 20]), 0.5),
             (PeerKey([4; 20]), 1.0),
         ]);
-        let order = |name| ring.successors(&ObjectKey::new("media", name)).map(|peer| peer + 1).collect::<Vec<_>>();
+        let order =
+            |name| ring.successors(&ObjectKey::new("media", name)).map(|(peer, _)| peer + 1).collect::<Vec<_>>();
         assert_eq!(order(Name::Path("/clip.mp4")), [4, 2, 1, 3]);
         assert_eq!(order(Name::Path("/clip.mp4?v=2")), [2, 3, 4, 1]);
         assert_eq!(order(Name::Path("/")), [4, 3, 2, 1]);
@@ -146,7 +147,7 @@ mod tests {
         fn each_of_ten_peers_gets_its_share(peers in peers(10)) {
             let ring = Ring::new(&peers);
             let mut owned = [0.0; 10];
-            keys(50_000).for_each(|key| owned[ring.successors(&key).next().unwrap()] += 1.0 / 50_000.0);
+            keys(50_000).for_each(|key| owned[ring.successors(&key).next().unwrap().0] += 1.0 / 50_000.0);
             let total: f64 = peers.iter().map(|peer| peer.1).sum();
             for (peer, owned) in peers.iter().zip(owned) {
                 prop_assert!((owned / (peer.1 / total) - 1.0).abs() < 0.15);
@@ -158,7 +159,7 @@ mod tests {
             let (before, after) = (Ring::new(&peers[..6]), Ring::new(&peers));
             for key in keys(3000) {
                 prop_assert_eq!(before.successors(&key).count(), 6);
-                prop_assert!(after.successors(&key).filter(|&peer| peer != 6).eq(before.successors(&key)));
+                prop_assert!(after.successors(&key).filter(|&(peer, _)| peer != 6).eq(before.successors(&key)));
             }
         }
     }

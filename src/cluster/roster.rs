@@ -17,7 +17,7 @@ pub enum State {
     /// It has missed a PING.
     Suspect,
     Down,
-    /// It said that it is stopping. Its objects stay its own for a while, in case it returns.
+    /// It said that it is stopping. Its objects stay its own for a while, in case it returns. Then it is forgotten.
     Leaving,
 }
 
@@ -38,17 +38,23 @@ pub struct Member {
     pub epoch: u64,
     /// Any message resets it, a missed PONG lowers it, and zero means down.
     counter: u32,
+    first_heard: Instant,
     pub last_heard: Instant,
 }
 
 impl Member {
     pub fn new(address: SocketAddr, profile: Arc<Profile>, now: Instant) -> Self {
         let state = if profile.leaving { State::Leaving } else { State::Alive };
-        Self { address, profile, state, epoch: 0, counter: 1, last_heard: now }
+        Self { address, profile, state, epoch: 0, counter: 1, first_heard: now, last_heard: now }
     }
 
     pub fn is_responsive(&self) -> bool {
         self.counter > 0
+    }
+
+    /// Whether an operator who writes `name` means this member, which has `key`.
+    pub fn is_called(&self, key: PeerKey, name: &str) -> bool {
+        self.profile.name == name || name.parse().is_ok_and(|named: PeerKey| named == key)
     }
 }
 
@@ -85,11 +91,14 @@ impl Roster {
         }
         let unbroken = same_run.filter(|known| known.state != State::Down && known.profile.sites == profile.sites);
         let epoch = unbroken.map_or(self.epochs + 1, |known| known.epoch);
-        let member = Member { epoch, counter: self.ping_count, ..Member::new(address, profile, now) };
+        let first_heard = known.map_or(now, |known| known.first_heard);
+        let member = Member { epoch, counter: self.ping_count, first_heard, ..Member::new(address, profile, now) };
         let shown = |member: &Member| (member.address, member.state, member.epoch, member.is_responsive());
         let changed = known.is_none_or(|known| shown(known) != shown(&member) || known.profile != member.profile);
         self.epochs = self.epochs.max(epoch);
+        let newcomer = known.is_none().then(|| member.profile.name.clone());
         self.members.insert(key, member);
+        newcomer.iter().for_each(|name| _ = self.drop_replaced(name));
         changed
     }
 
@@ -100,22 +109,37 @@ impl Roster {
         if member.state != State::Leaving {
             member.state = if member.is_responsive() { State::Suspect } else { State::Down };
         }
-        member.state != before || !member.is_responsive()
+        let (changed, name) = (member.state != before || !member.is_responsive(), member.profile.name.clone());
+        self.drop_replaced(&name) || changed
     }
 
-    /// Ends the grace of those who left, and forgets those who stay down.
+    /// Forgets those who left and whose grace is over, and those who stay down.
     pub fn tick(&mut self, now: Instant) -> bool {
-        let mut changed = false;
-        self.members.retain(|_, member| {
-            let absent = now.duration_since(member.last_heard);
-            if member.state == State::Leaving && !member.is_responsive() && absent >= self.leave_grace {
-                (member.state, changed) = (State::Down, true);
-            }
-            let forgotten = member.state == State::Down && absent >= self.forget_after;
-            changed |= forgotten;
-            !forgotten
-        });
-        changed
+        let (leave_grace, forget_after) = (self.leave_grace, self.forget_after);
+        self.drop_silent(|_, member| match member.state {
+            State::Leaving => !member.is_responsive() && now.duration_since(member.last_heard) >= leave_grace,
+            State::Down => now.duration_since(member.last_heard) >= forget_after,
+            State::Alive | State::Suspect => false,
+        })
+    }
+
+    /// Forgets the members of this name or key that have missed their last PING.
+    pub fn forget(&mut self, name: &str) -> bool {
+        self.drop_silent(|key, member| member.is_called(key, name))
+    }
+
+    /// A node that has lost its data directory returns with a new key. Namesakes that have run side by side, as
+    /// they do on one host by default, are different nodes.
+    fn drop_replaced(&mut self, name: &str) -> bool {
+        let namesakes = self.members.values().filter(|member| member.profile.name == name);
+        let Some(newest) = namesakes.map(|member| member.first_heard).max() else { return false };
+        self.drop_silent(|_, member| member.profile.name == name && member.last_heard < newest)
+    }
+
+    fn drop_silent(&mut self, is_meant: impl Fn(PeerKey, &Member) -> bool) -> bool {
+        let before = self.members.len();
+        self.members.retain(|&key, member| member.counter == self.ping_count || !is_meant(key, member));
+        self.members.len() < before
     }
 }
 
@@ -126,17 +150,7 @@ mod tests {
     const KEY: PeerKey = PeerKey([1; 20]);
 
     fn hear(roster: &mut Roster, incarnation: u64, leaving: bool, now: Instant) -> bool {
-        let profile = Profile {
-            card: Default::default(),
-            name: "a".into(),
-            advertise: None,
-            incarnation,
-            weight: 1.0,
-            replicas: 2,
-            is_settled: false,
-            leaving,
-            sites: Vec::new(),
-        };
+        let profile = Profile { name: "a".into(), incarnation, leaving, ..Profile::default() };
         roster.heard(KEY, ([127, 0, 0, 1], 1).into(), profile.into(), now)
     }
 
@@ -168,9 +182,23 @@ mod tests {
         roster.tick(now + Duration::from_secs(59));
         assert_eq!(state(&roster), Some(State::Leaving));
         roster.tick(now + Duration::from_secs(60));
-        assert_eq!(state(&roster), Some(State::Down));
+        assert_eq!(state(&roster), None);
         hear(&mut roster, 2, false, now + Duration::from_secs(61));
         assert_eq!(state(&roster), Some(State::Alive));
+    }
+
+    #[test]
+    fn a_namesake_replaces_a_silent_member_unless_the_two_have_run_side_by_side() {
+        for (last_heard, remains) in [(0, None), (2, Some(State::Suspect))] {
+            let (mut roster, now) = (Roster::new(&ClusterSettings::default()), Instant::now());
+            hear(&mut roster, 1, false, now);
+            let namesake = Arc::new(Profile { name: "a".into(), ..Profile::default() });
+            roster.heard(PeerKey([2; 20]), ([127, 0, 0, 1], 2).into(), namesake, now + Duration::from_secs(1));
+            hear(&mut roster, 1, false, now + Duration::from_secs(last_heard));
+            assert_eq!(state(&roster), Some(State::Alive));
+            roster.missed(KEY);
+            assert_eq!(state(&roster), remains);
+        }
     }
 
     #[test]

@@ -6,6 +6,7 @@ use sha1::{Digest, Sha1};
 use tokio::time::Instant;
 
 use super::{
+    domains::{Domains, Members},
     ring::Ring,
     roster::{Member, State},
 };
@@ -71,6 +72,7 @@ pub struct View {
     pub(super) settled_since: Option<Instant>,
     replicas: usize,
     ring: Arc<Ring>,
+    domains: Option<Domains>,
     /// Where each of the ring's members is in `peers`; nowhere if it has been forgotten since.
     seats: Vec<Option<usize>>,
 }
@@ -99,7 +101,20 @@ impl View {
                 || *state == State::Alive && profile.is_settled && profile.sites.iter().all(|site| site.storing)
         };
         let settled_since = (joining.is_empty() && peers.iter().all(is_settled)).then(Instant::now);
-        Self { peers, joining, roster, settled_since, replicas, ring, seats }
+        let weighed = peers.iter().map(|Peer { member: Member { state, profile, .. }, .. }| {
+            (&profile.domain, (*state != State::Down).then_some(profile.weight))
+        });
+        let domains = Domains::new(weighed, replicas);
+        Self { peers, joining, roster, settled_since, replicas, ring, domains, seats }
+    }
+
+    /// Whether the same members, in the same epochs, are on the ring in both, and none waits to be.
+    pub(super) fn places_like(&self, other: &Self) -> bool {
+        fn placed(view: &View) -> impl Iterator<Item = (PeerKey, u64, usize)> {
+            let up = view.peers.iter().filter(|peer| peer.member.state != State::Down);
+            up.map(|peer| (peer.key, peer.member.epoch, peer.member.profile.sites.len()))
+        }
+        self.joining.is_empty() && other.joining.is_empty() && placed(self).eq(placed(other))
     }
 
     /// What to build the next ring from, if this one is out of date.
@@ -141,16 +156,43 @@ impl View {
             .take(self.replicas + FORMER_OWNERS)
     }
 
-    /// The members that may have the object.
+    /// The members that may have the object, owners first. Those who are leaving take nobody's place.
     pub fn holders<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = &'a Peer> {
-        self.successors(placement).take(self.replicas + FORMER_OWNERS)
+        let (owners, clockwise) = (self.spread(placement), || self.clockwise(placement).map(|(member, _)| member));
+        let mut room = self.replicas + FORMER_OWNERS;
+        let next = clockwise().take_while(|&member| {
+            let has_room = room > 0;
+            room -= usize::from(has_room && self.peers[member].member.state != State::Leaving);
+            has_room
+        });
+        let in_domains = self.domains.iter().flat_map(|all| all.former_owners(clockwise(), &owners, FORMER_OWNERS));
+        let mut holders = owners.clone();
+        for member in next.chain(in_domains) {
+            holders.extend((!holders.contains(&member)).then_some(member));
+        }
+        holders.into_iter().map(|member| &self.peers[member])
     }
 
+    /// One member of each of k failure domains, and then the others clockwise.
     fn successors<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = &'a Peer> {
+        let spread = self.spread(placement);
+        let first = spread.clone().into_iter();
+        let rest = self.clockwise(placement).map(|(member, _)| member).filter(move |member| !spread.contains(member));
+        first.chain(rest).map(|member| &self.peers[member])
+    }
+
+    fn spread(&self, placement: &ObjectKey) -> Members {
+        self.domains.as_ref().map(|domains| domains.spread(self.clockwise(placement))).unwrap_or_default()
+    }
+
+    /// The members that are up and have the object's site, by their place in `peers`, with their points.
+    fn clockwise<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = (usize, u64)> {
         let space = placement.space();
-        let serves =
-            move |peer: &&Peer| peer.member.state != State::Down && peer.member.profile.site_in(space).is_some();
-        self.ring.successors(placement).filter_map(|seat| Some(&self.peers[self.seats[seat]?])).filter(serves)
+        let serves = move |&(member, _): &(usize, u64)| {
+            let Member { state, profile, .. } = &self.peers[member].member;
+            *state != State::Down && profile.site_in(space).is_some()
+        };
+        self.ring.successors(placement).filter_map(|(seat, hash)| Some((self.seats[seat]?, hash))).filter(serves)
     }
 }
 

@@ -33,7 +33,17 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     paths.extend(http.certificates.iter_mut().flat_map(|pair| [&mut pair.cert_file, &mut pair.key_file]));
     paths.extend(zones.values_mut().flat_map(|zone| &mut zone.path).flat_map(|paths| &mut paths.0));
     paths.extend(sites.values_mut().flat_map(files_of));
-    if let Some(ClusterSettings { secret_file, previous_secret_file, ca_file, cert_file, key_file, .. }) = cluster {
+    if let Some(ClusterSettings {
+        secret_file,
+        previous_secret_file,
+        ca_file,
+        cert_file,
+        key_file,
+        failure_domain_file,
+        ..
+    }) = cluster
+    {
+        paths.extend(failure_domain_file);
         paths.extend([secret_file, previous_secret_file, ca_file, cert_file, key_file].into_iter().flatten());
     }
     paths.extend(log.file.iter_mut().map(|file| &mut file.path).chain(&mut trace.ca_file));
@@ -55,6 +65,12 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     if let Some(cluster) = cluster {
         read_secret("cluster.secret", &mut cluster.secret, &cluster.secret_file)?;
         read_secret("cluster.previous_secret", &mut cluster.previous_secret, &cluster.previous_secret_file)?;
+        // One that is set outright wins, so that a pod's own label can stand before its node's.
+        cluster.failure_domain.take_if(|domain| domain.is_empty());
+        if let (None, Some(file)) = (&cluster.failure_domain, &cluster.failure_domain_file) {
+            let domain = read("cluster.failure_domain_file", file, |text| Ok(text.trim().to_owned()))?;
+            cluster.failure_domain = Some(domain).filter(|domain| !domain.is_empty());
+        }
     }
     if let Some(elastic) = &mut log.elastic {
         read_secret("log.elastic.password", &mut elastic.password, &elastic.password_file)?;
@@ -63,7 +79,7 @@ pub fn complete(settings: &mut Settings, base: &Path) -> Checked {
     read_secret("admin.secret", &mut admin.secret, &admin.secret_file)
 }
 
-fn files_of(site: &mut SiteSettings) -> Vec<&mut PathBuf> {
+pub(super) fn files_of(site: &mut SiteSettings) -> Vec<&mut PathBuf> {
     let mut files: Vec<_> = site.origin_ca_file.iter_mut().collect();
     files.extend(site.s3.iter_mut().flat_map(|s3| &mut s3.secret_access_key_file));
     if let Some(access) = &mut site.access {

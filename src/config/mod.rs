@@ -15,7 +15,7 @@ mod tiles;
 mod validate;
 mod values;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use argus::{Argus, default_file};
 pub use joystream::{Area, Bucket};
@@ -70,6 +70,13 @@ impl Config {
     /// What the operator should hear although it is no error, such as each key that has no effect.
     pub(crate) fn notices(&self) -> impl Iterator<Item = &String> {
         self.1.iter().flat_map(|argus| &argus.notices)
+    }
+
+    /// The files beside the config itself that a reload takes anew.
+    pub(crate) fn reloaded_files(&self) -> Vec<PathBuf> {
+        let Settings { http, mut sites, .. } = self.0.clone();
+        let of_sites = sites.values_mut().flat_map(complete::files_of).map(std::mem::take);
+        of_sites.chain(http.certificates.into_iter().flat_map(|pair| [pair.cert_file, pair.key_file])).collect()
     }
 
     /// The effective settings as TOML, with secrets hidden.

@@ -49,6 +49,7 @@ section!(NodeSettings {
     drain_delay: Period = Period::seconds(0),
     drain_timeout: Period = Period::seconds(20),
     purge_retention: Period = Period::seconds(7 * 86_400),
+    watch_config: bool = true,
     pidfile: Option<PathBuf> = None,
     workdir: Option<PathBuf> = None,
     user: Option<String> = None,
@@ -66,6 +67,7 @@ section!(HttpSettings {
     write_timeout: Period = Period::seconds(60),
     keep_alive: Period = Period::seconds(75),
     trusted_proxies: Vec<Network> = Vec::new(),
+    proxy_protocol: bool = false,
 });
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,11 +96,14 @@ section!(ClusterSettings {
     whitelist: Vec<String> = Vec::new(),
     peers: Vec<HostPort> = Vec::new(),
     resolve_interval: Period = Period::seconds(5),
+    join_timeout: Period = Period::seconds(15),
     directories: Vec<BaseUrl> = Vec::new(),
     directory_interval: Period = Period::seconds(600),
     directory_layers: bool = false,
     replicas: usize = 2,
     weight: f64 = 1.0,
+    failure_domain: Option<String> = None,
+    failure_domain_file: Option<PathBuf> = None,
     ping_interval: Period = Period::seconds(1),
     ping_timeout: Period = Period::seconds(1),
     ping_count: u32 = 5,

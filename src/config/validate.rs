@@ -112,6 +112,11 @@ fn check_http(http: &HttpSettings) -> Checked {
         "tls_listen",
         "certificates need an address to be served on",
     )?;
+    keys.require(
+        !http.proxy_protocol || !http.trusted_proxies.is_empty(),
+        "proxy_protocol",
+        "needs trusted_proxies, the addresses of the load balancers that send it",
+    )?;
     let header_size = http.max_header_size;
     keys.expect(
         (1 << 10..=128 << 10).contains(&header_size.0),
@@ -146,6 +151,7 @@ fn check_cluster(cluster: &ClusterSettings) -> Checked {
         }
     }
     keys.require(cluster.previous_secret.is_none() || cluster.secret.is_some(), "previous_secret", "needs a secret")?;
+    cluster.failure_domain.iter().try_for_each(|domain| keys.name("failure_domain", domain))?;
     for key in &cluster.whitelist {
         keys.expect(hex::decode(key).is_ok_and(|key| key.len() == 20), "whitelist", "peer keys of 40 hex digits", key)?;
     }

@@ -4,6 +4,8 @@ use std::{fmt, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
 
 use serde::de;
 
+use crate::text::path_of;
+
 /// Reads any string or whole number through `FromStr`, and writes through `Display`.
 macro_rules! as_text {
     ($type:ty, $wanted:literal) => {
@@ -226,10 +228,7 @@ impl BaseUrl {
             }
             Ok(url) if url.fragment().is_some() => Err("expected a URL without a fragment".into()),
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
-            _ => Err(format!(
-                "expected a URL that begins with http:// or https://, found {:?}",
-                text.split('?').next().unwrap_or(text)
-            )),
+            _ => Err(format!("expected a URL that begins with http:// or https://, found {:?}", path_of(text))),
         }
     }
 }

@@ -123,7 +123,7 @@ impl Driver {
             Effect::HandOver(request, reply, source) => {
                 let is_owned =
                     reply.result != CacheResult::Pass && zone.admits(&reply.meta) && membership.owns(placement);
-                let direct = Direct { reply: hot::counted(reply, world), owner: source.peer(), is_owned };
+                let direct = Direct { reply: hot::counted(reply, world), source, is_owned };
                 self.answers.push((request, Ok(Grant::Direct(Box::new(direct)))));
             }
             Effect::Pass(request) => self.answers.push((request, Ok(Grant::Pass))),
@@ -135,9 +135,7 @@ impl Driver {
             Effect::Unordered(meta) => zone.observe_unordered(&meta),
             Effect::Retract(meta) => self.retract(&meta),
             Effect::TellOutdated(peer, meta) => membership.tell_outdated(peer, &meta),
-            Effect::PassOver(Source::Owner(peer)) => membership.pass_over(peer),
-            Effect::PassOver(Source::Holder(peer)) => membership.recheck(peer),
-            Effect::PassOver(Source::Origin) => {}
+            Effect::PassOver(source) => shared.pass_over(source),
             Effect::HitForPass(key) => shared.hit_for_pass.set(key.digest(), ()),
             Effect::HoldOff(key) => shared.held_off.set(key.digest(), ()),
         }

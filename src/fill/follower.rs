@@ -12,13 +12,13 @@ use super::{
     Fills, MARKED_FOR,
     growing::GrowingChunk,
     request::{Claim, Direct, FillRequest, Grant, Permission, Query, Subject},
+    route::Source,
     window::{self, Window},
 };
 use crate::{
     budget::{Budget, Need},
     clock,
     object::{CacheResult, Failure, FailureKind, ObjectMeta, Outcome, Tier, Verification, Want},
-    peer::PeerKey,
     store::{Chunk, OpenObject, Pins, Zone},
 };
 
@@ -40,7 +40,7 @@ pub struct Follower {
     pins: Option<Pins>,
     /// Tells fetches that this reader is still there. A hit never makes it.
     presence: Option<Arc<()>>,
-    passed_over: Vec<PeerKey>,
+    passed_over: Vec<Source>,
     /// Set once a fetch of this reader's has found no owner to finish it.
     fills_here: bool,
     /// Set while it has been given no byte of a stale stand-in.
@@ -237,10 +237,12 @@ impl Follower {
     }
 
     /// A reply that came straight to this reader has broken off. `Ok` if the next owner may finish it.
-    pub fn lose(&mut self, owner: Option<PeerKey>, failure: Failure) -> Result<(), Failure> {
-        let owner = owner.filter(|_| !failure.is_final()).ok_or(failure)?;
-        self.fills.shared.parts.membership.pass_over(owner);
-        self.passed_over.push(owner);
+    pub fn lose(&mut self, Direct { source, .. }: &Direct, failure: Failure) -> Result<(), Failure> {
+        if *source == Source::Origin || matches!(source, Source::Owner(_)) && failure.is_final() {
+            return Err(failure);
+        }
+        self.fills.shared.pass_over(*source);
+        self.passed_over.push(*source);
         Ok(())
     }
 

@@ -44,6 +44,7 @@ use hot::HotChunks;
 pub use report::FetchReport;
 use request::FillRequest;
 pub use request::{Direct, Grant, Permission, Query};
+use route::Source;
 
 use crate::{
     budget::Budget,
@@ -84,6 +85,16 @@ struct Shared {
     hit_for_pass: Recent<KeyDigest, ()>,
     held_off: Recent<KeyDigest, ()>,
     hot: HotChunks,
+}
+
+impl Shared {
+    fn pass_over(&self, source: Source) {
+        match source {
+            Source::Owner(peer) => self.parts.membership.pass_over(peer),
+            Source::Holder(peer) => self.parts.membership.recheck(peer),
+            Source::Origin => {}
+        }
+    }
 }
 
 /// What has one coordinator. A reload can move a site to a zone with another chunk size, and chunk

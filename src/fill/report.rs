@@ -7,7 +7,6 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
 use super::{Fills, actor::FillActor, route::Source, state::Fetch, transfer::Transfer};
-use crate::object::Name;
 
 const MAX_REPORTED: usize = 100;
 /// An actor that is too busy to answer by then is left out.
@@ -48,11 +47,7 @@ impl Handler<Describe> for FillActor {
 fn describe(fetch: &Fetch, transfer: &Transfer) -> FetchReport {
     FetchReport {
         site: fetch.asker.backend.space.site.clone(),
-        object: match fetch.asker.request.key.name() {
-            Name::Path(target) => format!("{:.200}", target.split('?').next().unwrap_or(target)),
-            Name::Id(id) => id.to_string(),
-            Name::Tile { level, row, column } => format!("{level}/{column}/{row}"),
-        },
+        object: fetch.asker.request.key.shown(),
         state: fetch.state.name().into(),
         from: if fetch.source == Source::Origin { "origin" } else { "peers" }.into(),
         length: fetch.meta().and_then(|meta| meta.length),

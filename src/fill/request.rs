@@ -7,10 +7,9 @@ use std::{
 
 use tokio::sync::oneshot;
 
-use super::{backend::Backend, growing::GrowingChunk};
+use super::{backend::Backend, growing::GrowingChunk, route::Source};
 use crate::{
     object::{CacheResult, Failure, ObjectMeta, Outcome, Request, Tier, Want},
-    peer::PeerKey,
     store::{OpenObject, Pins},
     upstream::Reply,
 };
@@ -57,7 +56,7 @@ pub struct FillRequest {
     /// Lives as long as the reader does.
     pub presence: Weak<()>,
     /// The owners that have failed this reader.
-    pub passed_over: Vec<PeerKey>,
+    pub passed_over: Vec<Source>,
     /// Whether the fetch that it now waits for asks its source with this request's own fields.
     pub leads: bool,
     /// The replies that it has waited for in vain, and the last of them if that was another variant.
@@ -67,7 +66,7 @@ pub struct FillRequest {
 }
 
 /// With the owners that have now failed the reader.
-pub type Granted = (Grant, Vec<PeerKey>);
+pub type Granted = (Grant, Vec<Source>);
 
 pub enum Grant {
     /// Chunks that are stored or on their way, which any number of readers may follow.
@@ -101,8 +100,7 @@ pub struct Claim {
 
 pub struct Direct {
     pub reply: Reply,
-    /// The owner that sends it; none if the origin does.
-    pub owner: Option<PeerKey>,
+    pub source: Source,
     /// Whether this node will be given a copy, as one of the owners.
     pub is_owned: bool,
 }

@@ -6,7 +6,7 @@
 
 use super::{
     request::{Permission, Query},
-    world::{Peers, World},
+    world::World,
 };
 use crate::peer::PeerKey;
 
@@ -18,7 +18,7 @@ const MAX_FRUITLESS_LOSSES: u8 = 3;
 pub enum Source {
     /// An owner, or a node that stands in for one. It goes on to its own holders and origin if need be.
     Owner(PeerKey),
-    /// Asked only for what it has.
+    /// Asked only for what it has. An owner in this node's own failure domain is first asked so.
     Holder(PeerKey),
     Origin,
 }
@@ -34,14 +34,14 @@ pub enum Stage {
 pub struct Route {
     stage: Stage,
     /// The peers of this stage that have failed.
-    tried: Vec<PeerKey>,
+    tried: Vec<Source>,
     losses: u8,
     fruitless_losses: u8,
 }
 
 impl Route {
     /// Begins at the owners if one is left to ask. Otherwise it is this node's turn to fill.
-    pub fn new(permission: Permission, passed_over: &[PeerKey], world: &dyn World) -> Self {
+    pub fn new(permission: Permission, passed_over: &[Source], world: &dyn World) -> Self {
         if permission == Permission::Client && world.owners_ahead().iter().any(|owner| !passed_over.contains(owner)) {
             Self { tried: passed_over.to_vec(), ..Self::at(Stage::Owners) }
         } else {
@@ -57,15 +57,15 @@ impl Route {
     ///
     /// `origin_has_it` is false for a version that nothing identifies: the origin could only send another.
     pub fn next(&mut self, asker: &Query, origin_has_it: bool, world: &dyn World) -> Option<Source> {
-        let untried = |peers: Peers| peers.into_iter().find(|peer| !self.tried.contains(peer));
+        let is_untried = |source: &Source| !self.tried.contains(source);
         let may_use_origin = asker.permission >= Permission::Fill && origin_has_it;
         match self.stage {
-            Stage::Owners => return untried(world.owners_ahead()).map(Source::Owner),
+            Stage::Owners => return world.owners_ahead().into_iter().find(is_untried),
             Stage::Holders if may_use_origin && !world.may_be_elsewhere(&asker.request.key) => {
                 *self = Self::at(Stage::Origin);
             }
-            Stage::Holders => match untried(world.holders()) {
-                Some(holder) => return Some(Source::Holder(holder)),
+            Stage::Holders => match world.holders().into_iter().find(is_untried) {
+                Some(holder) => return Some(holder),
                 None if may_use_origin => *self = Self::at(Stage::Origin),
                 None => return None,
             },
@@ -76,14 +76,14 @@ impl Route {
 
     /// The source had nothing usable.
     pub fn strike(&mut self, source: Source) {
-        self.tried.extend(source.peer());
+        self.tried.extend(source.peer().map(|_| source));
     }
 
     /// The source broke off. The origin is asked again, and so is a holder that was making progress.
     pub fn lose(&mut self, source: Source, gave_bytes: bool) {
         self.losses = self.losses.saturating_add(1);
         self.fruitless_losses = self.fruitless_losses.saturating_add(u8::from(!gave_bytes));
-        if matches!(source, Source::Owner(_)) || !gave_bytes || self.is_worn_out() {
+        if self.stage == Stage::Owners || !gave_bytes || self.is_worn_out() {
             self.strike(source);
         }
     }
@@ -99,7 +99,7 @@ impl Route {
         self.stage
     }
 
-    pub fn tried(&self) -> &[PeerKey] {
+    pub fn tried(&self) -> &[Source] {
         &self.tried
     }
 

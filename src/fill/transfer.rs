@@ -172,9 +172,10 @@ fn peer(shared: &Shared, fetch: &Fetch, key: PeerKey, mode: Mode) -> Option<Arc<
         mode,
         hedge_after: parts.membership.hedge_after(),
         // Chunks that readers have claimed must come whole.
-        may_shorten: mode == Mode::Fill && !(fetch.keeps && fetch.meta().is_some()),
+        may_shorten: fetch.is_relay() && !(fetch.keeps && fetch.meta().is_some()),
+        is_relay: fetch.is_relay(),
         keeps: fetch.keeps,
         zone: space.zone.clone(),
-        bytes_received: parts.metrics.peer_bytes_received.clone(),
+        inflow: parts.membership.inflow_from(key),
     }))
 }

@@ -77,3 +77,19 @@ impl Window {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fill::GrowingChunk;
+
+    /// A suffix of an object without a length opens twice, and the object may change in between.
+    #[test]
+    fn a_reader_that_opens_twice_keeps_no_chunk_of_the_first_version() {
+        let claim = |index| vec![Claim { chunk: GrowingChunk::new(index), began: true, was_whole: false }];
+        let (mut window, version) = (Window::new(Want::Whole), |id| Version { id: [id; 16], resumable: false });
+        window.extend(version(1), claim(1), 2);
+        window.extend(version(2), claim(0), 1);
+        assert_eq!([window.has(0), window.has(1)], [true, false]);
+    }
+}

@@ -2,12 +2,11 @@
 
 use std::{cell::OnceCell, ops::Range, sync::Arc, time::Duration};
 
-use super::{MARKED_FOR, Place, Shared};
+use super::{MARKED_FOR, Place, Shared, route::Source};
 use crate::{
     budget::Need,
     clock,
     object::{ChunkSize, ObjectKey, ObjectMeta, Request},
-    peer::PeerKey,
     store::{Tombstones, Zone},
 };
 
@@ -15,7 +14,7 @@ use crate::{
 /// still is: if it was merely slow, skipping it would cost a fetch from the origin.
 const GIVEN_UP_AFTER: Duration = Duration::from_millis(350);
 
-pub type Peers = smallvec::SmallVec<[PeerKey; 4]>;
+pub type Peers = smallvec::SmallVec<[Source; 4]>;
 
 pub trait World {
     fn now_ms(&self) -> u64;
@@ -25,6 +24,7 @@ pub trait World {
     fn read_ahead(&self) -> u64;
 
     /// The members that fill the object before this node's own turn comes, in order, without the silent ones.
+    /// Traffic between failure domains is billed, so an owner in this one comes first, for what it stores.
     fn owners_ahead(&self) -> Peers;
 
     /// The other members that may have the object, nearest on the ring first.
@@ -91,7 +91,12 @@ impl World for NodeWorld {
     }
 
     fn owners_ahead(&self) -> Peers {
-        let find = || self.shared.parts.membership.owners_ahead(&self.placement).iter().map(|link| link.peer).collect();
+        let (membership, placement) = (&self.shared.parts.membership, &self.placement);
+        let find = || {
+            let ahead = membership.owners_ahead(placement);
+            let nearby = ahead.first().and_then(|_| membership.owner_nearby(placement)).map(Source::Holder);
+            nearby.into_iter().chain(ahead.iter().map(|link| Source::Owner(link.peer))).collect()
+        };
         self.owners_ahead.get_or_init(find).clone()
     }
 
@@ -100,7 +105,7 @@ impl World for NodeWorld {
         let links = view.holders(&self.placement).filter_map(|peer| peer.open_link());
         links
             .filter(|link| link.silent_for().is_none_or(|silence| silence < GIVEN_UP_AFTER))
-            .map(|link| link.peer)
+            .map(|link| Source::Holder(link.peer))
             .collect()
     }
 

@@ -30,7 +30,7 @@ pub struct Hello {
     pub roster: [u8; 8],
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Profile {
     pub name: String,
     /// Where to dial it, if not where its packets come from.
@@ -42,8 +42,32 @@ pub struct Profile {
     pub leaving: bool,
     /// Whether all that it stores is on its owners, or has only just been sent. Version 1 never says so.
     pub is_settled: bool,
+    /// Whether it has yet to meet its peers, and so may not know them all. Version 1 never says so.
+    pub is_joining: bool,
+    pub domain: Domain,
     pub sites: Vec<SiteProfile>,
     pub card: Card,
+}
+
+/// What a node may be lost together with.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Domain {
+    /// It speaks version 1, and places objects without regard to domains.
+    #[default]
+    Unaware,
+    /// It has no `failure_domain`, and so shares one with nobody.
+    Own,
+    Named(String),
+}
+
+impl Domain {
+    pub fn name(&self) -> Option<&str> {
+        if let Self::Named(name) = self { Some(name) } else { None }
+    }
+
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        self.name().is_some() && self == other
+    }
 }
 
 /// What frontends may know of a node.
@@ -215,4 +239,6 @@ pub enum Delete {
     Superseded { key: ObjectKey, version: Version },
     /// Version 2 only. A playlist names segments under these folders, so what was missing there may now exist.
     Listed { playlist: ObjectKey, folders: Vec<String> },
+    /// Version 2 only. The members of this name or key that do not answer are gone for good.
+    Member(String),
 }

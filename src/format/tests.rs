@@ -59,6 +59,9 @@ fn everything_new_in_version_2_has_its_golden_frame() {
     let clock = ClockReading { now_ms: 1_700_000_005_000, least_offset_ms: Some(-3) };
     let Message::Ping(mut settled) = samples().swap_remove(0).1 else { unreachable!() };
     Arc::make_mut(&mut settled.profile).is_settled = true;
+    let Message::Ping(mut joining) = samples().swap_remove(0).1 else { unreachable!() };
+    let profile = Arc::make_mut(&mut joining.profile);
+    (profile.is_joining, profile.domain) = (true, Domain::Named("eu-west-1a".into()));
     let small = |bytes| {
         let meta = sent(ObjectMeta { length: Some(4), ..meta() });
         SmallCopy { meta, checksum: Checksum([0xd1; 32]), bytes }
@@ -66,6 +69,8 @@ fn everything_new_in_version_2_has_its_golden_frame() {
     let busy = Failure { retry_after: Some(7), ..Failure::new(FailureKind::Status(429), "why") };
     let samples = [
         ("ping-settled", Message::Ping(settled), None),
+        ("ping-joining-domain", Message::Ping(joining), None),
+        ("delete-member", Message::Delete(Delete::Member("node-a".into())), None),
         ("put-batch", Message::Put(Put::Batch(vec![small(Some("tile".into())), small(None)])), None),
         ("delete-unknown-purge", purges([Target::Object(key("/clip.mp4")), unknown()]), None),
         ("ping-clock", samples().swap_remove(0).1, Some(clock)),

@@ -10,7 +10,7 @@ use super::{
     IndexRecord, IndexedFile, SegmentRecord, SlotKind,
     codec::{DecodeError, Layout, enums, structs},
     extension::{Extensible, Found, Giving, Taking, Trailer, is_required},
-    message::{ClockReading, Profile, SiteProfile},
+    message::{ClockReading, Domain, Profile, SiteProfile},
 };
 use crate::object::{Checksum, Failure, ObjectMeta, Purge, PurgeVector, Target};
 
@@ -47,6 +47,8 @@ const RETRY_AFTER: u32 = 2;
 
 /// Of a profile.
 const SETTLED: u32 = 2;
+const DOMAIN: u32 = 4;
+const JOINING: u32 = 6;
 
 /// An unknown purge that is larger is passed on as a purge of its space, so that it always fits a frame.
 const MAX_UNKNOWN_BYTES: usize = 64 << 10;
@@ -100,10 +102,19 @@ impl Extensible for Profile {
         if self.is_settled {
             to.value(SETTLED, &true);
         }
+        if self.domain != Domain::Unaware {
+            to.value(DOMAIN, &self.domain.name());
+        }
+        if self.is_joining {
+            to.value(JOINING, &true);
+        }
     }
 
     fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
         self.is_settled = from.value(SETTLED)?.unwrap_or(false);
+        self.is_joining = from.value(JOINING)?.unwrap_or(false);
+        let known = |name: Option<&str>| name.map_or(Domain::Own, |name| Domain::Named(name.into()));
+        self.domain = from.value(DOMAIN)?.map_or(Domain::Unaware, known);
         Ok(())
     }
 }

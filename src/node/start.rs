@@ -185,16 +185,19 @@ impl Bound {
             store: store.clone(),
             tracer,
         };
-        let (ordered, done, delay) = (stopping.clone(), stopped.clone().drop_guard(), settings.node.drain_delay.0);
+        let (ordered, done) = (stopping.clone(), stopped.clone().drop_guard());
+        let (delay, timeout) = (settings.node.drain_delay.0, settings.node.drain_timeout.0);
         tokio::spawn(async move {
             let _done = done;
             ordered.cancelled().await;
-            drain.run(delay).await;
+            drain.run(delay, timeout).await;
         });
 
         let (http_addresses, admin_address, catch_up) =
             (public.addresses(), admin.local_addr()?, membership.catch_up());
+        let reload_failure = Arc::default();
         let parts = AdminParts {
+            reload_failure: Arc::clone(&reload_failure),
             lookups,
             sites: sites.clone(),
             store: store.clone(),
@@ -221,6 +224,7 @@ impl Bound {
             store,
             data_dir,
             certificates,
+            reload_failure,
             http_addresses,
             admin_address,
             peer_address,

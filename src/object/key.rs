@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use crate::text::decimal;
+use crate::{text::decimal, text::path_of};
 
 const DIGEST_LEN: usize = 16;
 
@@ -88,6 +88,15 @@ impl ObjectKey {
 
     pub fn name(&self) -> Name<'_> {
         self.parts().1
+    }
+
+    /// For an operator. The query is left out, since it often holds a token.
+    pub fn shown(&self) -> String {
+        match self.name() {
+            Name::Path(target) => format!("{:.200}", path_of(target)),
+            Name::Id(id) => id.to_string(),
+            Name::Tile { level, row, column } => format!("{level}/{column}/{row}"),
+        }
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -174,7 +183,7 @@ pub enum Naming {
 impl Naming {
     /// The key for a path and query, or `None` if they name no object of this kind.
     pub fn key(self, space: &str, target: &str) -> Option<ObjectKey> {
-        let path = || target.split('?').next().unwrap_or(target);
+        let path = || path_of(target);
         let name = match self {
             Self::Path { .. } if !target.starts_with('/') => return None,
             Self::Path { keep_query: true } => Name::Path(target),

@@ -293,9 +293,7 @@ impl Cursor {
 
     async fn load(&mut self, chunk: &Arc<Chunk>) {
         let Some((content, tier)) = self.zone().read(&self.meta, chunk).await else { return self.follower.unpin() };
-        if self.is_viewer() {
-            chunk.touch(clock::unix_micros());
-        }
+        chunk.touch(clock::unix_micros());
         let size = self.zone().chunk_size();
         let start = size.start(chunk.index);
         if chunk.size() < size.bytes() {
@@ -357,7 +355,7 @@ impl Cursor {
                         }
                         return Ok(None);
                     }
-                    Err(failure) => return self.follower.lose(direct.owner, failure).map(|()| None),
+                    Err(failure) => return self.follower.lose(direct, failure).map(|()| None),
                 }
             },
             Feed::Undecided | Feed::Stored { .. } => Ok(None),

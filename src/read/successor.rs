@@ -9,8 +9,11 @@ use futures_util::future::BoxFuture;
 use super::{Cursor, Delivery};
 use crate::{
     fill::Follower,
-    object::{Checksum, ObjectMeta, Want},
+    object::{Checksum, Failure, FailureKind, ObjectMeta, Want},
 };
+
+/// The next version may have been begun before the origin was found to rename them all, and so be lost in turn.
+const ATTEMPTS: usize = 3;
 
 /// Whole chunks that follow each other, and the sum of their checksums. Each checksum depends on its chunk's place.
 #[derive(Clone, PartialEq, Eq)]
@@ -41,29 +44,46 @@ impl Trail {
         lost: &'a ObjectMeta,
         remaining: Range<u64>,
     ) -> BoxFuture<'a, Option<Cursor>> {
-        Box::pin(self.compare(follower, lost, remaining))
+        Box::pin(async move {
+            for _ in 0..ATTEMPTS {
+                match self.compare(follower, lost, remaining.clone()).await {
+                    Err(failure) if failure.kind == FailureKind::Changed => {}
+                    compared => return compared.ok().flatten(),
+                }
+            }
+            None
+        })
     }
 
-    async fn compare(&self, follower: &Follower, lost: &ObjectMeta, remaining: Range<u64>) -> Option<Cursor> {
+    async fn compare(
+        &self,
+        follower: &Follower,
+        lost: &ObjectMeta,
+        remaining: Range<u64>,
+    ) -> Result<Option<Cursor>, Failure> {
         let size = follower.zone().chunk_size();
-        (size.start(self.chunks.end) == remaining.start).then_some(())?;
-        let mut cursor = super::open(follower.fills(), follower.query(), Want::Whole).await.ok()??;
-        let (meta, again) = (cursor.meta().clone(), size.start(self.chunks.start)..remaining.end);
+        if size.start(self.chunks.end) != remaining.start {
+            return Ok(None);
+        }
+        let Some(cursor) = super::open(follower.fills(), follower.query(), Want::Whole).await? else { return Ok(None) };
+        let (meta, mut cursor) = (cursor.meta().clone(), cursor.bound_to_version());
         let is_alike = meta.status == lost.status && (lost.length.is_none() || meta.length == lost.length);
-        let end = again.end.min(meta.length.unwrap_or(u64::MAX));
-        (is_alike && end >= remaining.start && cursor.can_seek(&(again.start..end))).then_some(())?;
-        cursor = cursor.bound_to_version();
-        cursor.seek(again.start..end).await.ok()?;
+        let again = size.start(self.chunks.start)..remaining.end.min(meta.length.unwrap_or(u64::MAX));
+        if !is_alike || again.end < remaining.start || !cursor.can_seek(&again) {
+            return Ok(None);
+        }
+        cursor.seek(again).await?;
 
         let mut theirs = Self::from(self.chunks.start);
         for index in self.chunks.clone() {
             let mut pieces = Vec::new();
             while cursor.position() < size.start(index + 1) {
                 let max_len = size.start(index + 1) - cursor.position();
-                pieces.push(cursor.next(Delivery { max_len, ..Delivery::COPIED }).await.ok()??);
+                let Some(piece) = cursor.next(Delivery { max_len, ..Delivery::COPIED }).await? else { return Ok(None) };
+                pieces.push(piece);
             }
             theirs.add(index, &Checksum::of(&pieces, size, index, None));
         }
-        (theirs == *self).then_some(cursor)
+        Ok((theirs == *self).then_some(cursor))
     }
 }

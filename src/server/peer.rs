@@ -9,11 +9,11 @@ use tokio::{
 };
 
 use crate::{
-    cluster::{Membership, Purger, Relay, Replicator, holdings},
+    cluster::{ForgetError, Membership, Purger, Relay, Replicator, holdings},
     fill::{Fills, Permission, Query},
     object::{CacheResult, Failure, FailureKind, Name, ObjectKey, ObjectMeta, Request, Want},
     peer::{
-        Endpoint, Exchange, FrameError, Link, PeerError, Priority, Role,
+        Endpoint, Exchange, FrameError, Link, PeerError, Priority, Protocol, Role,
         wire::{Delete, Get, Message, Mode, ObjectGet, Pong, Put, SentMeta, VersionRule},
     },
     read::{Cursor, Delivery, Lookup, Lookups, Reader},
@@ -161,6 +161,11 @@ impl PeerServer {
                 self.store.tombstones().listings.note_change(&playlist, &folders);
                 Message::Pong(Pong::Done)
             }
+            Message::Delete(Delete::Member(name)) => Message::Pong(match self.membership.forget(&name) {
+                Ok(()) => Pong::Done,
+                Err(ForgetError::Unknown(_)) => Pong::Miss,
+                Err(answers) => Pong::Failed(Failure::new(FailureKind::Status(409), answers.to_string())),
+            }),
             Message::Delete(Delete::Purges { after, purges }) => {
                 Message::Pong(match self.purger.accept(after, purges).await {
                     Ok(seen) => Pong::Seen(seen),
@@ -184,9 +189,12 @@ impl PeerServer {
         let mut span =
             self.tracer.as_ref().and_then(|tracer| tracer.step("answer peer", SpanKind::Server, &mut get.request));
         let role = exchange.link.role;
+        // Version 1 cannot be told that metadata answers only a HEAD, and would take the object to be empty.
+        let protocol = exchange.link.version();
+        let misleads = |meta: &ObjectMeta| protocol == Protocol::V1 && meta.is_from_head && meta.length == Some(0);
         let (meta, mut cursor) = match while_working(exchange, FIRST_SIGN_OF_LIFE, self.open(get, role)).await? {
-            Ok(Some(positioned)) => positioned,
-            Ok(None) => return exchange.pong(Pong::Pass).await,
+            Ok(Some((meta, cursor))) if !misleads(&meta) => (meta, cursor),
+            Ok(_) => return exchange.pong(Pong::Pass).await,
             Err(failure) => {
                 span.iter_mut().filter(|_| failure.kind != FailureKind::NotCached).for_each(|span| span.fail(&failure));
                 return exchange.pong(failed(failure)).await;

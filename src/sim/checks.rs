@@ -1,18 +1,18 @@
 //! The invariants that can be checked only once the cluster is quiet.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     client::key,
     machine::{Machine, Node},
-    origin::{EDITION, Origin, Quirk, SERIAL},
+    origin::{EDITION, Object, Origin, Quirk, SERIAL},
     scenario::{Fault, Scenario},
     trace::Trace,
 };
-use crate::{cluster::State, object::ObjectMeta};
+use crate::{cluster::State, object::ObjectMeta, peer::Protocol};
 
-/// What is still under way, held or missing.
-pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
+/// What is still under way, held or missing. A purge that was widened for version 1 drops copies on some owners only.
+pub fn unsettled(scenario: &Scenario, machines: &[Machine], has_widened_purge: bool) -> Option<String> {
     nodes(machines).find_map(|(machine, node @ Node { name, core, backend, budget, .. })| {
         let view = core.membership.view();
         let is_well = |peer: &&crate::cluster::Peer| {
@@ -20,6 +20,7 @@ pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
         };
         let busy = [
             (view.peers.iter().filter(is_well).count() < machines.len(), "does not find every member well"),
+            (view.peers.len() > machines.len(), "lists a member that is gone"),
             (backend.zone().is_failing(), "takes its disk to be failing"),
             (core.fills.count_in("sim") > 0, "is fetching"),
             (budget.used() > backend.zone().memory_tier_bytes(), "has memory reserved"),
@@ -29,33 +30,73 @@ pub fn unsettled(scenario: &Scenario, machines: &[Machine]) -> Option<String> {
             (core.replicator.is_reseeding(), "is reseeding"),
         ];
         busy.into_iter().find(|(is_so, _)| *is_so).map(|(_, what)| format!("{name} still {what}")).or_else(|| {
-            // A full zone drops what it is given, and a fill that outlasts `purge_retention` is not stored.
-            // In version 1 nothing shows that a sender's clock is slow, so its copies may look outdated.
-            let keeps_all = !(scenario.has_small_zones
-                || scenario.compacts_purges && scenario.has(Fault::Purge)
-                || scenario.has_old_members && scenario.has_skewed_clocks);
-            (0..scenario.objects.len())
-                .filter(|_| keeps_all)
-                .find_map(|object| missing_copy((machine, node), object, machines))
+            let mut objects = (0..scenario.objects.len()).filter(|_| scenario.keeps_all() && !has_widened_purge);
+            objects.find_map(|object| missing_copy((machine, node), object, machines))
         })
     })
 }
 
-pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, trace: &Trace) {
-    if scenario.faults.is_empty() && !scenario.has_small_zones && !scenario.has_little_memory {
-        let origin = origin.0.lock();
+/// Every node names the same owners, and they lie in as many failure domains as they can.
+pub fn owners_are_spread(scenario: &Scenario, machines: &[Machine], trace: &Trace) {
+    let domain = |machine: &Machine| machine.failure_domain().ok_or(machine.key);
+    let domains = machines.iter().map(domain).collect::<BTreeSet<_>>().len();
+    let is_held_off = machines.iter().any(|machine| machine.protocol == Protocol::V1);
+    for object in 0..scenario.objects.len() {
+        let owners_on =
+            |(_, node): (_, &Node)| node.core.membership.view().owners(&key(object)).map(|owner| owner.key).collect();
+        let named: BTreeSet<Vec<_>> = nodes(machines).map(owners_on).collect();
+        trace.require(named.len() == 1, format_args!("the nodes disagree on the owners of /{object}"));
+        let owners = machines.iter().filter(|machine| named.iter().any(|owners| owners.contains(&machine.key)));
+        let spread = owners.map(domain).collect::<BTreeSet<_>>().len();
+        let is_spread = is_held_off || spread == domains.min(scenario.replicas);
+        trace.require(is_spread, format_args!("/{object} has owners in {spread} of {domains} domains"));
+    }
+}
+
+/// The stored chunks that no change of members may lose, as their objects, versions and indexes. They are those
+/// of objects that last, and that nothing purges, changes or evicts.
+pub fn lasting_chunks(scenario: &Scenario, origin: &Origin, machines: &[Machine]) -> BTreeSet<(usize, [u8; 16], u32)> {
+    let is_upset = [Fault::Purge, Fault::Change, Fault::Damage].into_iter().any(|fault| scenario.has(fault));
+    let objects = origin.0.lock().objects.clone();
+    let lasting = objects
+        .iter()
+        .enumerate()
+        .filter(|(_, object)| object.is_resumable() && object.cache_control == "max-age=3600");
+    let mut found = BTreeSet::new();
+    for (object, _) in lasting.filter(|_| scenario.keeps_all() && !scenario.has_little_memory && !is_upset) {
+        for (_, node) in nodes(machines) {
+            for (meta, chunks) in
+                node.process.enter(|| node.backend.zone().open_now(&key(object)).variants(&key(object)))
+            {
+                let owned = chunks.iter().filter(|chunk| !chunk.is_copy() && meta.version.resumable);
+                found.extend(owned.map(|chunk| (object, meta.version.id, chunk.index)));
+            }
+        }
+    }
+    found
+}
+
+/// The objects of which some bytes have left the origin, but not all before them.
+pub fn with_gaps(origin: &Origin) -> Vec<usize> {
+    let has_gap = |sent: &[u8]| sent.windows(2).any(|pair| pair[0] == 0 && pair[1] > 0);
+    origin.0.lock().sent.iter().enumerate().filter(|(_, sent)| has_gap(sent)).map(|(number, _)| number).collect()
+}
+
+pub fn each_byte_left_once(scenario: &Scenario, origin: &Origin, excused: &[usize], trace: &Trace) {
+    let origin = origin.0.lock();
+    let keeps_ranges = |object: &Object| object.quirk.is_none_or(Quirk::keeps_ranges);
+    // Two objects that break their ranges have all of that origin's fetched whole.
+    let is_asked_for_ranges = origin.objects.iter().filter(|object| !keeps_ranges(object)).count() < 2;
+    if !scenario.faults.is_empty() || scenario.has_small_zones || scenario.has_little_memory || !is_asked_for_ranges {
+        return;
+    }
+    for (number, object) in origin.objects.iter().enumerate().filter(|(number, _)| !excused.contains(number)) {
         // Without ranges or a length, a part that nobody waits for any longer must be sent again.
         // An object of one byte is all that a probe asks for, and a probe keeps nothing.
-        for (number, object) in
-            origin.objects.iter().enumerate().filter(|(_, object)| object.cache_control == "max-age=3600")
-        {
-            let has_ranges = object.has_ranges && object.quirk.is_none_or(Quirk::keeps_ranges);
-            let repeated = origin.sent[number]
-                .iter()
-                .position(|&times| times > 1)
-                .filter(|_| has_ranges && !object.varies && object.editions != [1]);
-            trace.require(repeated.is_none(), format_args!("byte {repeated:?} of /{number} left the origin twice"));
-        }
+        let lasts = object.cache_control == "max-age=3600" && !object.varies;
+        let is_due_once = lasts && object.has_ranges && keeps_ranges(object) && object.editions != [1];
+        let repeated = origin.sent[number].iter().position(|&times| times > 1).filter(|_| is_due_once);
+        trace.require(repeated.is_none(), format_args!("byte {repeated:?} of /{number} left the origin twice"));
     }
 }
 

@@ -107,7 +107,8 @@ impl Client {
             )
         };
         loop {
-            let Some(mut cursor) = self.node.core.reader.open(&query, want).await? else { return Ok(None) };
+            let opening = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
+            let Some(mut cursor) = self.node.core.reader.open(&query, opening).await? else { return Ok(None) };
             let meta = opened.insert(cursor.meta().clone()).clone();
             if meta.status != 200 {
                 return Err(Failure::new(FailureKind::Status(meta.status), "the origin's own error page"));

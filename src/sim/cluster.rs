@@ -1,5 +1,7 @@
 //! Runs one scenario: clients and faults at random, then a healing, then the checks that need quiet.
 
+mod finale;
+
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use fastrand::Rng;
@@ -36,6 +38,7 @@ pub struct Cluster {
     promises: Arc<Mutex<Promises>>,
     /// Clients, purges and drains, each with its node.
     work: Vec<(Arc<Node>, JoinHandle<()>)>,
+    has_widened_purge: bool,
     trace: Trace,
     rng: Rng,
 }
@@ -53,6 +56,7 @@ impl Cluster {
             origin,
             promises,
             work: Vec::new(),
+            has_widened_purge: false,
             trace,
             rng,
         };
@@ -69,8 +73,12 @@ impl Cluster {
         }
         cluster.heal();
         cluster.settle().await;
+        checks::owners_are_spread(&scenario, &cluster.machines, &cluster.trace);
+        checks::each_byte_left_once(&scenario, &cluster.origin, &[], &cluster.trace);
+        if let Some(finale) = scenario.finale {
+            cluster.end_with(finale).await;
+        }
         checks::describe_stores(&cluster.machines, &cluster.trace);
-        checks::each_byte_left_once(&scenario, &cluster.origin, &cluster.trace);
     }
 
     fn join(&mut self) {
@@ -78,7 +86,8 @@ impl Cluster {
         let address = |number: usize| SocketAddr::from(([10, 0, 0, number as u8 + 1], 3336));
         let mut settings = scenario.settings(format!("n{number}"), f64::from(self.rng.u8(1..4)) / 64.0);
         let peers = (0..scenario.nodes).map(|peer| HostPort(address(peer).to_string()));
-        settings.cluster.get_or_insert_default().peers = peers.collect();
+        let cluster = settings.cluster.get_or_insert_default();
+        (cluster.peers, cluster.failure_domain) = (peers.collect(), scenario::domain(scenario.domains, &mut self.rng));
         let disk = Disk::default();
         disk.0.lock().is_cold = self.rng.bool();
         let mut machine = Machine {
@@ -140,8 +149,7 @@ impl Cluster {
             (Fault::Drain, Some(_)) if machine.is_draining => self.crash(at),
             (Fault::Drain, Some(node)) => {
                 self.machines[at].is_draining = true;
-                let membership = node.core.membership.clone();
-                self.work.push((node.clone(), node.spawn(async move { membership.leave().await })));
+                self.work.push((node.clone(), node.drain()));
             }
             (Fault::Freeze, Some(node)) if is_on && self.scenario.has(Fault::Change) => self.overtake_a_reply(node),
             (Fault::Freeze, Some(node)) => {
@@ -184,6 +192,7 @@ impl Cluster {
             1 => Target::Prefix(client::key(object)),
             _ => Target::Tag { space: client::key(object).space().into(), tag: format!("object-{object}") },
         };
+        self.has_widened_purge |= self.scenario.has_old_members && matches!(target, Target::Tag { .. });
         let purging = node.spawn(async move {
             let report = purger.purge(vec![target]).await.unwrap_or_default();
             trace.note(format_args!("purge of /{object} up to reply {serial}: {report:?}"));
@@ -222,7 +231,7 @@ impl Cluster {
             let running = self.work.iter().position(|(node, task)| !node.process.is_dead() && !task.is_finished());
             unsettled = running
                 .map(|id| format!("client {id} never ended"))
-                .or_else(|| checks::unsettled(&self.scenario, &self.machines));
+                .or_else(|| checks::unsettled(&self.scenario, &self.machines, self.has_widened_purge));
             (waited, quiet_looks) = (waited + GLANCE, if unsettled.is_none() { quiet_looks + 1 } else { 0 });
         }
         self.trace.require(unsettled.is_none(), format_args!("{}", unsettled.unwrap_or_default()));

@@ -1,9 +1,9 @@
 //! One machine of a simulated cluster: a disk and an address that last, and a node that comes and goes.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::Instant};
 
 use super::{
     net,
@@ -22,6 +22,8 @@ use crate::{
     task,
     telemetry::Metrics,
 };
+
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Machine {
     pub settings: Settings,
@@ -75,6 +77,10 @@ impl Machine {
         self.node = Some(Arc::new(process.enter(|| self.boot(process.clone(), network, origin))));
     }
 
+    pub fn failure_domain(&self) -> Option<String> {
+        self.settings.cluster.as_ref()?.failure_domain.clone()
+    }
+
     pub fn crash(&mut self, network: &net::Network) {
         let Some(node) = self.node.take() else { return };
         self.is_draining = false;
@@ -118,6 +124,16 @@ impl Machine {
 }
 
 impl Node {
+    /// What a graceful stop does before the process ends.
+    pub fn drain(&self) -> tokio::task::JoinHandle<()> {
+        let (membership, replicator) = (self.core.membership.clone(), self.core.replicator.clone());
+        self.spawn(async move {
+            membership.leave().await;
+            replicator.hand_over(Instant::now() + DRAIN_TIMEOUT).await;
+            replicator.finish().await;
+        })
+    }
+
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> tokio::task::JoinHandle<()> {
         self.process.enter(|| task::spawn(work))
     }

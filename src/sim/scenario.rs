@@ -28,6 +28,19 @@ pub enum Fault {
     BadOrigin,
 }
 
+/// What is done to the cluster at the end, once it is quiet. None of it may lose a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finale {
+    /// Any of the nodes but one are stopped, at about the same time.
+    ScaleDown,
+    /// All the nodes of one failure domain crash.
+    LoseDomain,
+    /// Each node in turn is stopped, and started in another failure domain.
+    Regroup,
+    /// A node is stopped, and returns under its name with a new key and an empty disk.
+    ReplaceVolume,
+}
+
 #[derive(Debug)]
 pub struct Scenario {
     pub nodes: usize,
@@ -44,6 +57,9 @@ pub struct Scenario {
     /// Whether some members speak only version 1 of the protocol.
     pub has_old_members: bool,
     pub compacts_purges: bool,
+    /// How many failure domains the nodes are drawn from at first.
+    pub domains: u8,
+    pub finale: Option<Finale>,
 }
 
 static BASE: LazyLock<Settings> = LazyLock::new(|| {
@@ -61,6 +77,7 @@ impl Scenario {
         let all = [Delay, Loss, Partition, Crash, Freeze, SlowDisk, FullDisk, Damage, Join, Drain, BadOrigin];
         let mut faults: Vec<_> = all.into_iter().filter(|_| sometimes(4)).collect();
         faults.extend([Purge, Change].into_iter().filter(|_| sometimes(2)));
+        let finales = [Finale::ScaleDown, Finale::LoseDomain, Finale::Regroup, Finale::ReplaceVolume];
         Self {
             has_small_zones: sometimes(5),
             has_little_memory: sometimes(8),
@@ -74,12 +91,22 @@ impl Scenario {
             read_ahead: CHUNK << rng.u8(..5),
             origin_slots: [2, 256][rng.usize(..2)],
             origin_delay_ms: [2, 20, 200][rng.usize(..3)],
+            domains: [0, 0, 2, 3][rng.usize(..4)],
+            finale: rng.choice(finales).filter(|_| is_calm || rng.bool()),
             faults,
         }
     }
 
     pub fn has(&self, fault: Fault) -> bool {
         self.faults.contains(&fault)
+    }
+
+    /// A full zone drops what it is given, and a fill that outlasts `purge_retention` is not stored.
+    /// In version 1 nothing shows that a sender's clock is slow, so its copies may look outdated.
+    pub fn keeps_all(&self) -> bool {
+        !(self.has_small_zones
+            || self.compacts_purges && self.has(Fault::Purge)
+            || self.has_old_members && self.has_skewed_clocks)
     }
 
     pub fn settings(&self, name: String, weight: f64) -> Settings {
@@ -112,6 +139,11 @@ fn object(rng: &mut Rng, is_lasting: bool) -> Object {
         cache_control: lifetimes[if is_lasting { 0 } else { rng.usize(..lifetimes.len()) }],
         editions: vec![length(rng)],
     }
+}
+
+/// One in eight is left without.
+pub fn domain(count: u8, rng: &mut Rng) -> Option<String> {
+    (count > 0 && rng.u8(..8) > 0).then(|| format!("d{}", rng.u8(..count)))
 }
 
 pub fn length(rng: &mut Rng) -> u64 {

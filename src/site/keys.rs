@@ -4,7 +4,7 @@ use super::{Kind, Site};
 use crate::{
     config::TileFormat,
     object::{Name, ObjectKey, Target},
-    text::as_browsers_spell,
+    text::{as_browsers_spell, path_of},
 };
 
 impl Site {
@@ -19,7 +19,7 @@ impl Site {
         let (Kind::Tiles(layer), Name::Tile { level, row, column }) = (&self.kind, key.name()) else {
             return Some(key);
         };
-        let path = target.split('?').next()?;
+        let path = path_of(target);
         let (route, file) = (path.rsplitn(4, '/').nth(3).unwrap_or(""), path.rsplit('/').next()?);
         let is_possible = |format| layer.is_archive() || format == layer.format;
         if file

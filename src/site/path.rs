@@ -2,6 +2,8 @@
 
 use percent_encoding::percent_decode;
 
+use crate::text::path_of;
+
 /// Whether every origin takes the path as it stands.
 pub fn is_plain(path: &str) -> bool {
     let bytes = path.as_bytes();
@@ -19,6 +21,6 @@ pub fn loosened(path: &str) -> String {
 
 /// Whether an origin could read a segment of the path as `..`, however it is spelt.
 pub fn climbs(target: &str) -> bool {
-    let path = target.split('?').next().unwrap_or(target);
+    let path = path_of(target);
     !is_plain(path) && loosened(path).split('/').any(|segment| segment == "..")
 }

@@ -82,7 +82,7 @@ impl Listings {
 }
 
 fn path_of(key: &ObjectKey) -> &str {
-    if let Name::Path(target) = key.name() { target.split('?').next().unwrap_or(target) } else { "" }
+    if let Name::Path(target) = key.name() { crate::text::path_of(target) } else { "" }
 }
 
 fn folders_of(key: &ObjectKey) -> impl Iterator<Item = KeyDigest> {

@@ -34,6 +34,13 @@ pub struct Walk {
     /// `None` before the open objects, which may have yet to be written.
     next: Option<SlotId>,
     stride_began: Instant,
+    rests: bool,
+}
+
+impl Walk {
+    pub fn without_rests(self) -> Self {
+        Self { rests: false, ..self }
+    }
 }
 
 impl Iterator for Walk {
@@ -60,7 +67,7 @@ impl Iterator for Walk {
             self.next = Some(SlotId::MAX);
             return Some(Err(io::Error::other("the node is stopping")));
         }
-        if first > 0 {
+        if first > 0 && self.rests {
             thread::sleep(self.stride_began.elapsed());
         }
         (self.next, self.stride_began) = (Some(first.saturating_add(STRIDE)), Instant::now());
@@ -70,7 +77,7 @@ impl Iterator for Walk {
 
 impl Zone {
     pub fn walk(self: &Arc<Self>) -> Walk {
-        Walk { zone: self.clone(), next: None, stride_began: Instant::now() }
+        Walk { zone: self.clone(), next: None, stride_began: Instant::now(), rests: true }
     }
 
     /// The living metadata of a key space, each once. Blocks.

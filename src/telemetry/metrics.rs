@@ -15,13 +15,13 @@ const FIRST_BYTE_BUCKETS: [f64; 12] = [0.000_25, 0.001, 0.0025, 0.01, 0.025, 0.0
 const SAMPLED: [(&str, &[&str], &str); 18] = [
     ("build_info", &["version"], "Always 1."),
     ("ready", &[], "1 while /readyz answers 200."),
-    ("problems", &[], "Disagreements and refusals between members, and access services that fail."),
+    ("problems", &[], "Disagreements and refusals between members, access services that fail, and a failed reload."),
     ("memory_used_bytes", &[], "Bytes of the memory budget in use."),
     ("memory_tier_bytes", &[], "The part of them that keeps metadata and small objects at hand."),
     ("memory_limit_bytes", &[], "The memory budget."),
     ("client_connections", &[], "Open client connections."),
     ("members", &["state"], "Members, this node included."),
-    ("peer_up", &["peer"], "1 while the member is alive."),
+    ("peer_up", &["peer"], "1 while the member is alive. One that is leaving on purpose has no series."),
     ("peer_ring_share", &["peer"], "The part of the ring for which the member is first."),
     ("peer_round_trip_seconds", &["peer"], "QUIC's estimate."),
     ("peer_packet_bytes", &["peer"], "The UDP payload that all connections to the member have probed up to."),
@@ -67,7 +67,8 @@ pub struct Metrics {
     verifications: [IntCounter; 2],
     cleanup_rounds: [IntCounter; 2],
     pub cleaned_objects: IntCounter,
-    pub peer_bytes_received: IntCounter,
+    peer_bytes_received: IntCounter,
+    cross_domain_bytes_received: IntCounter,
     pub peer_bytes_sent: IntCounter,
     pub hedges: IntCounter,
     pub refused_peers: IntCounter,
@@ -85,6 +86,16 @@ pub struct Metrics {
     evictions: IntCounterVec,
     skipped_writes: IntCounterVec,
     damaged_chunks: IntCounterVec,
+}
+
+/// Counts the object bytes that come from one peer.
+#[derive(Clone)]
+pub struct Inflow(IntCounter, Option<IntCounter>);
+
+impl Inflow {
+    pub fn add(&self, bytes: usize) {
+        self.1.iter().chain([&self.0]).for_each(|counter| counter.inc_by(bytes as u64));
+    }
 }
 
 #[derive(Clone)]
@@ -129,7 +140,10 @@ impl Default for Metrics {
             replies: CacheResult::ALL.map(|result| replies.with_label_values(&[result.name()])),
             client_bytes: Tier::ALL.map(|tier| client_bytes.with_label_values(&[tier.name()])),
             failed_requests: counter("failed_requests_total", "Requests that this node failed or broke off."),
-            refused_connections: counter("refused_connections_total", "Client connections over a limit."),
+            refused_connections: counter(
+                "refused_connections_total",
+                "Client connections over a limit, or with a bad PROXY header.",
+            ),
             signature_checks: counter(
                 "signature_checks_total",
                 "Signatures of JWTs and CloudFront links that were verified.",
@@ -138,6 +152,10 @@ impl Default for Metrics {
             origin_requests: counter("origin_requests_total", "Requests sent to origins, probes aside."),
             origin_bytes: counter("origin_bytes_total", "Body bytes received from origins."),
             peer_bytes_received: counter("peer_received_bytes_total", "Object bytes received from peers."),
+            cross_domain_bytes_received: counter(
+                "cross_domain_received_bytes_total",
+                "The part of those that came from outside this node's failure domain.",
+            ),
             peer_bytes_sent: counter("peer_sent_bytes_total", "Object bytes sent to peers."),
             hedges: counter("hedges_total", "Times a silent or broken owner was passed over."),
             refused_peers: counter("refused_peers_total", "Peers refused for their certificate or key."),
@@ -184,6 +202,10 @@ impl Metrics {
 
     pub fn cleanup_rounds(&self, done: bool) -> &IntCounter {
         &self.cleanup_rounds[usize::from(done)]
+    }
+
+    pub fn inflow(&self, crosses_domains: bool) -> Inflow {
+        Inflow(self.peer_bytes_received.clone(), crosses_domains.then(|| self.cross_domain_bytes_received.clone()))
     }
 
     pub fn zone(&self, name: &str) -> ZoneMetrics {

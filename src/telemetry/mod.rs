@@ -8,5 +8,5 @@ mod post;
 mod sink;
 mod trace;
 
-pub use metrics::{Metrics, Sampled, ZoneMetrics};
+pub use metrics::{Inflow, Metrics, Sampled, ZoneMetrics};
 pub use trace::{Span, SpanKind, Tracer};

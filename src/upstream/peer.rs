@@ -3,7 +3,6 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
-use prometheus::IntCounter;
 
 use super::{Answer, Body, Known, Reply, Upstream, UpstreamRequest};
 use crate::{
@@ -14,6 +13,7 @@ use crate::{
         wire::{Mode, ObjectGet, VersionRule},
     },
     store::Zone,
+    telemetry::Inflow,
 };
 
 /// When memory is short, a relay asks for this much at a time, so that slow viewers hold next to nothing.
@@ -27,9 +27,11 @@ pub struct PeerUpstream {
     pub hedge_after: Duration,
     /// Whether the reply may end before the bytes that were asked for do.
     pub may_shorten: bool,
+    /// Whether the reply is read at a client's pace.
+    pub is_relay: bool,
     pub keeps: bool,
     pub zone: Arc<Zone>,
-    pub bytes_received: IntCounter,
+    pub inflow: Inflow,
 }
 
 impl Upstream for PeerUpstream {
@@ -69,7 +71,7 @@ impl PeerUpstream {
 
             // QUIC buffers an owner's reply while the client stalls. A holder's is read at once.
             let span = body.span();
-            let buffered = if self.mode == Mode::Fill { (span.end - span.start).min(STREAM_WINDOW.into()) } else { 0 };
+            let buffered = if self.is_relay { (span.end - span.start).min(STREAM_WINDOW.into()) } else { 0 };
             let may_shorten = buffered > SHORT_RELAY && !is_uncacheable && self.can_shorten(&meta);
             let need = if may_shorten { Need::Luxury } else { Need::Now };
             // Asking for an uncacheable reply again would be a second request to the origin.
@@ -114,11 +116,11 @@ impl PeerUpstream {
     }
 
     fn stream(&self, body: Box<PeerBody>, window: Reservation) -> Body {
-        let open = Some((body, window, self.link.clone(), self.bytes_received.clone()));
+        let open = Some((body, window, self.link.clone(), self.inflow.clone()));
         let pieces = stream::try_unfold(open, |open| async move {
             let Some((mut body, window, link, received)) = open else { return Ok(None) };
             let Some(piece) = body.next().await.map_err(|error| failure_of(&link, error))? else { return Ok(None) };
-            received.inc_by(piece.len() as u64);
+            received.add(piece.len());
             // The memory goes back with the last byte, not when the client next reads.
             Ok(Some((piece, (!body.span().is_empty()).then_some((body, window, link, received)))))
         });

@@ -23,29 +23,19 @@ pub fn unique_name() -> String {
 /// A bridge with no route beyond this machine.
 pub struct Network {
     pub name: String,
-    subnet: Ipv4Net,
 }
 
 impl Network {
     pub fn create() -> Self {
-        // Docker finds a free subnet, but lets containers choose addresses only in one that was named.
-        let name = unique_name();
-        docker(&["network", "create", "--internal", &name]);
-        let mut network = Self { name: name.clone(), subnet: Ipv4Net::default() };
-        let subnet = docker(&["network", "inspect", "--format", "{{(index .IPAM.Config 0).Subnet}}", &name]);
-        network.subnet = subnet.parse().unwrap();
-        docker(&["network", "rm", &name]);
-        docker(&["network", "create", "--internal", "--subnet", &subnet, &name]);
+        let network = Self { name: unique_name() };
+        docker(&["network", "create", "--internal", &network.name]);
         network
     }
 
     /// This machine's address on the bridge.
     pub fn gateway(&self) -> Ipv4Addr {
-        self.address(0)
-    }
-
-    pub fn address(&self, n: usize) -> Ipv4Addr {
-        self.subnet.hosts().nth(n).unwrap()
+        let subnet = docker(&["network", "inspect", "--format", "{{(index .IPAM.Config 0).Subnet}}", &self.name]);
+        subnet.parse::<Ipv4Net>().unwrap().hosts().next().unwrap()
     }
 }
 

@@ -4,7 +4,7 @@ use std::{fs, os::unix::fs::PermissionsExt, path::Path, process::Command};
 
 use crate::{
     CHECKOUT,
-    docker::{docker, try_docker, unique_name},
+    docker::{try_docker, unique_name},
     run,
     support::BINARY,
 };
@@ -27,12 +27,8 @@ impl Image {
         let image = Self { name: unique_name() };
         let scratch = tempfile::tempdir().unwrap();
         let root = scratch.path().join("root");
-        let import = |tag: &str| {
-            let archive = scratch.path().join("root.tar");
-            run(Command::new("tar").arg("-cf").arg(&archive).arg(".").current_dir(&root));
-            let (path, label) = ("ENV PATH=/bin:/usr/local/bin", format!("LABEL {}=base", image.name));
-            docker(&["import", "--change", path, "--change", &label, archive.to_str().unwrap(), &image.tag(tag)]);
-        };
+        let label = format!("LABEL {}=base", image.name);
+        let import = |tag: &str| import(&root, &["ENV PATH=/bin:/usr/local/bin", &label], &image.tag(tag));
         // Like the default runtime image, this one has libraries and certificates and no shell.
         copy_libraries_of(BINARY, &root);
         copy("/etc/ssl/certs/ca-certificates.crt", &root);
@@ -54,6 +50,16 @@ impl Image {
         image
     }
 
+    /// An image that only sleeps, as the first container of every pod must.
+    pub fn pause() -> Self {
+        let (image, scratch) = (Self { name: unique_name() }, tempfile::tempdir().unwrap());
+        let root = scratch.path().join("root");
+        copy("/bin/sleep", &root);
+        copy_libraries_of("/bin/sleep", &root);
+        import(&root, &[r#"ENTRYPOINT ["/bin/sleep", "infinity"]"#], &image.name);
+        image
+    }
+
     fn tag(&self, tag: &str) -> String {
         format!("{}:{tag}", self.name)
     }
@@ -66,6 +72,13 @@ impl Drop for Image {
         try_docker(&["image", "prune", "--force", "--filter", &format!("label={}", self.name)]);
         try_docker(&["rmi", &self.tag("builder"), &self.tag("runtime")]);
     }
+}
+
+fn import(root: &Path, changes: &[&str], name: &str) {
+    let archive = root.with_extension("tar");
+    run(Command::new("tar").arg("-cf").arg(&archive).arg(".").current_dir(root));
+    let changes = changes.iter().flat_map(|change| ["--change", change]);
+    run(Command::new("docker").arg("import").args(changes).arg(archive).arg(name));
 }
 
 fn copy_libraries_of(program: &str, root: &Path) {

@@ -1,17 +1,19 @@
-//! What an operator installs: the manifests, the image and the crate. A missing tool fails its test.
+//! What an operator installs: the chart, the manifests, the image and the crate. A missing tool fails its test.
 
 #[path = "../support/build.rs"]
 mod build;
+mod chart;
 mod compose;
 mod directory;
 mod docker;
 mod image;
 mod install;
+mod kubernetes;
 #[path = "../support/load.rs"]
 mod load;
 mod manifests;
-mod pod;
-mod region;
+mod overlay;
+mod release;
 // Each test binary uses a part of the harness.
 #[allow(dead_code, unused_imports)]
 #[path = "../support/mod.rs"]

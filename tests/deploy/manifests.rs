@@ -1,4 +1,4 @@
-//! The Kubernetes manifests, as Kustomize renders them.
+//! The Kubernetes manifests, as Kustomize and Helm render them.
 
 use std::{fs, process::Command, time::Duration};
 
@@ -10,14 +10,42 @@ pub const REGION: &str = "overlays/eu-central";
 
 pub struct Manifests {
     yaml: String,
-    objects: Vec<Value>,
+    pub objects: Vec<Value>,
 }
 
 impl Manifests {
     pub fn render(directory: &str) -> Self {
-        let yaml = run(Command::new("kubectl").args(["kustomize", &format!("{CHECKOUT}/deploy/k8s/{directory}")]));
-        let objects = yaml.split("\n---\n").map(|document| serde_saphyr::from_str(document).unwrap()).collect();
-        Self { yaml, objects }
+        Self::parse(run(Command::new("kubectl").args(["kustomize", &format!("{CHECKOUT}/deploy/k8s/{directory}")])))
+    }
+
+    pub fn parse(yaml: String) -> Self {
+        Self { objects: serde_saphyr::from_multiple(&yaml).unwrap(), yaml }
+    }
+
+    /// The node's settings in effect, as `ringside check` shows them.
+    pub fn settings(&self) -> Value {
+        let scratch = tempfile::tempdir().unwrap();
+        let [config, file] = ["ringside.toml", "file"].map(|name| scratch.path().join(name));
+        fs::write(&config, self.config()).unwrap();
+        fs::write(&file, "what-any-file-may-hold").unwrap();
+        let mut check = Command::new(BINARY);
+        check.args(["check", "--config", "ringside.toml"]).current_dir(&scratch);
+        for variable in list(&self.container()["env"]) {
+            let (name, value) = (text(&variable["name"]), variable["value"].as_str().unwrap_or("from-the-pod"));
+            check.env(name, if name.ends_with("_FILE") { "file" } else { value });
+        }
+        toml::from_str(&run(&mut check).replace(scratch.path().to_str().unwrap(), "")).unwrap()
+    }
+
+    pub fn pass_the_strict_schemas(&self) {
+        let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
+        fs::write(&file, &self.yaml).unwrap();
+        // An object of an unknown kind gets only a warning.
+        let known = self.objects.iter().filter(|object| object["apiVersion"] != "monitoring.coreos.com/v1").count();
+        for version in ["1.31", "1.37"] {
+            let report = run(Command::new("kubernetes-validate").args(["--strict", "-k", version]).arg(file.path()));
+            assert_eq!(report.matches(" passed for ").count(), known, "{report}");
+        }
     }
 
     #[track_caller]
@@ -42,20 +70,11 @@ impl Manifests {
         number(&named(&self.container()["ports"], name)["containerPort"]).try_into().unwrap()
     }
 
-    /// The container's environment in the pod named `pod`.
-    pub fn environment(&self, pod: &str) -> Vec<(String, String)> {
-        let variable = |variable: &Value| {
-            let is_pod_name = variable["valueFrom"]["fieldRef"]["fieldPath"] == "metadata.name";
-            (text(&variable["name"]).into(), if is_pod_name { pod } else { text(&variable["value"]) }.into())
-        };
-        list(&self.container()["env"]).iter().map(variable).collect()
-    }
-
     pub fn memory_limit(&self) -> u64 {
         bytes(&self.container()["resources"]["limits"]["memory"])
     }
 
-    fn config(&self) -> &str {
+    pub fn config(&self) -> &str {
         let name = text(&named(&self.pod()["volumes"], "config")["configMap"]["name"]);
         text(&self.object("ConfigMap", name)["data"]["ringside.toml"])
     }
@@ -94,13 +113,7 @@ fn all() -> Vec<Manifests> {
 #[test]
 fn they_pass_the_strict_schemas_and_hold_no_secret() {
     for manifests in all() {
-        let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
-        fs::write(&file, &manifests.yaml).unwrap();
-        for version in ["1.31", "1.37"] {
-            let report = run(Command::new("kubernetes-validate").args(["--strict", "-k", version]).arg(file.path()));
-            // An object of an unknown kind gets only a warning.
-            assert_eq!(report.matches(" passed for ").count(), manifests.objects.len(), "{report}");
-        }
+        manifests.pass_the_strict_schemas();
         assert!(manifests.objects.iter().all(|object| object["kind"] != "Secret"));
     }
 }
@@ -132,16 +145,8 @@ fn services_and_policies_select_the_pods_and_their_ports() {
 
 #[test]
 fn the_nodes_settings_fit_its_pod() {
-    for manifests in all() {
-        let scratch = tempfile::tempdir().unwrap();
-        let [config, secret] = ["ringside.toml", "secret"].map(|name| scratch.path().join(name));
-        fs::write(&config, manifests.config()).unwrap();
-        fs::write(&secret, "a secret for tests").unwrap();
-        let mut check = Command::new(BINARY);
-        check.args(["check", "--config"]).arg(config).envs(manifests.environment("ringside-0"));
-        check.env("RINGSIDE__ADMIN__SECRET_FILE", &secret).env("RINGSIDE__CLUSTER__SECRET_FILE", &secret);
-        let settings: Value = toml::from_str(&run(&mut check)).unwrap();
-
+    for manifests in all().into_iter().chain([crate::chart::render("{}").unwrap()]) {
+        let settings = manifests.settings();
         let time = |section: &str, key: &str| humantime::parse_duration(text(&settings[section][key])).unwrap();
         let probe = &manifests.container()["readinessProbe"];
         let noticed = Duration::from_secs(number(&probe["periodSeconds"]) * number(&probe["failureThreshold"]));

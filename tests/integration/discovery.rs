@@ -10,11 +10,37 @@ fn a_node_that_finds_nobody_serves_alone_and_joins_by_name_later() {
     let clip = origin.file("/clip", 100);
     let mut cluster = Cluster::new(2, &origin.url(), "cluster.peers = []");
     let by_name = format!("cluster.peers = ['localhost:{}']", cluster[1].peer.port());
-    cluster[0].configure(&by_name).spawn();
+    cluster[0].configure(&by_name).configure("cluster.join_timeout = '5s'").spawn();
     assert_eq!((cluster[0].admin_get("/healthz").status, cluster[0].admin_get("/readyz").status), (200, 503));
     cluster[0].get("/clip").has_body(&clip);
     cluster[1].run();
     cluster.await_whole();
+}
+
+#[test]
+fn a_name_with_no_address_keeps_a_node_unready_until_a_peer_is_met() {
+    let origin = Origin::start();
+    let mut cluster = Cluster::new(3, &origin.url(), "cluster.join_timeout = '1h'");
+    // The resolver refuses a label this long without asking anyone.
+    let names = format!("cluster.peers = ['{}.invalid:3336', 'localhost:{}']", "a".repeat(64), cluster[0].peer.port());
+    cluster[2].configure(&names).spawn();
+    // A request is held for longer than a list of addresses would be waited for.
+    assert_eq!(cluster[2].get("/").status, 404);
+    assert_eq!(cluster[2].admin_get("/readyz").text(), "meeting peers\n");
+
+    let second = cluster[1].peer;
+    cluster[1].join(&[]).run();
+    cluster[0].join(&[second]).run();
+    cluster[2].await_ready();
+    assert_eq!(["a", "b"].map(|name| cluster[2].member(name)["state"].take()), ["alive", "alive"]);
+}
+
+#[test]
+fn the_first_node_of_a_cluster_is_ready_once_its_name_leads_back_to_it() {
+    let origin = Origin::start();
+    let mut cluster = Cluster::new(1, &origin.url(), "cluster.join_timeout = '1h'");
+    let own = format!("cluster.peers = ['localhost:{}']", cluster[0].peer.port());
+    assert!(!cluster[0].configure(&own).run().log().contains("serving without them"));
 }
 
 #[test]

@@ -189,7 +189,12 @@ fn the_admin_api_answers_as_documented() {
             operation.try_with(shared.admin, &format!("{}?site=none", target.split('?').next().unwrap()), &[], "");
             continue;
         }
-        let node = example_node(&network, &origin);
+        let mut node = example_node(&network, &origin);
+        if target.ends_with("/forget") {
+            let mut gone = Node::new("ringside-4", node.peer.ip(), &origin.url());
+            gone.join(&[node.kill().join(&[]).configure(QUICK_TO_NOTICE).run().peer]).run().kill();
+            node.await_state("ringside-4", "down");
+        }
         if target.ends_with("/start-api") {
             assert!(ringside(&["node", "stop-public-api", "-c", &node.config()]).status.success());
         }

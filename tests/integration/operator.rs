@@ -3,7 +3,6 @@
 use std::{
     io::{ErrorKind, Read},
     net::{SocketAddr, TcpListener},
-    sync::Arc,
 };
 
 use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp as now};
@@ -121,9 +120,7 @@ fn a_stop_ends_idle_connections_and_a_start_brings_tls_back() {
     assert!(connect(secure).is_err());
     assert_eq!(idle.stream.read(&mut [0]).unwrap(), 0);
     assert_eq!(order(&node, "start-api", json!({})), DONE);
-    let session =
-        rustls::ClientConnection::new(Arc::new(authority.client_config(None)), "one.example".try_into().unwrap());
-    let stream = rustls::StreamOwned::new(session.unwrap(), connect(secure).unwrap());
+    let stream = authority.connect("one.example", connect(secure).unwrap());
     send(stream, "GET", "/page", &[], b"").unwrap().has_body(&bytes);
 }
 

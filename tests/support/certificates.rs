@@ -1,9 +1,12 @@
 //! A certificate authority of the operator's own.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{fs, net::TcpStream, path::Path, sync::Arc};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{
+    ClientConnection, StreamOwned,
+    pki_types::{CertificateDer, PrivateKeyDer},
+};
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -37,6 +40,12 @@ impl Authority {
         let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::new([name.to_owned()]).unwrap());
         params.extended_key_usages = uses;
         Issued { certificate: params.signed_by(&key, &self.0).unwrap(), key }
+    }
+
+    /// A TLS client of `name` on `socket`.
+    pub fn connect(&self, name: &str, socket: TcpStream) -> StreamOwned<ClientConnection, TcpStream> {
+        let session = ClientConnection::new(Arc::new(self.client_config(None)), name.to_owned().try_into().unwrap());
+        StreamOwned::new(session.unwrap(), socket)
     }
 
     pub fn client_config(&self, identity: Option<&Issued>) -> rustls::ClientConfig {

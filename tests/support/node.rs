@@ -181,6 +181,14 @@ impl Node {
         self.request("GET", target, &[])
     }
 
+    /// Reads each of the files, and checks its bytes.
+    #[track_caller]
+    pub fn read_all(&self, files: &[(String, Vec<u8>)]) {
+        for (path, bytes) in files {
+            self.get(path).has_body(bytes);
+        }
+    }
+
     #[track_caller]
     pub fn get_range(&self, target: &str, range: &str) -> Response {
         self.request("GET", target, &[("range", &format!("bytes={range}"))])

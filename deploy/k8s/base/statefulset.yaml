@@ -32,9 +32,15 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
-      # The ring knows nothing of machines, so two pods on one may hold both copies of an object.
+      # Without a failure domain, two pods on one machine may hold both copies of an object.
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: ringside
+        - topologyKey: topology.kubernetes.io/zone
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
@@ -72,6 +78,14 @@ spec:
             # Runs from SIGTERM, so it covers draining, pulling an image and moving a volume.
             - name: RINGSIDE__CLUSTER__LEAVE_GRACE
               value: 5m
+            # Longer than cluster DNS caches an answer.
+            - name: RINGSIDE__CLUSTER__JOIN_TIMEOUT
+              value: 45s
+            # Kubernetes 1.35 and later copy this label from the node. Before that there are no domains.
+            - name: RINGSIDE__CLUSTER__FAILURE_DOMAIN
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.labels['topology.kubernetes.io/zone']
           ports:
             - { name: http, containerPort: 3334 }
             - { name: admin, containerPort: 3335 }
@@ -95,7 +109,7 @@ spec:
           # The page cache counts against the memory limit, and is what keeps video in RAM. The CPU
           # limit sets node.workers.
           resources:
-            requests: { cpu: "1", memory: 2Gi }
+            requests: { cpu: 250m, memory: 2Gi }
             limits: { cpu: "2", memory: 2Gi }
           securityContext:
             readOnlyRootFilesystem: true

@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
+use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout, timeout_at};
 
 use super::Membership;
 use crate::{
@@ -27,7 +27,7 @@ use crate::{
 const BEAT: Duration = Duration::from_millis(100);
 
 /// Once one peer has answered, how much longer the others get before this node serves.
-const STRAGGLERS: Duration = Duration::from_millis(500);
+pub const STRAGGLERS: Duration = Duration::from_millis(500);
 
 /// The pause between attempts to reach a peer while this node waits to serve.
 const RETRY: Duration = Duration::from_millis(100);
@@ -56,7 +56,7 @@ impl Membership {
             let own_changed = view.peer(self.key()).is_none_or(|own| own.member.profile != self.profile());
             let mut table = self.table.lock();
             if table.roster.tick(Instant::now()) || own_changed {
-                self.publish(&table);
+                self.publish(&mut table);
             }
             table.links.values().for_each(|link| link.sample_loss(self.settings.ping_interval.0));
             for &key in table.roster.members().keys() {
@@ -76,7 +76,7 @@ impl Membership {
             if table.roster.members().get(&key).is_some_and(|member| !member.is_responsive()) {
                 table.links.remove(&key).inspect(|link| link.close());
             }
-            self.publish(&table);
+            self.publish(&mut table);
         }
     }
 
@@ -155,7 +155,7 @@ impl Membership {
                 changes.changed().await;
             }
             if is_other && hello.roster != membership.view().roster {
-                membership.greet_friends_of(link);
+                membership.start_introductions(link);
             }
         }
     }
@@ -180,31 +180,41 @@ impl Membership {
         kept.watch(link);
         let relinked = table.links.insert(link.peer, kept.clone()).is_none_or(|old| !Arc::ptr_eq(&old, &kept));
         if table.roster.heard(link.peer, address, hello.profile.clone(), Instant::now()) || relinked {
-            self.publish(&table);
+            self.publish(&mut table);
+        }
+    }
+
+    /// While nodes disagree for good, as in a partition, one such exchange at a time will do.
+    fn start_introductions(self: Arc<Self>, link: Arc<Link>) {
+        if let Ok(turn) = self.introductions.clone().try_acquire_owned() {
+            task::spawn(async move { (self.greet_friends_of(&link).await, drop(turn)) });
         }
     }
 
     /// Meets the members that a peer knows and this node does not, so one listed peer is enough.
-    fn greet_friends_of(self: Arc<Self>, link: Arc<Link>) {
-        // While nodes disagree for good, as in a partition, one such exchange at a time will do.
-        let Ok(turn) = self.introductions.clone().try_acquire_owned() else { return };
-        let hold = (!self.catch_up.has_started()).then(|| self.catch_up.hold());
-        task::spawn(async move {
-            if let Ok(Message::Pong(Pong::Members(contacts))) =
-                link.ask(Message::Get(Get::Members), self.settings.ping_timeout.0).await
-            {
-                let view = self.view();
-                let is_stranger = |key| view.peer(key).is_none_or(|peer| !peer.member.is_responsive());
-                let strangers = contacts.iter().filter(|contact| is_stranger(contact.key));
-                join_all(strangers.map(|contact| self.greet(contact.address))).await;
-            }
-            // A member that has dialled this node meanwhile is no stranger, and may still wait for its place on the ring.
-            let mut changes = self.changes();
-            while hold.is_some() && self.view().wanted_ring().is_some() {
-                changes.changed().await;
-            }
-            drop((turn, hold));
-        });
+    async fn greet_friends_of(self: &Arc<Self>, link: &Arc<Link>) {
+        let answer = link.ask(Message::Get(Get::Members), self.settings.ping_timeout.0).await;
+        let (Ok(Message::Pong(Pong::Members(contacts))), view) = (answer, self.view()) else { return };
+        let is_stranger = |key| view.peer(key).is_none_or(|peer| !peer.member.is_responsive());
+        let strangers = contacts.iter().filter(|contact| is_stranger(contact.key));
+        join_all(strangers.map(|contact| self.greet(contact.address))).await;
+    }
+
+    /// Ends when every member that `sponsor` knows has answered or been silent, and all who answered are on the ring.
+    pub(in crate::cluster) async fn complete_ring(self: &Arc<Self>, sponsor: Option<PeerKey>) {
+        if let Some(link) = sponsor.and_then(|key| self.view().peer(key)?.open_link().cloned()) {
+            let _turn = self.introductions.acquire().await;
+            self.greet_friends_of(&link).await;
+        }
+        let mut changes = self.changes();
+        while self.view().wanted_ring().is_some() {
+            changes.changed().await;
+        }
+    }
+
+    /// Dials an address until somebody answers there.
+    pub(in crate::cluster) async fn await_greeting(self: &Arc<Self>, address: SocketAddr) -> Greeted {
+        persist(|| self.greet(address)).await
     }
 
     pub(super) async fn watch_for_freezes(self: Arc<Self>) {
@@ -212,19 +222,20 @@ impl Membership {
             sleep(BEAT).await;
             if let Some(hold) = self.catch_up.beat() {
                 tracing::warn!("this process was paused; catching up with its peers");
-                let membership = self.clone();
-                task::spawn(async move {
-                    let view = membership.view();
-                    let others =
-                        view.everyone().filter(|peer| peer.key != membership.key() && peer.member.state != State::Down);
-                    let reach = |key| {
-                        let membership = membership.clone();
-                        async move { membership.reach(key).await.then_some(Greeted::Peer(key)) }
-                    };
-                    hear_from(others.map(|peer| peer.key), reach).await;
-                    drop(hold);
-                });
+                task::spawn(self.clone().hear_from_members(hold));
             }
+        }
+    }
+
+    /// Tries every member until all have answered, or one has and the rest are late, or time is up.
+    async fn hear_from_members(self: Arc<Self>, _hold: Hold) {
+        let (view, this) = (self.view(), &self);
+        let others = view.everyone().filter(|peer| peer.key != self.key() && peer.member.state != State::Down);
+        let hear_from = |key| persist(move || this.reach(key).map(|is_reached| is_reached.then_some(())));
+        let mut answers: FuturesUnordered<_> = others.map(|peer| peer.key).map(hear_from).collect();
+        let mut deadline = Instant::now() + catch_up::LIMIT;
+        while let Ok(Some(())) = timeout_at(deadline, answers.next()).await {
+            deadline = deadline.min(Instant::now() + STRAGGLERS);
         }
     }
 
@@ -242,25 +253,11 @@ impl Membership {
     }
 }
 
-/// Tries every target until all have answered, or a peer has and the rest are late, or time is up.
-pub async fn hear_from<T: Copy, F: Future<Output = Option<Greeted>>>(
-    targets: impl Iterator<Item = T>,
-    attempt: impl Fn(T) -> F,
-) {
-    let attempt = &attempt;
-    let persist = |target| async move {
-        loop {
-            match attempt(target).await {
-                Some(greeted) => return greeted,
-                None => sleep(RETRY).await,
-            }
-        }
-    };
-    let mut answers: FuturesUnordered<_> = targets.map(persist).collect();
-    let mut deadline = Instant::now() + catch_up::LIMIT;
-    while let Ok(Some(greeted)) = tokio::time::timeout_at(deadline, answers.next()).await {
-        if greeted != Greeted::Myself {
-            deadline = deadline.min(Instant::now() + STRAGGLERS);
+async fn persist<T, F: Future<Output = Option<T>>>(attempt: impl Fn() -> F) -> T {
+    loop {
+        match attempt().await {
+            Some(answer) => return answer,
+            None => sleep(RETRY).await,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Keeps the view of the cluster current: feeds the roster with what is heard, and builds the ring.
 
 mod changes;
+mod forget;
 mod heartbeat;
 mod lanes;
 
@@ -16,9 +17,10 @@ use std::{
 
 use arc_swap::ArcSwap;
 use changes::{Changes, Subscriber};
+pub use forget::{ForgetError, ForgetReport};
 use futures_util::future::join_all;
 use hashlink::LinkedHashMap;
-pub(super) use heartbeat::{Behind, Greeted, hear_from};
+pub(super) use heartbeat::{Behind, Greeted, STRAGGLERS};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::{
@@ -38,11 +40,11 @@ use crate::{
     object::{ObjectKey, ObjectMeta},
     peer::{
         Dialer, FrameError, Link, PeerError, PeerKey, Protocol,
-        wire::{Card, Contact, Delete, Hello, Message, Pong, Profile},
+        wire::{Card, Contact, Delete, Domain, Hello, Message, Pong, Profile},
     },
     store::Tombstones,
     task,
-    telemetry::Metrics,
+    telemetry::{Inflow, Metrics},
 };
 
 /// Addresses whose last refusal is remembered for the status, and for how long.
@@ -79,6 +81,7 @@ pub struct Membership {
     incarnation: u64,
     leaving: AtomicBool,
     is_settled: AtomicBool,
+    domain: Domain,
     table: Mutex<Table>,
     view: ArcSwap<View>,
     changes: Arc<Changes>,
@@ -110,6 +113,7 @@ impl Membership {
             incarnation: fastrand::u64(..),
             leaving: AtomicBool::new(false),
             is_settled: AtomicBool::new(false),
+            domain: settings.failure_domain.clone().map_or(Domain::Own, Domain::Named),
             view: ArcSwap::from_pointee(View::on_ring(Vec::new(), settings.replicas, ring.clone())),
             table: Mutex::new(Table { roster: Roster::new(&settings), links: BTreeMap::new(), ring }),
             changes: Arc::default(),
@@ -182,6 +186,23 @@ impl Membership {
         ahead.filter_map(Peer::live_link).cloned().collect()
     }
 
+    /// An owner in this node's own failure domain, if the first to be asked is in another.
+    pub fn owner_nearby(&self, placement: &ObjectKey) -> Option<PeerKey> {
+        self.domain.name()?;
+        let view = self.view.load();
+        let is_near = |peer: &Peer| self.domain.is_shared_with(&peer.member.profile.domain);
+        view.fillers(placement).next().filter(|first| !is_near(first))?;
+        let mut near = view.owners(placement).filter(|owner| is_near(owner) && owner.live_link().is_some());
+        near.next().map(|owner| owner.key)
+    }
+
+    /// Counts object bytes that come from `peer`.
+    pub fn inflow_from(&self, peer: PeerKey) -> Inflow {
+        let is_abroad =
+            |own| self.view.load().peer(peer).is_some_and(|peer| peer.member.profile.domain.name() != Some(own));
+        self.metrics.inflow(self.domain.name().is_some_and(is_abroad))
+    }
+
     /// Whether this node is the object's primary, and has been given every copy that others had for it.
     pub fn is_sure_primary(&self, placement: &ObjectKey) -> bool {
         let view = self.view.load();
@@ -190,9 +211,11 @@ impl Membership {
             && view.owners(placement).next().is_some_and(|primary| primary.key == self.key())
     }
 
-    /// Says, with the next PING, whether this node has nothing overdue for other owners.
-    pub(super) fn set_settled(&self, is_settled: bool) {
-        self.is_settled.store(is_settled, Relaxed);
+    /// Says, with the next PING, whether this node has nothing overdue for other owners. That holds only for the view
+    /// that it was found in, and ends by itself with any other placement.
+    pub(super) fn set_settled(&self, found_in: Option<&View>) {
+        let _no_new_view = self.table.lock();
+        self.is_settled.store(found_in.is_some_and(|view| view.places_like(&self.view.load())), Relaxed);
     }
 
     pub fn hello(&self) -> Hello {
@@ -243,7 +266,7 @@ impl Membership {
 
     /// Rebuilds the view after this node's own profile has changed.
     pub fn refresh_view(&self) {
-        self.publish(&self.table.lock());
+        self.publish(&mut self.table.lock());
     }
 
     /// Counts and reports the failures that only an operator can mend.
@@ -264,6 +287,16 @@ impl Membership {
         let (view, profile) = (self.view(), self.profile());
         let present = view.everyone().filter(|peer| peer.member.state != State::Down);
         let mut problems: Vec<_> = present.flat_map(|peer| peer.disagreements(&profile)).collect();
+        if self.domain.name().is_some() {
+            let old = view.everyone().map(|peer| &peer.member);
+            let old = old.filter(|member| member.state != State::Down && member.profile.domain == Domain::Unaware);
+            problems.extend(old.map(|member| {
+                format!(
+                    "{} runs the first release, so failure domains are held off",
+                    member.profile.name.escape_debug()
+                )
+            }));
+        }
         let mut refusals = self.refusals.lock();
         refusals.retain(|_, (_, when)| when.elapsed() < REFUSAL_SHOWN_FOR);
         problems.extend(refusals.iter().map(|(address, (reason, _))| format!("no peering with {address}: {reason}")));
@@ -290,6 +323,8 @@ impl Membership {
             replicas: self.settings.replicas as u32,
             leaving: self.is_leaving(),
             is_settled: self.is_settled.load(Relaxed),
+            is_joining: !self.catch_up.has_started(),
+            domain: self.domain.clone(),
             sites: self.spaces.profiles(),
             card: self.identity.card.clone(),
         })
@@ -303,22 +338,31 @@ impl Membership {
                 let ring = task::blocking(move || Arc::new(Ring::new(&weights))).await;
                 let mut table = self.table.lock();
                 table.ring = ring;
-                self.publish(&table);
+                self.publish(&mut table);
             }
             changes.changed().await;
         }
     }
 
-    fn publish(&self, table: &Table) {
+    fn publish(&self, table: &mut Table) {
+        let forgotten = table.links.extract_if(.., |key, _| !table.roster.members().contains_key(key));
+        forgotten.for_each(|(_, link)| link.close());
         let profile = self.profile();
         let own = Member::new(self.address(), profile.clone(), Instant::now());
         let members = table.roster.members().iter().map(|(&key, member)| (key, member.clone()));
         let peers = members.chain([(self.key(), own)]);
         let peers = peers.map(|(key, member)| Peer { key, member, link: table.links.get(&key).cloned() });
         let view = Arc::new(View::on_ring(peers.collect(), self.settings.replicas, table.ring.clone()));
+        if !view.places_like(&self.view.load()) && self.is_settled.swap(false, Relaxed) {
+            return self.publish(table);
+        }
         let previous = self.view.swap(view.clone());
         self.changes.announce();
 
+        for Peer { member, .. } in previous.peers.iter().filter(|peer| view.peer(peer.key).is_none()) {
+            let fate = if member.state == State::Leaving { "has left" } else { "is forgotten" };
+            tracing::info!("peer {} at {} {fate}", member.profile.name.escape_debug(), member.address);
+        }
         for peer in view.peers.iter().filter(|peer| peer.key != self.key()) {
             let (now, before) = (&peer.member, previous.on_the_ring(peer.key).map(|peer| &peer.member));
             if before.is_none_or(|before| before.state != now.state) {

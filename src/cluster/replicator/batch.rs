@@ -97,7 +97,7 @@ impl Replicator {
         copies: Vec<SmallCopy>,
     ) -> Result<Vec<u32>, PeerError> {
         self.membership.measure_clock(link).await?;
-        let (mut wanted, mut held) = (Vec::new(), Vec::new());
+        let (mut wanted, mut held, inflow) = (Vec::new(), Vec::new(), self.membership.inflow_from(link.peer));
         for (SmallCopy { meta, checksum, bytes }, at) in copies.into_iter().zip(0..) {
             let meta = meta.receive(link).ok_or(PeerError::Unexpected)?;
             let length =
@@ -111,7 +111,7 @@ impl Replicator {
                 }
             };
             let mut chunk = object.chunk(&meta, 0).inspect(|chunk| chunk.set_copy(false));
-            self.metrics.peer_bytes_received.inc_by(bytes.as_ref().map_or(0, |bytes| bytes.len() as u64));
+            inflow.add(bytes.as_ref().map_or(0, |bytes| bytes.len()));
             if let Some(bytes) = bytes.filter(|_| chunk.is_none())
                 && let Some(_reservation) = self.budget.try_reserve(length, Need::Spare)
             {
@@ -132,7 +132,7 @@ impl Replicator {
             if !chunk.is_settled() {
                 space.zone.flush().await;
             }
-            wanted.extend((!chunk.is_settled()).then_some(at));
+            wanted.extend((!self.vouches_for(&chunk)).then_some(at));
         }
         Ok(wanted)
     }

@@ -4,6 +4,7 @@
 
 mod batch;
 mod debts;
+mod hand_over;
 mod put;
 mod relays;
 mod reseed;
@@ -37,7 +38,7 @@ use crate::{
         Link, Protocol,
         wire::{Message, Put, SentMeta},
     },
-    store::Store,
+    store::{Store, Zone},
     task,
     telemetry::Metrics,
     worker,
@@ -131,9 +132,10 @@ impl Replicator {
     /// Never waits.
     pub fn replicate(self: &Arc<Self>, filled: Filled) {
         let (view, placement) = (self.membership.view(), filled.space.naming.placement(&filled.meta.key));
-        for owner in view.owners(&placement).filter(|owner| self.takes(owner, &filled.space)) {
-            self.owe_unless_relayed(owner, filled.clone());
-        }
+        let mut owners = view.owners(&placement).filter(|owner| self.takes(owner, &filled.space)).peekable();
+        let needs_heir = owners.peek().is_none() && self.membership.is_leaving();
+        let heir = needs_heir.then(|| self.heirs(&view, &filled.space, &placement).next()).flatten();
+        owners.chain(heir).for_each(|owner| self.owe_unless_relayed(owner, filled.clone()));
     }
 
     /// Returns once every owner has taken what is stored here of the object.
@@ -208,7 +210,14 @@ impl Replicator {
     /// Lets the other members know whether it is worth asking this node for what they lack.
     fn announce_progress(&self) {
         let _in_order = self.announcing.lock();
-        self.membership.set_settled(!self.is_reseeding() && !self.all_debts().any(|debts| debts.has_overdue()));
+        let (swept, has_overdue) = (self.settled.lock().clone(), self.all_debts().any(|debts| debts.has_overdue()));
+        self.membership.set_settled(swept.as_deref().filter(|_| !has_overdue));
+    }
+
+    /// The site that stored metadata belongs to, unless there is nothing of it that another node could use.
+    fn space_to_offer(&self, zone: &Arc<Zone>, meta: &ObjectMeta) -> Option<Arc<Space>> {
+        let space = self.spaces.named(meta.key.space()).filter(|space| Arc::ptr_eq(&space.zone, zone))?;
+        (meta.length.is_some() && !self.store.tombstones().is_dead(meta)).then_some(space)
     }
 
     fn sent(&self, meta: &ObjectMeta) -> SentMeta {
@@ -219,7 +228,11 @@ impl Replicator {
         let Payer { debts, owed } = &self.payers[payer];
         let (mut paying, mut changes, mut had_overdue) = (FuturesUnordered::new(), self.membership.changes(), false);
         let this = &*self;
-        let pay = move |(to, due): (Creditor, Vec<Owed>)| async move { (to, due.len(), this.pay(to, due).await) };
+        let pay = move |(to, due): (Creditor, Vec<Owed>)| async move {
+            let (view, sent) = (this.membership.view(), due.len());
+            let Some(owner) = view.peer(to.0) else { return (to, sent, Vec::new()) };
+            (to, sent, this.pay(owner, due).await)
+        };
         loop {
             let (next_due, has_overdue) = {
                 let (view, mut debts, now) = (self.membership.view(), debts.lock(), Instant::now());
@@ -247,9 +260,8 @@ impl Replicator {
     }
 
     /// Returns what is still owed of a batch or a single debt.
-    async fn pay(&self, to: Creditor, mut debts: Vec<Owed>) -> Vec<Owed> {
-        let view = self.membership.view();
-        let Some((owner, first)) = view.peer(to.0).zip(debts.first_mut()) else { return Vec::new() };
+    async fn pay(&self, owner: &Peer, mut debts: Vec<Owed>) -> Vec<Owed> {
+        let Some(first) = debts.first_mut() else { return debts };
         match first.batched_len {
             Some(_) => self.put_batch(owner, debts, None).await,
             None if self.pay_single(owner, &mut first.filled, None).await => Vec::new(),

@@ -153,7 +153,7 @@ impl Replicator {
             let reservation = self.budget.reserve(len, Need::Spare, Budget::TIMEOUT).await;
             let _reservation = reservation.ok_or_else(|| PeerError::Broken("no memory to spare".into()))?;
             let pieces = receive_chunk(exchange, len as usize).await?;
-            self.metrics.peer_bytes_received.inc_by(len);
+            self.membership.inflow_from(link.peer).add(len as usize);
             if Checksum::of(&pieces, size, index, meta.length) != checksum {
                 return Err(FrameError::Checksum.into());
             }
@@ -168,7 +168,13 @@ impl Replicator {
             zone.flush().await;
         }
         let unwritten = || Pong::Failed(Failure::new(FailureKind::Status(507), "the chunks were not written"));
-        exchange.pong(if held.iter().all(is_settled) { Pong::Done } else { unwritten() }).await
+        let is_safe = held.iter().all(|chunk| chunk.as_ref().is_some_and(|chunk| self.vouches_for(chunk)));
+        exchange.pong(if is_safe { Pong::Done } else { unwritten() }).await
+    }
+
+    /// A node that has begun to leave may have passed the chunk's place in its hand-over already.
+    pub(super) fn vouches_for(&self, chunk: &Chunk) -> bool {
+        chunk.is_settled() && !self.membership.is_leaving()
     }
 
     /// Whether chunks of `meta` are to be stored. `offer` is their size and number, unless it is one small one.
@@ -179,6 +185,9 @@ impl Replicator {
         // Stored chunks could not be told from purged ones. The purge is on its way.
         if has_chunks && !tombstones.seen().includes(&meta.purge_vector) {
             return Welcome::Later(Failure::new(FailureKind::Overloaded, "a purge has yet to arrive"));
+        }
+        if has_chunks && self.membership.is_leaving() {
+            return Welcome::Later(Failure::stopping());
         }
         let is_wanted = !self.membership.is_leaving() && !tombstones.is_purged(meta);
         let fits = offer.is_none_or(|(size, _)| space.zone.chunk_size().bytes() == size) && space.zone.admits(meta);

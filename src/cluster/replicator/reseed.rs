@@ -11,10 +11,7 @@ use super::{
     debts::{BATCH_BYTES, Creditor},
 };
 use crate::{
-    cluster::{
-        roster::State,
-        view::{Peer, View},
-    },
+    cluster::view::{Peer, View},
     object::ObjectMeta,
     peer::PeerKey,
     store::Zone,
@@ -45,20 +42,20 @@ impl Replicator {
     /// Whether stored chunks may be missing on their owners without being in the backlog.
     pub fn is_reseeding(&self) -> bool {
         let (has_overflowed, view) = (self.all_debts().any(|debts| debts.has_overflowed()), self.membership.view());
-        let is_settled = self.settled.lock().as_ref().is_some_and(|settled| same_placement(settled, &view));
+        let is_settled = self.settled.lock().as_ref().is_some_and(|settled| settled.places_like(&view));
         self.membership.has_peers() && (has_overflowed || !is_settled || view.wanted_ring().is_some())
     }
 
     pub(super) async fn reseed(self: Arc<Self>) {
         let mut changes = self.membership.changes();
-        self.membership.catch_up().wait().await;
+        self.membership.catch_up().started().await;
         loop {
             self.announce_progress();
             sleep(SETTLE).await;
             changes.mark_unchanged();
             let view = self.membership.view();
             let overflowed: Vec<_> = self.all_debts().flat_map(|debts| debts.owed_a_sweep()).collect();
-            let is_settled = self.settled.lock().as_ref().is_some_and(|settled| same_placement(settled, &view));
+            let is_settled = self.settled.lock().as_ref().is_some_and(|settled| settled.places_like(&view));
             if !is_settled || !overflowed.is_empty() {
                 let settled = self.settled.lock().take();
                 self.all_debts().for_each(|mut debts| overflowed.iter().for_each(|&owner| debts.begin_sweep(owner)));
@@ -81,15 +78,6 @@ impl Replicator {
             }
         }
     }
-}
-
-/// Whether the same members, in the same epochs, are on the ring in both.
-fn same_placement(a: &View, b: &View) -> bool {
-    let placed = |view: &View| -> Vec<_> {
-        let up = view.peers.iter().filter(|peer| peer.member.state != State::Down);
-        up.map(|peer| (creditor(peer), peer.member.profile.sites.len())).collect()
-    };
-    placed(a) == placed(b)
 }
 
 impl Sweep<'_> {
@@ -115,12 +103,7 @@ impl Sweep<'_> {
     async fn offer(&self, zone: &Arc<Zone>, meta: Arc<ObjectMeta>) {
         tokio::task::coop::consume_budget().await;
         let (replicator, key) = (self.replicator, &meta.key);
-        let Some(space) = replicator.spaces.named(key.space()).filter(|space| Arc::ptr_eq(&space.zone, zone)) else {
-            return;
-        };
-        if meta.length.is_none() || replicator.store.tombstones().is_dead(&meta) {
-            return;
-        }
+        let Some(space) = replicator.space_to_offer(zone, &meta) else { return };
         let placement = space.naming.placement(key);
         let owners: Vec<_> = self.view.owners(&placement).collect();
         let is_settled =

@@ -51,7 +51,7 @@ impl World for Fixed {
     }
 
     fn owners_ahead(&self) -> Peers {
-        self.owners[..].into()
+        self.owners.iter().copied().map(Source::Owner).collect()
     }
 
     fn may_be_elsewhere(&self, _: &ObjectKey) -> bool {
@@ -59,7 +59,7 @@ impl World for Fixed {
     }
 
     fn holders(&self) -> Peers {
-        self.holders[..].into()
+        self.holders.iter().copied().map(Source::Holder).collect()
     }
 
     fn holds(&self, _: &ObjectKey) -> bool {

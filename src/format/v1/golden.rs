@@ -38,6 +38,8 @@ fn profile(advertise: Option<&str>) -> Profile {
         weight: 1.5,
         replicas: 2,
         is_settled: false,
+        is_joining: false,
+        domain: Default::default(),
         leaving: false,
         sites: vec![site("media", Naming::Path { keep_query: true }, true)],
         card: Card::default(),

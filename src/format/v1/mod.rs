@@ -26,7 +26,7 @@ structs! {
     Profile {
         name: String, advertise: Option<SocketAddr>, incarnation: u64, weight: f64, replicas: u32, leaving: bool,
         sites: Vec<SiteProfile>, card: Card,
-    } + later { is_settled } => Part::Profile;
+    } + later { is_settled, is_joining, domain } => Part::Profile;
     SiteProfile {
         name: String, space: String, naming: Naming, chunk_size: u64, storing: bool, assignment: String,
     } => Part::Site;
@@ -68,7 +68,8 @@ enums! {
     };
     Delete {
         0 Purges { after: PurgeVector, purges: Vec<Purge> }, 1 Superseded { key: ObjectKey, version: Version },
-        2 Listed { playlist: ObjectKey, folders: Vec<String> },
+        // Since version 2.
+        2 Listed { playlist: ObjectKey, folders: Vec<String> }, 3 Member(name: String),
     };
     Want { 0 Head, 1 Whole, 2 From(start: u64), 3 Between { start: u64, end: u64 }, 4 Last(count: u64) };
     Mode { 0 Fill, 1 CachedOnly };

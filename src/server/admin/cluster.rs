@@ -8,9 +8,9 @@ use actix_web::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, AdminParts, Refusal};
+use super::{Admin, AdminParts, Order, Refusal};
 use crate::{
-    cluster::{Peer, State},
+    cluster::{ForgetError, ForgetReport, Peer, State},
     server::family,
     site::{Kind, Site},
 };
@@ -28,6 +28,7 @@ pub struct MemberReport {
     pub key: String,
     pub address: SocketAddr,
     pub weight: f64,
+    pub failure_domain: Option<String>,
     pub state: State,
     /// The part of the ring for which it is first, from 0 to 1.
     pub share: f64,
@@ -44,11 +45,26 @@ pub struct SiteChoice {
     site: Option<String>,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ForgetOrder {
+    /// A member's name, or its peer key.
+    pub name: String,
+}
+
+pub(super) async fn forget(admin: Data<Admin>, order: Order) -> Result<Json<ForgetReport>, Refusal> {
+    let ForgetOrder { name } = order.json()?;
+    admin.node.membership.forget_everywhere(&name).await.map(Json).map_err(|error| match error {
+        ForgetError::Unknown(_) => Refusal::new(StatusCode::NOT_FOUND, error),
+        ForgetError::Answers(_) => Refusal::new(StatusCode::CONFLICT, error),
+    })
+}
+
 pub(super) async fn members(admin: Data<Admin>) -> Json<ClusterReport> {
     Json(report(&admin.node))
 }
 
-pub(super) fn report(AdminParts { membership, sites, .. }: &AdminParts) -> ClusterReport {
+pub(super) fn report(AdminParts { membership, sites, reload_failure, .. }: &AdminParts) -> ClusterReport {
     let describe = |(peer @ Peer { key, member, link }, share): (&Peer, f64)| {
         let heard = link.as_ref().map_or(member.last_heard, |link| link.last_heard());
         let quality = peer.open_link().map(|link| link.quality());
@@ -57,6 +73,7 @@ pub(super) fn report(AdminParts { membership, sites, .. }: &AdminParts) -> Clust
             key: key.to_string(),
             address: member.address,
             weight: member.profile.weight,
+            failure_domain: member.profile.domain.name().map(str::to_owned),
             state: member.state,
             share,
             round_trip_ms: peer.open_link().map(|link| link.round_trip().as_micros() as f64 / 1000.0),
@@ -70,6 +87,7 @@ pub(super) fn report(AdminParts { membership, sites, .. }: &AdminParts) -> Clust
     members.sort_by(|a, b| a.name.cmp(&b.name));
     let mut problems = membership.problems();
     problems.extend(sites.load().iter().filter_map(|site| site.access.as_ref()?.failure()));
+    problems.extend(reload_failure.lock().iter().map(|cause| format!("not reloaded, the old settings stay: {cause}")));
     let is_beyond_them = |site: &&Arc<Site>| matches!(&site.kind, Kind::Http(source) if source.needs_version_2());
     for name in membership.of_version_1() {
         problems.extend(sites.load().iter().filter(is_beyond_them).map(|site| {

@@ -45,7 +45,9 @@ pub(super) async fn metrics(admin: Data<Admin>) -> HttpResponse {
         sampled.set("members", &[state.name()], count as f64);
     }
     for member in &report.members {
-        sampled.set("peer_up", &[&member.name], flag(member.state == State::Alive));
+        if member.state != State::Leaving {
+            sampled.set("peer_up", &[&member.name], flag(member.state == State::Alive));
+        }
         sampled.set("peer_ring_share", &[&member.name], member.share);
         member.round_trip_ms.inspect(|ms| sampled.set("peer_round_trip_seconds", &[&member.name], ms / 1000.0));
         member.packet_bytes.inspect(|&bytes| sampled.set("peer_packet_bytes", &[&member.name], bytes.into()));

@@ -21,6 +21,7 @@ use std::{
 };
 
 use actix_web::{App, HttpServer, dev::Server, http::StatusCode, web};
+pub use cluster::ForgetOrder;
 pub use content::{PurgeOrder, WarmOrder, Warmed};
 pub use locate::{Explanation, Holder, Location};
 pub use operator::{BucketsOrder, WorkerOrder};
@@ -43,6 +44,7 @@ use crate::{
     store::Store,
     telemetry::Metrics,
     text,
+    text::path_of,
 };
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -63,6 +65,8 @@ pub struct AdminParts {
     pub budget: Arc<Budget>,
     pub metrics: Arc<Metrics>,
     pub started: Instant,
+    /// Why the last reload failed, if it did.
+    pub reload_failure: Arc<parking_lot::Mutex<Option<String>>>,
 }
 
 struct Admin {
@@ -86,7 +90,7 @@ impl Admin {
             text::split_url(written).map_or((host, written.to_owned()), |(host, path)| (Some(host), path));
         let (None, Some(host)) = (site, host) else { return Ok((self.site(site)?, path)) };
         let sent = text::as_browsers_spell(&path);
-        let routed = self.node.sites.load().route(host, sent.split('?').next().unwrap_or(&sent)).cloned();
+        let routed = self.node.sites.load().route(host, path_of(&sent)).cloned();
         let nowhere = || Refusal::new(StatusCode::MISDIRECTED_REQUEST, format!("no site serves this path on {host:?}"));
         Ok((routed.ok_or_else(nowhere)?, path))
     }

@@ -27,6 +27,7 @@ fn table() -> Vec<(Method, &'static str, Route)> {
         post("/api/v1/expire", web::to(tiles::expire)),
         post("/api/v1/purge", web::to(content::purge)),
         post("/api/v1/warm", web::to(content::warm)),
+        post("/api/v1/forget", web::to(cluster::forget)),
         post("/api/v1/stop-api", web::to(operator::stop_api)),
         post("/api/v1/start-api", web::to(operator::start_api)),
         post("/api/v1/shutdown", web::to(operator::shutdown)),

@@ -5,9 +5,12 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 
 use super::{handler::Incoming, reply, response::Response, tiles};
-use crate::site::{
-    Kind, Site, Sites,
-    access::{Admitted, Refusal, Visit, split_token},
+use crate::{
+    site::{
+        Kind, Site, Sites,
+        access::{Admitted, Refusal, Visit, split_token},
+    },
+    text::path_of,
 };
 
 /// What a private cache may be told.
@@ -43,7 +46,6 @@ pub struct Pass<'a> {
 
 /// For a site that takes no token there, `/token=...` is a path like any other.
 pub fn route<'a>(sites: &Sites, host: &str, target: &'a str) -> Option<Route<'a>> {
-    let path_of = |target: &'a str| target.split_once('?').map_or(target, |(path, _)| path);
     let takes_token = |site: &Arc<Site>| site.access.as_ref().is_some_and(|access| access.takes_path_token());
     let with_token = split_token(target).and_then(|(token, target)| {
         let site = sites.route(host, path_of(target))?;

@@ -8,6 +8,7 @@ use super::{Front, cached, connection::Connection, guard, joystream, pass, purge
 use crate::{
     object::{Failure, FailureKind, Headers, ObjectKey, Request},
     site::{Kind, Site, access::split_token, http::HttpSource},
+    text::path_of,
     upstream::{Upload, s3},
 };
 
@@ -42,7 +43,7 @@ pub struct Head<'a> {
 impl<'a> Head<'a> {
     /// The path for logs: without the query, or the token of a segment `token=...` wherever a client has put that.
     pub fn shown_path(&self) -> String {
-        let path = self.target.split_once('?').map_or(self.target, |(path, _)| path);
+        let path = path_of(self.target);
         let shown =
             |segment: &'a str| if split_token(&format!("/{segment}")).is_some() { "token=<hidden>" } else { segment };
         path.split('/').map(shown).collect::<Vec<_>>().join("/")
@@ -165,7 +166,7 @@ pub async fn respond(
             false => reply::text(StatusCode::NOT_FOUND, "no site serves this host and path"),
         };
     };
-    if sites.evades_access(host, target.split_once('?').map_or(target, |(path, _)| path), &site) {
+    if sites.evades_access(host, path_of(target), &site) {
         return reply::text(StatusCode::FORBIDDEN, "the path could be taken for a protected one; write it plainly");
     }
     drop(sites);

@@ -15,6 +15,7 @@ mod listeners;
 mod pass;
 pub mod plan;
 mod prefetch;
+mod proxy_protocol;
 mod purge;
 mod record;
 mod reply;

@@ -1,4 +1,4 @@
-//! Takes a new connection through admission and, on a TLS listener, the handshake.
+//! Takes a new connection through the PROXY protocol, admission and, on a TLS listener, the handshake.
 
 use std::{
     io::{self, IoSlice},
@@ -18,6 +18,7 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use super::{
     Front,
     connection::{Connection, LINGER},
+    proxy_protocol,
     socket::Socket,
 };
 use crate::read::Piece;
@@ -28,19 +29,25 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub async fn accept(front: &Front, stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Self> {
-        let address = stream.peer_addr()?.ip().to_canonical();
-        let is_proxy = front.is_proxy(address);
+    pub async fn accept(front: &Front, mut stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Self> {
+        let mut address = stream.peer_addr()?.ip().to_canonical();
+        let mut is_proxy = front.is_proxy(address);
+        if is_proxy && front.settings.proxy_protocol {
+            match timeout(front.settings.read_timeout.0, proxy_protocol::read_client(&mut stream)).await? {
+                // The balancer has not read the request, so its fields are the client's own.
+                Ok(client) => {
+                    (address, is_proxy) = client.map_or((address, false), |client| (client, front.is_proxy(client)))
+                }
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                    tracing::debug!("refused a connection from {address}: {error}");
+                    return Err(refuse(front, stream, tls.is_some(), ("400 Bad Request", &error.to_string())).await);
+                }
+                Err(error) => return Err(error),
+            }
+        }
         let ticket = match front.admission.admit(address, is_proxy) {
             Ok(ticket) => ticket,
-            Err((status, reason)) => {
-                front.node.metrics.refused_connections.inc();
-                // Over TLS, words would cost the handshake that the limit is there to spare.
-                if tls.is_none() {
-                    let _ = timeout(LINGER, refuse(stream, status, reason)).await;
-                }
-                return Err(io::Error::other(reason));
-            }
+            Err(refusal) => return Err(refuse(front, stream, tls.is_some(), refusal).await),
         };
         stream.set_nodelay(true)?;
         let socket = Socket::new(stream, Connection::new(address, is_proxy, tls.is_some(), &front.settings, ticket));
@@ -78,14 +85,22 @@ impl Transport {
     }
 }
 
-async fn refuse(mut stream: TcpStream, status: &str, reason: &str) -> io::Result<u64> {
+async fn refuse(front: &Front, mut stream: TcpStream, is_secure: bool, (status, reason): (&str, &str)) -> io::Error {
+    front.node.metrics.refused_connections.inc();
     let length = reason.len() + 1;
     let reply = format!(
         "HTTP/1.1 {status}\r\nRetry-After: 1\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}\r\n\r\n{reason}\n"
     );
-    stream.write_all(reply.as_bytes()).await?;
-    stream.shutdown().await?;
-    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    let say_why = async {
+        stream.write_all(reply.as_bytes()).await?;
+        stream.shutdown().await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    // Over TLS, words would cost the handshake that a limit is there to spare.
+    if !is_secure {
+        let _ = timeout(LINGER, say_why).await;
+    }
+    io::Error::other(reason)
 }
 
 macro_rules! delegate {

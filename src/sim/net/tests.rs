@@ -54,6 +54,8 @@ fn hello() -> Hello {
         replicas: 2,
         leaving: false,
         is_settled: false,
+        is_joining: false,
+        domain: Default::default(),
         sites,
         card,
     };

@@ -4,7 +4,7 @@ use std::{borrow::Cow, net::IpAddr};
 
 use percent_encoding::percent_decode_str;
 
-use crate::object::Headers;
+use crate::{object::Headers, text::path_of};
 
 #[derive(Clone, Copy)]
 pub struct Visit<'a> {
@@ -29,7 +29,7 @@ pub fn split_token(target: &str) -> Option<(&str, &str)> {
 
 impl<'a> Visit<'a> {
     pub(super) fn path(&self) -> &'a str {
-        self.target.split_once('?').map_or(self.target, |(path, _)| path)
+        path_of(self.target)
     }
 
     pub(super) fn decoded_path(&self) -> Cow<'a, [u8]> {

@@ -15,6 +15,7 @@ use crate::{
     object::{Failure, Freshness, Headers, ObjectMeta, Version},
     store::Listings,
     task,
+    text::path_of,
     upstream::{
         Answer, Reply, Timing, UpstreamRequest,
         freshness::{Exchange, Lifetimes},
@@ -80,7 +81,7 @@ pub async fn review(
 }
 
 fn complain(source: &HttpSource, target: &str, why: &str) {
-    let path = target.split('?').next().unwrap_or(target);
+    let path = path_of(target);
     let hash = crc32fast::hash(path.as_bytes());
     if source.complaints.get(&hash, COMPLAINT_PAUSE).is_none() {
         source.complaints.set(hash, ());
@@ -142,7 +143,7 @@ fn as_live(meta: &ObjectMeta, request: &Headers, site: Lifetimes, lifetime: Dura
 /// The playlist's own folder, and any outside it in which a track's latest segment lies.
 fn folders(target: &str, playlist: &Playlist) -> Vec<String> {
     let folder_of = |path: &str| path[..path.rfind('/').map_or(0, |slash| slash + 1)].to_owned();
-    let mut folders = vec![folder_of(target.split('?').next().unwrap_or(target))];
+    let mut folders = vec![folder_of(path_of(target))];
     for latest in playlist.tracks.iter().filter_map(|track| track.segments().next_back()) {
         if folders.len() < Listings::MAX_NAMED && !folders.iter().any(|folder| latest.path().starts_with(folder)) {
             folders.push(folder_of(latest.path()));

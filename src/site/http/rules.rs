@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use super::playlist;
 use crate::{
     config::{HttpSiteSettings, QueryRule, RuleSettings},
+    text::path_of,
     upstream::freshness::Lifetimes,
 };
 
@@ -55,7 +56,7 @@ impl Rules {
         if self.paths.is_empty() {
             return None;
         }
-        let path = percent_decode_str(target.split('?').next().unwrap_or(target)).decode_utf8_lossy();
+        let path = percent_decode_str(path_of(target)).decode_utf8_lossy();
         self.settings.rules.get(self.paths.matches(&*path).into_iter().min()?)
     }
 

@@ -24,6 +24,7 @@ use super::transport::{HttpRequest, HttpResponse, Transport, TransportError};
 use crate::{
     config::{CommonSettings, ReplySettings, S3Settings},
     object::Headers,
+    text::path_of,
 };
 
 /// The fields of a request that may reach a bucket. It answers `Origin` by its own CORS rules.
@@ -54,7 +55,7 @@ pub fn forwarded(headers: &Headers) -> Headers {
 ///
 /// A path that ends in a slash, or that some server could resolve to one, may list the bucket.
 pub fn object_path(target: &str) -> Option<String> {
-    let path = percent_decode_str(target.split('?').next()?).decode_utf8().ok()?;
+    let path = percent_decode_str(path_of(target)).decode_utf8().ok()?;
     let is_dots = |segment: &str| matches!(segment.trim(), "." | "..");
     let is_key = !path.ends_with('/') && !path.contains('\0') && !path.split(['/', '\\']).any(is_dots);
     (is_key && path.starts_with('/')).then(|| utf8_percent_encode(&path, ESCAPED).to_string())

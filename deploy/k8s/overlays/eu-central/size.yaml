@@ -8,12 +8,6 @@
   path: /spec/volumeClaimTemplates/0/spec/resources/requests/storage
   value: 500Gi
 # With a pod in each of three zones, the loss of a zone leaves every object an owner.
-- op: add
-  path: /spec/template/spec/topologySpreadConstraints/-
-  value:
-    topologyKey: topology.kubernetes.io/zone
-    maxSkew: 1
-    whenUnsatisfiable: DoNotSchedule
-    labelSelector:
-      matchLabels:
-        app.kubernetes.io/name: ringside
+- op: replace
+  path: /spec/template/spec/topologySpreadConstraints/1/whenUnsatisfiable
+  value: DoNotSchedule

@@ -22,6 +22,7 @@ use crate::{
         Kind, Site, Sites,
         tiles::{Description, Layer},
     },
+    text::path_of,
 };
 
 /// How long a client keeps a tile, and so the longest that it may go on showing an expired one.
@@ -103,7 +104,7 @@ impl ReplyRules for Tile {
 
 /// Whether `target` is one of the routes that any layer answers for all.
 pub fn is_shared_route(site: &Site, target: &str) -> bool {
-    let route = || target.get(site.prefix().len()..)?.split('?').next();
+    let route = || target.get(site.prefix().len()..).map(path_of);
     matches!(site.kind, Kind::Tiles(_))
         && route().is_some_and(|route| {
             matches!(route.trim_matches('/'), "tms" | "tms/1.0.0" | "wmts" | "wmts/1.0.0/WMTSCapabilities.xml")

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use url::Url;
 
+use crate::text::path_of;
+
 /// A larger one is served as any object is.
 pub const MAX_LEN: u64 = 4 << 20;
 
@@ -77,7 +79,7 @@ pub fn is_named_as_segment(target: &str) -> bool {
 }
 
 fn has_extension(target: &str, extensions: &[&str]) -> bool {
-    let extension = target.split('?').next().and_then(|path| path.rsplit_once('.'));
+    let extension = path_of(target).rsplit_once('.');
     extension.is_some_and(|(_, found)| extensions.iter().any(|known| known.eq_ignore_ascii_case(found)))
 }
 
