@@ -596,7 +596,7 @@ components:
           silent_seconds: { type: [integer, "null"], description: Since it was last heard. Null for this node. }
     Problems:
       description: >-
-        Peers that disagree on `replicas` or a chunk size, and addresses with which peering was refused in the last
+        A failed reload, peers that disagree on `replicas` or a chunk size, and addresses with which peering was refused in the last
         minute.
       type: array
       items: { type: string }

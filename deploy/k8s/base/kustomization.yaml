@@ -1,4 +1,4 @@
-# Needs a Secret named ringside, which is not shipped. See docs/deploy.md.
+# Needs a Secret named ringside, which is not shipped. See docs/kubernetes.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
