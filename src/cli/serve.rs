@@ -48,7 +48,7 @@ impl Serve {
             let nothing = || Exit::Usage("nothing to serve: give --config FILE or --origin URL".into());
             self.config = Some(crate::config::default_file().ok_or_else(nothing)?);
         }
-        let mut watch = Watch::default();
+        let mut watch = Watch::of(self.config_file(), &Watch::default());
         let config = self.load(&mut watch)?;
         let settings = config.0.clone();
         let _logs = logs::init(&settings.log, &settings.node.name)?;
@@ -96,7 +96,6 @@ impl Serve {
 
     /// Returns why it failed. That is logged unless it is what was `logged` before.
     fn reload(&self, node: &Node, watch: &mut Watch, logged: Option<String>) -> Option<String> {
-        *watch = Watch::default();
         let failure = self.load(watch).and_then(|config| node.reload(config)).err().map(|error| error.to_string());
         match &failure {
             None => tracing::info!("reloaded"),
@@ -108,12 +107,16 @@ impl Serve {
     }
 
     fn load(&self, watch: &mut Watch) -> Result<Config, ConfigError> {
-        watch.add(self.config.iter().flat_map(std::path::absolute));
+        watch.restamp();
         let config = match &self.origin {
             Some(origin) => self.in_front_of(origin),
             None => Config::load(self.config.clone().unwrap_or_default()),
         };
-        config.inspect(|config| watch.add(config.reloaded_files()))
+        config.inspect(|config| *watch = Watch::of(self.config_file().chain(config.reloaded_files()), watch))
+    }
+
+    fn config_file(&self) -> impl Iterator<Item = PathBuf> {
+        self.config.iter().flat_map(std::path::absolute)
     }
 
     fn in_front_of(&self, origin: &BaseUrl) -> Result<Config, ConfigError> {

@@ -22,9 +22,16 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// Call it before the files are read, so that no change is missed.
-    pub fn add(&mut self, files: impl IntoIterator<Item = PathBuf>) {
-        self.files.extend(files.into_iter().map(|file| (file.clone(), stamp(&file))));
+    /// Watches just these from now on. One that was watched before counts as read when `earlier` was made.
+    pub fn of(files: impl IntoIterator<Item = PathBuf>, earlier: &Self) -> Self {
+        let known = |file: &PathBuf| earlier.files.iter().find(|(known, _)| known == file).map(|(_, stamp)| *stamp);
+        let stamped = |file: PathBuf| (file.clone(), known(&file).unwrap_or_else(|| stamp(&file)));
+        Self { files: files.into_iter().map(stamped).collect(), last_look: Vec::new() }
+    }
+
+    /// Call it before the files are read again, so that no change is missed.
+    pub fn restamp(&mut self) {
+        self.files.iter_mut().for_each(|(file, read)| *read = stamp(file));
     }
 
     /// Whether a file differs from what was read. `None` while any is still changing, so that a file that is half

@@ -37,9 +37,14 @@ pub(super) struct Driver {
     pub place: Place,
     /// Hears when a fetch's task has ended. Without one, the reader awaits the task itself.
     actor: Option<Addr<FillActor>>,
+    pending: Pending,
+}
+
+/// What the present turn has yet to do.
+#[derive(Default)]
+struct Pending {
     awaited: Option<(FetchId, BoxFuture<'static, Done>)>,
     referred: Option<FillRequest>,
-    // What the present turn has yet to do.
     retries: VecDeque<FillRequest>,
     answers: SmallVec<[(FillRequest, Result<Grant, Failure>); 1]>,
     ended: Vec<(Transfer, Failure)>,
@@ -47,38 +52,22 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(shared: &Arc<Shared>, place: Place, query: &Query, actor: Option<Addr<FillActor>>) -> Self {
-        let (zone, placement) = (query.backend.zone().clone(), place.placement.clone());
-        let world = NodeWorld {
-            shared: shared.clone(),
-            zone,
-            placement,
-            is_owner: OnceCell::new(),
-            owners_ahead: OnceCell::new(),
-        };
-        let (mut coordinator, transfers, held, awaited, referred, retries, answers, ended): (
-            Coordinator,
-            _,
-            _,
-            _,
-            _,
-            _,
-            _,
-            _,
-        ) = Default::default();
-        coordinator.is_private = actor.is_none();
-        Self { coordinator, transfers, world, held, place, actor, awaited, referred, retries, answers, ended }
+        let (shared, zone, placement) = (shared.clone(), query.backend.zone().clone(), place.placement.clone());
+        let world = NodeWorld { shared, zone, placement, is_owner: OnceCell::new(), owners_ahead: OnceCell::new() };
+        let (coordinator, (transfers, held, pending)) = (Coordinator::new(actor.is_none()), Default::default());
+        Self { coordinator, transfers, world, held, place, actor, pending }
     }
 
     /// Runs a relay on its reader's own task. Returns the request if it needs the shared coordinator.
     pub async fn run_privately(&mut self, request: FillRequest) -> Option<FillRequest> {
         self.take_turn(Event::Request(request));
-        while let Some((id, work)) = self.awaited.take() {
+        while let Some((id, work)) = self.pending.awaited.take() {
             let done = work.await;
             let event = self.transfer(id).conclude(id, done);
             self.take_turn(event);
         }
         self.end_turn();
-        self.referred.take()
+        self.pending.referred.take()
     }
 
     pub fn hold(&mut self, object: &Arc<OpenObject>) {
@@ -94,19 +83,18 @@ impl Driver {
     /// No other mail for the object comes between an event and the retries that it causes.
     pub fn take_turn(&mut self, event: Event) {
         let (world, mut next) = (self.world.clone(), Some(event));
-        while let Some(event) = next.take().or_else(|| self.retries.pop_front().map(Event::Request)) {
+        while let Some(event) = next.take().or_else(|| self.pending.retries.pop_front().map(Event::Request)) {
             self.coordinator.step(event, &world).into_iter().for_each(|effect| self.perform(effect, &world));
         }
     }
 
     /// Tells the readers what the turn has brought them.
     pub fn end_turn(&mut self) {
-        self.ended.drain(..).for_each(|(mut transfer, failure)| transfer.fail(&failure));
-        self.answers.drain(..).for_each(|(request, answer)| request.answer(answer));
+        self.pending.ended.drain(..).for_each(|(mut transfer, failure)| transfer.fail(&failure));
+        self.pending.answers.drain(..).for_each(|(request, answer)| request.answer(answer));
     }
 
-    fn perform(&mut self, effect: Effect, world @ NodeWorld { shared, zone, placement, .. }: &NodeWorld) {
-        let membership = &shared.parts.membership;
+    fn perform(&mut self, effect: Effect, world @ NodeWorld { shared, zone, .. }: &NodeWorld) {
         match effect {
             Effect::AwaitSlot(id) => self.start(id, |transfer, fetch| transfer.await_slot(fetch)),
             Effect::Ask(id, source) => self.start(id, |transfer, fetch| transfer.ask(shared, fetch, source)),
@@ -116,25 +104,24 @@ impl Driver {
             Effect::Split { from, to, at } => self.transfer(to).chunks = self.transfer(from).chunks.split_off(&at),
             Effect::End(id, failure) => {
                 let is_claimed = |transfer: &Transfer| !transfer.chunks.is_empty();
-                self.ended.extend(self.transfers.remove(&id).filter(is_claimed).zip(Some(failure)));
+                self.pending.ended.extend(self.transfers.remove(&id).filter(is_claimed).zip(Some(failure)));
             }
 
             Effect::Share(request, plan) => self.share(request, plan),
             Effect::HandOver(request, reply, source) => {
-                let is_owned =
-                    reply.result != CacheResult::Pass && zone.admits(&reply.meta) && membership.owns(placement);
+                let is_owned = reply.result != CacheResult::Pass && zone.admits(&reply.meta) && world.is_owner();
                 let direct = Direct { reply: hot::counted(reply, world), source, is_owned };
-                self.answers.push((request, Ok(Grant::Direct(Box::new(direct)))));
+                self.pending.answers.push((request, Ok(Grant::Direct(Box::new(direct)))));
             }
-            Effect::Pass(request) => self.answers.push((request, Ok(Grant::Pass))),
-            Effect::Refuse(request, failure) => self.answers.push((request, Err(failure))),
-            Effect::Retry(request) => self.retries.push_back(request),
-            Effect::Refer(request) => self.referred = Some(request),
+            Effect::Pass(request) => self.pending.answers.push((request, Ok(Grant::Pass))),
+            Effect::Refuse(request, failure) => self.pending.answers.push((request, Err(failure))),
+            Effect::Retry(request) => self.pending.retries.push_back(request),
+            Effect::Refer(request) => self.pending.referred = Some(request),
 
             Effect::Adopt { query, meta, source, is_stored_alone } => self.adopt(&query, meta, source, is_stored_alone),
             Effect::Unordered(meta) => zone.observe_unordered(&meta),
             Effect::Retract(meta) => self.retract(&meta),
-            Effect::TellOutdated(peer, meta) => membership.tell_outdated(peer, &meta),
+            Effect::TellOutdated(peer, meta) => shared.parts.membership.tell_outdated(peer, &meta),
             Effect::PassOver(source) => shared.pass_over(source),
             Effect::HitForPass(key) => shared.hit_for_pass.set(key.digest(), ()),
             Effect::HoldOff(key) => shared.held_off.set(key.digest(), ()),
@@ -153,7 +140,7 @@ impl Driver {
         let Some(fetch) = self.coordinator.fetches.get(&id) else { return };
         let transfer = self.transfers.entry(id).or_default();
         let (work, place) = (begin(transfer, fetch), self.place.clone());
-        let Some(actor) = self.actor.clone() else { return self.awaited = Some((id, Box::pin(work))) };
+        let Some(actor) = self.actor.clone() else { return self.pending.awaited = Some((id, Box::pin(work))) };
         transfer.run(task::spawn(async move { actor.do_send(Mail::Done(place, id, tokio::task::id(), work.await)) }));
     }
 
@@ -164,14 +151,16 @@ impl Driver {
         if pinned.into_iter().try_for_each(pin).is_none() {
             // The writer has evicted a chunk since the coordinator looked.
             request.rounds = request.rounds.saturating_add(1);
-            return self.retries.push_back(request);
+            return self.pending.retries.push_back(request);
         }
         let claim = |(id, index, began)| {
             let chunk = self.transfer(id).claim(index);
             Claim { was_whole: chunk.is_whole(), chunk, began }
         };
         let claims = claims.into_iter().map(claim).collect();
-        self.answers.push((request, Ok(Grant::Shared(Share { meta, source, is_from_owner, claims, until, pins }))));
+        self.pending
+            .answers
+            .push((request, Ok(Grant::Shared(Share { meta, source, is_from_owner, claims, until, pins }))));
     }
 
     fn adopt(&self, query: &Query, meta: Arc<ObjectMeta>, source: Source, is_stored_alone: bool) {

@@ -9,7 +9,6 @@ use super::{
     Shared,
     backend::{Backend, Provenance},
     growing::GrowingChunk,
-    request::tier_behind_peer,
     route::Source,
 };
 use crate::{
@@ -131,7 +130,7 @@ impl ChunkFill {
             if is_large {
                 feed.buffer = reservation.as_mut().map(|reservation| reservation.split(buffer));
             }
-            let tier = if self.source == Source::Origin { Tier::Origin } else { tier_behind_peer(feed.result) };
+            let tier = if self.source == Source::Origin { Tier::Origin } else { feed.result.tier_behind_peer() };
             chunk.begin(
                 capacity,
                 reservation.ok_or_else(|| Setback::Fatal(Failure::out_of_memory()))?,

@@ -107,7 +107,7 @@ pub struct Direct {
 
 impl Direct {
     pub fn outcome(&self) -> Outcome {
-        Outcome { tier: tier_behind_peer(self.reply.result), result: self.reply.result, kept: self.is_owned }
+        Outcome { tier: self.reply.result.tier_behind_peer(), result: self.reply.result, kept: self.is_owned }
     }
 }
 
@@ -118,13 +118,5 @@ impl FillRequest {
 
     pub fn answer(self, answer: Result<Grant, Failure>) {
         let _ = self.reply.send(answer.map(|grant| (grant, self.passed_over)));
-    }
-}
-
-/// Where the bytes that a peer sends have come from.
-pub fn tier_behind_peer(result: CacheResult) -> Tier {
-    match result {
-        CacheResult::Miss | CacheResult::Pending | CacheResult::Pass => Tier::Origin,
-        CacheResult::Hit | CacheResult::Revalidated | CacheResult::Stale => Tier::Peer,
     }
 }

@@ -77,6 +77,12 @@ pub(super) struct NodeWorld {
     pub owners_ahead: OnceCell<Peers>,
 }
 
+impl NodeWorld {
+    pub fn is_owner(&self) -> bool {
+        *self.is_owner.get_or_init(|| self.shared.parts.membership.owns(&self.placement))
+    }
+}
+
 impl World for NodeWorld {
     fn chunk_size(&self) -> ChunkSize {
         self.zone.chunk_size()
@@ -136,8 +142,7 @@ impl World for NodeWorld {
 
     fn is_worth_keeping(&self, key: &ObjectKey, index: u32, wanted: u64) -> bool {
         let Shared { parts, hot, .. } = &*self.shared;
-        let is_wanted = *self.is_owner.get_or_init(|| parts.membership.owns(&self.placement))
-            || hot.is_hot(key.digest(), index, wanted, self.zone.copy_window());
+        let is_wanted = self.is_owner() || hot.is_hot(key.digest(), index, wanted, self.zone.copy_window());
         let has_room = !self.zone.is_failing() && parts.budget.has_room(self.zone.chunk_size().bytes(), Need::Luxury);
         is_wanted && has_room && !parts.membership.is_leaving()
     }

@@ -102,6 +102,14 @@ impl CacheResult {
     pub fn name(self) -> &'static str {
         ["hit", "miss", "pending", "revalidated", "stale", "pass"][self as usize]
     }
+
+    /// Where the bytes have come from, if a peer sends them with this result.
+    pub fn tier_behind_peer(self) -> Tier {
+        match self {
+            Self::Miss | Self::Pending | Self::Pass => Tier::Origin,
+            Self::Hit | Self::Revalidated | Self::Stale => Tier::Peer,
+        }
+    }
 }
 
 impl Tier {

@@ -65,6 +65,7 @@ fn no_request_fails_and_nothing_is_fetched_again_whatever_an_operator_does() {
     assert_eq!(release.members(0, "failure_domain"), ["west"; 3]);
     release.service.read_all(&release.films);
     release.upgrade_and_restart();
+    release.rotate_the_secret();
     release.reload();
     release.scale_to_five_and_then_two();
     release.delete_a_pod_and_a_volume();
@@ -74,6 +75,8 @@ fn no_request_fails_and_nothing_is_fetched_again_whatever_an_operator_does() {
     cluster.run("kubectl exec ringside-0 -- ringside purge --config /etc/ringside/ringside.toml /files/0");
     assert_eq!(release.service.get("/files/0").header("x-cache"), "miss");
     cluster.run("helm uninstall ringside");
+    let deleted = cluster.run("kubectl delete --wait=false pvc -l app.kubernetes.io/instance=ringside");
+    assert_eq!(deleted.lines().count(), 5, "{deleted}");
 }
 
 impl Release<'_> {
@@ -90,6 +93,20 @@ impl Release<'_> {
         });
         assert_eq!((secrets(), self.members(0, "key")), before);
         assert_eq!(self.admin(0, "/api/v1/overview").json()["node"]["memory_limit"], 256 << 20);
+    }
+
+    /// With the manual's own commands.
+    fn rotate_the_secret(&self) {
+        let (_, section) = include_str!("../../docs/kubernetes.md").split_once("**To rotate").unwrap();
+        let commands = section.split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
+        let secret = || self.cluster.run("kubectl get secret ringside -o jsonpath={.data.cluster-secret}");
+        let before = secret();
+        self.under_load(&self.fill("rotate"), || {
+            self.cluster.run(&format!("set -e{commands}"));
+            self.cluster.run(ROLLOUT);
+        });
+        assert_ne!(secret(), before);
+        assert!(!self.cluster.run("kubectl get configmap ringside -o jsonpath={.data}").contains("previous"));
     }
 
     fn reload(&self) {

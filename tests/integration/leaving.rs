@@ -49,15 +49,32 @@ fn what_could_not_be_handed_over_is_logged() {
     let origin = Origin::start();
     let files = origin.files(20, CHUNK);
     let mut cluster = Cluster::new(2, &origin.url(), "");
-    cluster[0].configure("sites.media.cache_key = 'other'");
-    let mut cluster = cluster.run();
-    cluster[1].read_all(&files);
+    cluster[0].configure("zones.default.max_object_size = '1KiB'");
+    cluster[1].join(&[]).run().read_all(&files);
+    cluster[0].run();
+    cluster.await_whole();
     let log = cluster[1].stop().log();
     assert!(log.contains("could not hand over 20 objects, which no member took: media \"/files/"), "{log}");
 
-    cluster[0].read_all(&files[..3]);
+    cluster[0].read_all(&origin.files(3, 100));
     cluster[0].await_metric("zone_chunks", 3);
     assert!(cluster[0].stop().log().contains("could not hand over 3 chunks: no other member stays"));
+}
+
+#[test]
+fn a_fill_that_ends_after_the_hand_over_reaches_a_member_that_stays() {
+    let origin = Origin::start();
+    let mut cluster = Cluster::start(3, &origin, "node.drain_timeout = '1m'");
+    let (clip, gate) = (origin.file("/clip", CHUNK), origin.pause_at(1024));
+    let [primary, second, other] = cluster.roles("/clip");
+    let viewer = cluster[primary].get("/clip");
+    cluster[primary].signal(Signal::TERM);
+    cluster[second].stop();
+    gate.open();
+    viewer.has_body(&clip);
+    cluster[primary].await_exit();
+    cluster[other].get("/clip").has_body(&clip);
+    assert_eq!(origin.requests().len(), 1);
 }
 
 #[test]

@@ -83,6 +83,14 @@ impl Replicator {
         view.fillers(placement).filter(|peer| self.takes(peer, space) && peer.live_link().is_some())
     }
 
+    /// Returns what is still owed. A chunk that was filled after the hand-over goes to the next heir if its owner fails.
+    pub(super) async fn pay_or_bequeath(&self, owner: &Peer, debts: Vec<Owed>) -> Vec<Owed> {
+        let unpaid = self.pay(owner, debts).await;
+        let objects = || unpaid.iter().map(|owed| owed.filled.clone()).collect();
+        let is_placed = self.membership.is_leaving() && Box::pin(self.bequeath(objects())).await.is_empty();
+        if is_placed { Vec::new() } else { unpaid }
+    }
+
     async fn offer_stored(&self, only_orphans: bool, tally: &mut Tally) {
         let (zones, mut is_complete) = (self.store.zones().collect::<Vec<_>>(), true);
         for zone in zones {

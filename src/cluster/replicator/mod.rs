@@ -231,12 +231,13 @@ impl Replicator {
         let pay = move |(to, due): (Creditor, Vec<Owed>)| async move {
             let (view, sent) = (this.membership.view(), due.len());
             let Some(owner) = view.peer(to.0) else { return (to, sent, Vec::new()) };
-            (to, sent, this.pay(owner, due).await)
+            (to, sent, this.pay_or_bequeath(owner, due).await)
         };
         loop {
             let (next_due, has_overdue) = {
                 let (view, mut debts, now) = (self.membership.view(), debts.lock(), Instant::now());
-                let is_up = |peer: &Peer| !matches!(peer.member.state, State::Down | State::Leaving);
+                let is_leaving = self.membership.is_leaving();
+                let is_up = |peer: &Peer| is_leaving || !matches!(peer.member.state, State::Down | State::Leaving);
                 debts.retain(|(key, epoch)| {
                     view.peer(key).is_some_and(|peer| is_up(peer) && peer.member.epoch <= epoch)
                 });

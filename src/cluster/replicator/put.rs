@@ -179,7 +179,12 @@ impl Replicator {
 
     /// Whether chunks of `meta` are to be stored. `offer` is their size and number, unless it is one small one.
     pub(super) async fn welcome(&self, from: &Link, meta: &Arc<ObjectMeta>, offer: Option<(u64, usize)>) -> Welcome {
-        let Some(space) = self.spaces.named(meta.key.space()) else { return Welcome::Never };
+        // A sender that is leaving must not take "never" for "stored", since it may have the last copy.
+        let unfit = || match self.membership.view().peer(from.peer).is_some_and(|peer| peer.member.profile.leaving) {
+            true => Welcome::Later(Failure::new(FailureKind::Status(507), "this node would not store the object")),
+            false => Welcome::Never,
+        };
+        let Some(space) = self.spaces.named(meta.key.space()) else { return unfit() };
         let object = space.zone.inspect(&meta.key).await;
         let (tombstones, has_chunks) = (self.store.tombstones(), offer.is_none_or(|(_, count)| count > 0));
         // Stored chunks could not be told from purged ones. The purge is on its way.
@@ -198,6 +203,7 @@ impl Replicator {
                 self.membership.tell_outdated(from.peer, meta);
                 Welcome::Later(Failure::changed())
             }
+            _ if !fits => unfit(),
             _ => Welcome::Never,
         }
     }

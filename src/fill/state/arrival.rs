@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Effect, Fetch, FetchId, State, Step};
 use crate::{
     fill::{
-        request::{FillRequest, Query, Subject, tier_behind_peer},
+        request::{FillRequest, Query, Subject},
         route::{Route, Source, Stage},
         world::World,
     },
@@ -191,7 +191,7 @@ impl Step<'_> {
                 _ => false,
             };
             let found = match (source, result) {
-                (Source::Owner(_), _) => (tier_behind_peer(result), result),
+                (Source::Owner(_), _) => (result.tier_behind_peer(), result),
                 (Source::Holder(_), _) => (Tier::Peer, result),
                 (Source::Origin, CacheResult::Miss) => {
                     (Tier::Origin, if leads { result } else { CacheResult::Pending })

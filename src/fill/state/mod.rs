@@ -125,7 +125,7 @@ pub struct Coordinator {
     pub fetches: BTreeMap<FetchId, Fetch>,
     last_id: FetchId,
     /// Set on one that a reader runs by itself. It takes only a relay that keeps nothing, which no other could share.
-    pub is_private: bool,
+    is_private: bool,
 }
 
 /// A coordinator while it takes in one event.
@@ -139,6 +139,10 @@ struct Step<'a> {
 }
 
 impl Coordinator {
+    pub fn new(is_private: bool) -> Self {
+        Self { is_private, ..Self::default() }
+    }
+
     pub fn step(&mut self, event: Event, world: &dyn World) -> Vec<Effect> {
         let &mut Self { ref mut fetches, ref mut last_id, is_private } = self;
         let mut step = Step { fetches, last_id, is_private, world, size: world.chunk_size(), effects: Vec::new() };

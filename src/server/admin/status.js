@@ -5,7 +5,8 @@
  * @typedef {{name: string, key: string, version: string, readiness: string, uptime_seconds: number,
  *   replicas: number, memory_used: number, memory_limit: number}} ThisNode
  * @typedef {{name: string, key: string, address: string, weight: number, state: string, share: number,
- *   round_trip_ms: ?number, packet_bytes: ?number, loss: ?number, silent_seconds: ?number}} Member
+ *   failure_domain: ?string, round_trip_ms: ?number, packet_bytes: ?number, loss: ?number,
+ *   silent_seconds: ?number}} Member
  * @typedef {{unix_ms: number, bytes: Record<string, number>, replies: Record<string, number>, failed: number,
  *   origin_bytes: number}} Sample
  * @typedef {{name: string, used: number, size: number, chunks: number, policy: string, failing: boolean,
@@ -305,7 +306,7 @@ function ringPanel({ node, members: unsorted }) {
       ? [note(`${member.packet_bytes} B packets`), note(`${percent(member.loss, 1)} lost`)]
       : [];
     return [
-      [html("b", {}, member.name), note(member.address)],
+      [html("b", {}, member.name), note(member.address), ...(member.failure_domain ? [note(member.failure_domain)] : [])],
       [percent(member.share, 1)],
       [badge(MEMBER_TONES[member.state], member.state), note(member.key === node.key ? "this node" : heard), ...packets],
     ];
