@@ -11,6 +11,7 @@ mod meta;
 mod proof;
 mod purge;
 mod request;
+mod trail;
 
 pub use chunk::{Checksum, ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
@@ -21,3 +22,4 @@ pub use meta::{Freshness, ObjectMeta, Version};
 pub use proof::{Proof, Verification, from_multihash, multihash};
 pub use purge::{Issuer, Purge, PurgeVector, Target, TileArea};
 pub use request::{CacheResult, Outcome, Request, Tier, Want};
+pub use trail::Trail;

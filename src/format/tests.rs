@@ -67,7 +67,10 @@ fn everything_new_in_version_2_has_its_golden_frame() {
         SmallCopy { meta, checksum: Checksum([0xd1; 32]), bytes }
     };
     let busy = Failure { retry_after: Some(7), ..Failure::new(FailureKind::Status(429), "why") };
+    let sent = Some(Box::new(Trail { chunks: 1..3, sum: [0xd1; 32] }));
+    let renamed = Failure { sent, detail: "why".into(), ..Failure::renamed() };
     let samples = [
+        ("pong-failed-sent", Message::Pong(Pong::Failed(renamed)), None),
         ("ping-settled", Message::Ping(settled), None),
         ("ping-joining-domain", Message::Ping(joining), None),
         ("delete-member", Message::Delete(Delete::Member("node-a".into())), None),

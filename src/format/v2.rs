@@ -12,7 +12,7 @@ use super::{
     extension::{Extensible, Found, Giving, Taking, Trailer, is_required},
     message::{ClockReading, Domain, Profile, SiteProfile},
 };
-use crate::object::{Checksum, Failure, ObjectMeta, Purge, PurgeVector, Target};
+use crate::object::{Checksum, Failure, ObjectMeta, Purge, PurgeVector, Target, Trail};
 
 structs! {
     IndexedFile { index: u32, id: u64, len: u32, checksum: Checksum, is_indivisible: bool, uses: u64 };
@@ -44,6 +44,7 @@ const TAG: u32 = 3;
 
 /// Of a failure.
 const RETRY_AFTER: u32 = 2;
+const SENT: u32 = 4;
 
 /// Of a profile.
 const SETTLED: u32 = 2;
@@ -89,10 +90,12 @@ impl Extensible for ObjectMeta {
 impl Extensible for Failure {
     fn give(&self, to: &mut Giving<'_>) {
         self.retry_after.iter().for_each(|seconds| to.value(RETRY_AFTER, seconds));
+        self.sent.iter().for_each(|trail| to.value(SENT, &(&trail.chunks, trail.sum)));
     }
 
     fn take(&mut self, from: &mut Taking<'_, '_>) -> Result<(), DecodeError> {
         self.retry_after = from.value(RETRY_AFTER)?;
+        self.sent = from.value(SENT)?.map(|(chunks, sum)| Box::new(Trail { chunks, sum }));
         Ok(())
     }
 }

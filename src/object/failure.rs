@@ -1,5 +1,7 @@
 //! Why bytes could not be had, in the terms that decide the caller's next move.
 
+use super::Trail;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
     /// No origin could be reached, or the connection broke.
@@ -26,11 +28,13 @@ pub struct Failure {
     pub detail: String,
     /// The seconds after which asking again may help.
     pub retry_after: Option<u32>,
+    /// What an owner had sent of a version that is now gone. A relay has no checksums of its own.
+    pub sent: Option<Box<Trail>>,
 }
 
 impl Failure {
     pub fn new(kind: FailureKind, detail: impl Into<String>) -> Self {
-        Self { kind, detail: detail.into(), retry_after: None }
+        Self { kind, detail: detail.into(), retry_after: None, sent: None }
     }
 
     /// Whether an origin's status is about its own state at the moment, and not about the object.

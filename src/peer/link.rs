@@ -2,7 +2,6 @@
 
 use std::{
     future::poll_fn,
-    io,
     net::SocketAddr,
     pin::pin,
     sync::{
@@ -12,7 +11,8 @@ use std::{
     time::Duration,
 };
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
     io::AsyncReadExt,
@@ -40,6 +40,9 @@ const CONTROL_STREAMS: u32 = MAX_STREAMS / 8 + 256;
 
 /// The longest wait for one stream of a peer that is otherwise alive. A working peer says so.
 const STREAM_STALL: Duration = Duration::from_secs(10);
+
+/// Enough for one read to bring a usual request, or the frames before an object's bytes.
+const READ_AHEAD: usize = 1 << 10;
 
 /// Whose bytes go first when the connection is full.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -195,8 +198,7 @@ impl Link {
         let stream = self.connection.open().await?;
         let sequence = self.next_sequence.fetch_add(1, Relaxed);
         let asked_ms = Some(clock::unix_millis());
-        let mut exchange =
-            Exchange { link: self.clone(), stream, sequence, asked_ms, unsent: Vec::new(), _transfer: transfer };
+        let mut exchange = Exchange { sequence, asked_ms, _transfer: transfer, ..self.exchange_on(stream) };
         // A GET is small and a client waits for it; only its answer is bulk.
         exchange.set_priority(if priority == Priority::Client { Priority::Control } else { priority });
         exchange.send(request).await?;
@@ -215,8 +217,12 @@ impl Link {
 
     /// The next exchange that the peer opens; `None` once the connection is over.
     pub async fn accept(self: &Arc<Self>) -> Option<Exchange> {
-        let stream = self.connection.accept().await?;
-        Some(Exchange { link: self.clone(), stream, sequence: 0, asked_ms: None, unsent: Vec::new(), _transfer: None })
+        Some(self.exchange_on(self.connection.accept().await?))
+    }
+
+    fn exchange_on(self: &Arc<Self>, stream: Box<dyn Stream>) -> Exchange {
+        let (unsent, unread) = Default::default();
+        Exchange { link: self.clone(), stream, sequence: 0, asked_ms: None, unsent, unread, _transfer: None }
     }
 
     fn heard(&self) {
@@ -235,6 +241,8 @@ pub struct Exchange {
     asked_ms: Option<u64>,
     /// Frames that go out with the next write.
     unsent: Vec<u8>,
+    /// What came after the last frame, in the same read.
+    unread: BytesMut,
     _transfer: Option<OwnedSemaphorePermit>,
 }
 
@@ -294,6 +302,11 @@ impl Exchange {
         if self.link.replays.lock().admit(sequence) { Ok(message) } else { Err(FrameError::Sequence.into()) }
     }
 
+    /// Whether the asker has already ended its half, as one does that stores nothing of the answer.
+    pub fn has_asker_finished(&mut self) -> bool {
+        matches!(self.stream.read(&mut [0]).now_or_never(), Some(Ok(0)))
+    }
+
     /// Ends an accepted exchange. QUIC counts its stream until the asker has ended its half too, which
     /// a relay with a slow client does late; uncounted, such streams would leave none for a PING.
     /// So the wait ends only with the stream or the connection.
@@ -326,24 +339,31 @@ impl Exchange {
         Ok(buffer.freeze())
     }
 
+    /// Adds at least one byte to `buffer`, and all that have come until it holds `most`.
     async fn receive_into(&mut self, buffer: &mut BytesMut, most: usize) -> Result<(), PeerError> {
-        let room = most - buffer.len();
-        if self.stream.read_buf(&mut buffer.limit(room)).await.map_err(read_error)? == 0 {
-            return Err(PeerError::Broken("the stream ended early".into()));
+        let at_hand = self.unread.len().min(most - buffer.len());
+        if at_hand == 0 {
+            return read_some(&mut self.stream, &self.link, buffer, most).await;
         }
-        self.link.heard();
+        buffer.put((&mut self.unread).take(at_hand));
+        if buffer.len() < most {
+            // The next read fails too, if this one does.
+            let _ = read_some(&mut self.stream, &self.link, buffer, most).now_or_never();
+        }
         Ok(())
     }
 
-    pub async fn receive_exact(&mut self, buffer: &mut [u8]) -> Result<(), PeerError> {
-        self.stream.read_exact(buffer).await.map_err(read_error)?;
-        self.link.heard();
-        Ok(())
+    /// Waits until `len` bytes are unread.
+    async fn read_ahead(&mut self, len: usize) -> Result<&[u8], PeerError> {
+        while self.unread.len() < len {
+            self.unread.reserve(len.max(READ_AHEAD) - self.unread.len());
+            read_some(&mut self.stream, &self.link, &mut self.unread, len.max(READ_AHEAD)).await?;
+        }
+        Ok(&self.unread[..len])
     }
 
     async fn read_frame(&mut self, opens_exchange: bool) -> Result<(u64, Message), PeerError> {
-        let mut header = [0; HEADER_LEN];
-        self.receive_exact(&mut header).await?;
+        let header = self.read_ahead(HEADER_LEN).await?.as_chunks().0[0];
         let header = Header::parse(self.link.version(), &header)?;
         if opens_exchange {
             self.sequence = header.sequence;
@@ -351,8 +371,14 @@ impl Exchange {
         if header.sender != self.link.peer {
             return Err(FrameError::ForeignKey.into());
         }
-        let payload = self.receive_all(header.payload_len).await?;
-        let (message, reading) = header.decode(&payload)?;
+        let len = HEADER_LEN + header.payload_len;
+        let (message, reading) = header.decode(&self.read_ahead(len).await?[HEADER_LEN..])?;
+        if len < READ_AHEAD {
+            self.unread.advance(len);
+        } else {
+            // Nothing was read beyond a long frame, and its buffer must not last as long as the exchange.
+            self.unread = BytesMut::new();
+        }
         self.learn_clock(&message, reading);
         Ok((header.sequence, message))
     }
@@ -372,8 +398,19 @@ impl Exchange {
     }
 }
 
-fn read_error(error: io::Error) -> PeerError {
-    error.downcast().unwrap_or_else(PeerError::broken)
+async fn read_some(
+    stream: &mut Box<dyn Stream>,
+    link: &Link,
+    buffer: &mut BytesMut,
+    most: usize,
+) -> Result<(), PeerError> {
+    let room = most - buffer.len();
+    match stream.read_buf(&mut buffer.limit(room)).await {
+        Ok(0) => return Err(PeerError::Broken("the stream ended early".into())),
+        Ok(_) => link.heard(),
+        Err(error) => return Err(error.downcast().unwrap_or_else(PeerError::broken)),
+    }
+    Ok(())
 }
 
 impl SentMeta {

@@ -5,11 +5,11 @@ use std::{ops::Range, sync::Arc};
 use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 
-use super::{Piece, successor::Trail};
+use super::{Piece, successor};
 use crate::{
     clock,
     fill::{Direct, Follower, GrowingChunk, Permission, Read, Supply},
-    object::{CacheResult, Checksum, Failure, FailureKind, ObjectMeta, Outcome, Tier},
+    object::{CacheResult, Checksum, Failure, FailureKind, ObjectMeta, Outcome, Tier, Trail},
     store::{Chunk, Content, Zone},
 };
 
@@ -62,8 +62,10 @@ pub struct Cursor {
     feed_outcome: Outcome,
     /// The hash of what has been read, while that is all of an unverified object.
     audit: Option<Box<blake3::Hasher>>,
-    /// The chunks that have been read. Absent if the reader has bytes from elsewhere too, and so needs this very version.
+    /// The chunks that have been read, unless the reader has moved since.
     trail: Option<Trail>,
+    /// Whether the reader has bytes from elsewhere too, and so needs this very version.
+    is_bound: bool,
 }
 
 impl Cursor {
@@ -79,6 +81,7 @@ impl Cursor {
             feed_outcome,
             audit: None,
             trail: Some(Trail::from(0)),
+            is_bound: false,
         }
     }
 
@@ -89,7 +92,7 @@ impl Cursor {
     }
 
     pub(super) fn bound_to_version(self) -> Self {
-        Self { trail: None, ..self }
+        Self { is_bound: true, ..self }
     }
 
     pub fn meta(&self) -> &Arc<ObjectMeta> {
@@ -219,11 +222,18 @@ impl Cursor {
     }
 
     /// A peer may store what it is sent under the old version, so for a peer that must be one which all have dropped.
+    /// Whoever may not go on tells its peer what it has sent, so that the peer can.
     async fn go_on_in_successor(&mut self, failure: Failure) -> Result<(), Failure> {
-        let query = self.follower.query();
-        let may_go_on = failure.is_renamed() && (self.meta.version.resumable || query.permission == Permission::Client);
-        let Some(trail) = self.trail.take().filter(|_| may_go_on && self.bytes_read > 0) else { return Err(failure) };
-        *self = trail.follow(&self.follower, &self.meta, self.remaining.clone()).await.ok_or(failure)?;
+        let Some(mut trail) = self.trail.take().filter(|_| failure.is_renamed() && self.bytes_read > 0) else {
+            return Err(failure);
+        };
+        if let (Feed::Direct(..), Some(relayed)) = (&self.feed, &failure.sent) {
+            trail.append(relayed);
+        }
+        if self.is_bound || !self.meta.version.resumable && self.follower.query().permission < Permission::Client {
+            return Err(Failure { sent: Some(Box::new(trail)), ..failure });
+        }
+        *self = successor::follow(&trail, &self.follower, &self.meta, self.remaining.clone()).await.ok_or(failure)?;
         Ok(())
     }
 

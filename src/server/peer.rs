@@ -109,7 +109,9 @@ impl PeerServer {
             // Boxed to keep the future of the commonest request small.
             return Box::pin(self.answer_other(exchange, request)).await;
         };
-        *relay = self.replicator.begin_relay(exchange.link.peer, &get.request.key, get.want);
+        if !exchange.has_asker_finished() {
+            *relay = self.replicator.begin_relay(exchange.link.peer, &get.request.key, get.want);
+        }
         self.send_object(exchange, get, relay.as_ref()).await
     }
 

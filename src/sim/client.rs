@@ -108,7 +108,14 @@ impl Client {
         };
         loop {
             let opening = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };
-            let Some(mut cursor) = self.node.core.reader.open(&query, opening).await? else { return Ok(None) };
+            let mut cursor = match self.node.core.reader.open(&query, opening).await {
+                Ok(Some(cursor)) => cursor,
+                Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
+                    reopenings += 1;
+                    continue;
+                }
+                unopened => return unopened,
+            };
             let meta = opened.insert(cursor.meta().clone()).clone();
             if meta.status != 200 {
                 return Err(Failure::new(FailureKind::Status(meta.status), "the origin's own error page"));
@@ -146,7 +153,12 @@ impl Client {
         let (scenario, object) = (&self.scenario, &self.origin.0.lock().objects[self.object]);
         let has_changed = object.editions.len() > opened.map_or(1, |meta| number(meta, EDITION) as usize + 1);
         // Bytes that nothing identifies exist once, and go with the node, disk or reply that had them.
-        let is_irreplaceable = opened.is_some() && (!object.is_resumable() || object.cache_control == "private");
+        // An object that changes twice within a round trip is taken for one whose validators mean nothing.
+        let is_irreplaceable = opened.is_some_and(|meta| {
+            !object.is_resumable()
+                || object.cache_control == "private"
+                || !meta.version.resumable && object.editions.len() > 2
+        });
         let may_be_lost =
             !scenario.faults.is_empty() || scenario.has_small_zones || object.cache_control != "max-age=3600";
         scenario.has(Fault::BadOrigin)

@@ -46,7 +46,7 @@ structs! {
     ObjectGet { site: String, request: Arc<Request>, want: Want, mode: Mode, version: VersionRule };
     Request { key: ObjectKey, headers: Headers, client: Option<IpAddr> };
     Holding { length: Option<u64>, chunk_size: u64, chunks: Vec<Range<u32>> };
-    Failure { kind: FailureKind, detail: String } + later { retry_after } => Part::Failure;
+    Failure { kind: FailureKind, detail: String } + later { retry_after, sent } => Part::Failure;
     SentMeta { meta: Box<ObjectMeta>, sent_ms: u64 };
     SmallCopy { meta: SentMeta, checksum: Checksum, bytes: Option<Bytes> };
 }

@@ -74,18 +74,20 @@ pub async fn respond(
     let mut want = if is_head { Want::Head } else { wants.first().copied().unwrap_or(Want::Whole) };
     let (mut reopenings, mut first_outcome) = (0, None);
     loop {
-        let Some(cursor) = reader.open(&query, want).await? else { return Ok(None) };
-        let meta = cursor.meta();
-        if meta.length.is_none()
-            && meta.status == 200
-            && !matches!(wants[..], [] | [Want::From(0)])
-            && !cursor.is_uncacheable()
-            && first_outcome.is_none()
-        {
-            first_outcome = Some(Box::pin(read_to_end(cursor)).await?);
-            continue;
-        }
-        match answer(incoming, cursor, &wants, first_outcome, rules).await {
+        let is_range_of_unknown_length = |cursor: &Cursor| {
+            let (meta, is_whole) = (cursor.meta(), matches!(wants[..], [] | [Want::From(0)]));
+            meta.length.is_none() && meta.status == 200 && !is_whole && !cursor.is_uncacheable()
+        };
+        let answer = match reader.open(&query, want).await {
+            Ok(Some(cursor)) if first_outcome.is_none() && is_range_of_unknown_length(&cursor) => {
+                first_outcome = Some(Box::pin(read_to_end(cursor)).await?);
+                continue;
+            }
+            Ok(Some(cursor)) => answer(incoming, cursor, &wants, first_outcome, rules).await,
+            // An owner finds a change while it opens the object for this node.
+            unopened => unopened.map(|_| None),
+        };
+        match answer {
             Err(failure) if failure.kind == FailureKind::Changed && reopenings < MAX_REOPENINGS => {
                 reopenings += 1;
                 want = if reopenings == MAX_REOPENINGS { Want::Whole } else { want };

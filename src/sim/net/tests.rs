@@ -120,9 +120,7 @@ async fn a_writer_waits_for_its_reader_and_bytes_keep_their_order_under_loss() {
 
     let mut received = Vec::new();
     while let Ok(Message::Put(Put::Bytes(len))) = asking.receive().await {
-        let at = received.len();
-        received.resize(at + len as usize, 0);
-        asking.receive_exact(&mut received[at..]).await.unwrap();
+        received.extend(asking.receive_all(len as usize).await.unwrap());
     }
     assert!(received == sent);
 }

@@ -45,6 +45,24 @@ fn a_new_etag_is_never_taken_for_the_same_bytes_without_proof() {
     }
 }
 
+/// A suffix is relayed as a part of one version, in which the owner cannot go on by itself.
+#[test]
+fn a_relay_goes_on_after_a_new_etag_only_if_its_owner_had_sent_the_same_bytes() {
+    for is_dynamic in [false, true] {
+        let origin = Origin::start();
+        let cluster = Cluster::start(3, &origin, SLICED);
+        origin.script(move |request, reply| {
+            reply.serve(&pattern(if is_dynamic { request.number as u64 } else { 0 }, LEN), &request.header("range"));
+            NewEtagEachTime.apply(request, reply);
+        });
+        let mut reply = cluster[cluster.roles::<3>("/clip")[2]].get_range("/clip", &format!("-{}", LEN - 9));
+        assert_eq!(reply.status, 206);
+        // If the version is lost before the first byte is out, a later one is served whole.
+        let is_one_edition = |body: &Vec<u8>| (0..20).any(|edition| pattern(edition, LEN)[9..] == *body);
+        assert!(reply.try_body().map_or(is_dynamic, |body| is_one_edition(&body)), "{is_dynamic}");
+    }
+}
+
 #[test]
 fn an_origin_that_breaks_ranges_is_remembered_but_not_for_one_odd_url() {
     let origin = Origin::start();
