@@ -62,10 +62,11 @@ impl Client {
     /// `credential` is PEM, as `ringside credential` prints it: a private key, its certificate
     /// and the certificate of the cluster's authority.
     pub async fn connect(nodes: &[SocketAddr], credential: &str) -> Result<Self, ClientError> {
+        let socket = UdpSocket::bind(if nodes.iter().any(SocketAddr::is_ipv6) { "[::]:0" } else { "0.0.0.0:0" });
+        let socket = socket.map_err(|error| ClientError::Unreachable(format!("cannot open a socket: {error}")))?;
         let endpoint = || {
-            let any = if nodes.iter().any(SocketAddr::is_ipv6) { "[::]:0" } else { "0.0.0.0:0" };
             Endpoint::new(
-                vec![UdpSocket::bind(any)?],
+                vec![socket],
                 &[tokio::runtime::Handle::current()],
                 &Credential::from_bundle(credential)?,
                 Role::Reader,

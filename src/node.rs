@@ -18,6 +18,7 @@ pub(crate) use crate::server::listen;
 use crate::{
     cluster::{CatchUp, Membership, Replicator},
     config::{Config, ConfigError, Settings},
+    fill::Fills,
     peer::Endpoint,
     server::public::{Certificates, Listeners},
     site::Registry,
@@ -163,6 +164,7 @@ impl Node {
 struct Drain {
     membership: Arc<Membership>,
     public: Arc<Listeners>,
+    fills: Arc<Fills>,
     replicator: Arc<Replicator>,
     endpoint: Option<Arc<Endpoint>>,
     store: Arc<Store>,
@@ -178,7 +180,7 @@ impl Drain {
             self.public.drain().await;
         };
         tokio::join!(transfers, self.replicator.hand_over(accepts_until + timeout));
-        self.replicator.finish().await;
+        self.replicator.finish(|| self.fills.is_busy()).await;
         if let Some(endpoint) = &self.endpoint {
             endpoint.close().await;
         }

@@ -19,9 +19,7 @@ struct Override {
 
 impl Override {
     fn sets(&self, key: &str) -> bool {
-        let key = key.replace('-', "_").to_lowercase();
-        let rest = key.strip_prefix(&self.path.join(".").replace('-', "_"));
-        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+        is_within(&key.replace('-', "_").to_lowercase(), &self.path.join(".").replace('-', "_"))
     }
 }
 
@@ -97,10 +95,15 @@ pub fn settings(file: Table, overrides: &Overrides) -> Result<Settings, Problem>
     }
 }
 
+/// Whether `key` is `outer`, or a member or item of it.
+pub fn is_within(key: &str, outer: &str) -> bool {
+    key.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+}
+
 fn may_hold_secret(key: &str) -> bool {
     let secrets =
         ["secret", "previous_secret", "password", "secrets", "access_key_id", "secret_access_key", "origin_headers"];
-    key.split(['.', '[']).rev().take(2).any(|part| secrets.contains(&part))
+    is_within(key, "trace.headers") || key.split(['.', '[']).rev().take(2).any(|part| secrets.contains(&part))
 }
 
 pub fn set(table: &mut Table, path: &[String], value: Value) {

@@ -114,6 +114,8 @@ fn relative_paths_start_at_the_file() {
 
 #[test]
 fn the_printed_config_reads_back_and_hides_secrets() {
+    let mistyped = build("[trace]\nheaders = \"Authorization=hunter2\"", &[]).err().unwrap().to_string();
+    assert!(mistyped.contains("trace.headers") && !mistyped.contains("hunter2"), "{mistyped}");
     let settings = build("", &[]).unwrap();
     assert_eq!(Config::from_toml(&Config(settings.clone(), None).to_toml()).unwrap().0, settings);
     assert!(!Config(build("[admin]\nsecret = \"hunter2\"", &[]).unwrap(), None).to_toml().contains("hunter2"));

@@ -125,6 +125,10 @@ impl Fills {
         self.shared.running.contains(&Place::of(backend, key))
     }
 
+    pub fn is_busy(&self) -> bool {
+        !self.shared.running.is_empty()
+    }
+
     /// Whether this node stores or is fetching anything under `key`.
     pub async fn holds(&self, backend: &Backend, key: &ObjectKey) -> bool {
         let object = backend.zone().inspect(key).await;

@@ -181,6 +181,7 @@ impl Bound {
             membership: membership.clone(),
             replicator: replicator.clone(),
             public: public.clone(),
+            fills: fills.clone(),
             endpoint,
             store: store.clone(),
             tracer,
@@ -238,7 +239,7 @@ impl Bound {
     }
 }
 
-/// Reads the files that a config names, as a start would, and changes nothing.
+/// Reads the certificates, the keys and the sites' files, as a start would, and changes nothing.
 pub(crate) fn check(Config(settings, _): &Config) -> Result<(), ConfigError> {
     key_files(settings)?;
     Sites::check(&settings.sites)

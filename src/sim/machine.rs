@@ -126,11 +126,12 @@ impl Machine {
 impl Node {
     /// What a graceful stop does before the process ends.
     pub fn drain(&self) -> tokio::task::JoinHandle<()> {
-        let (membership, replicator) = (self.core.membership.clone(), self.core.replicator.clone());
+        let Core { membership, replicator, fills, .. } = &self.core;
+        let (membership, replicator, fills) = (membership.clone(), replicator.clone(), fills.clone());
         self.spawn(async move {
             membership.leave().await;
             replicator.hand_over(Instant::now() + DRAIN_TIMEOUT).await;
-            replicator.finish().await;
+            replicator.finish(|| fills.is_busy()).await;
         })
     }
 

@@ -1,11 +1,11 @@
 //! What a request means, and how its origins are asked.
 //!
-//! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Only the public
-//! server and the admin API, which give each kind its routes, ask which kind they have.
+//! A kind of site is a [`Source`] and a [`Naming`](crate::object::Naming). Outside this module
+//! only `server/`, which gives each kind its routes, asks which kind it has.
 
 pub mod access;
 mod cleanup;
-pub mod flights;
+mod flights;
 pub mod http;
 pub mod joystream;
 mod keys;

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     config::LifetimeSettings,
-    object::{Failure, FailureKind, Freshness, Headers},
+    object::{Failure, FailureKind, Freshness, Headers, ObjectMeta},
 };
 
 /// The heuristic lifetime is a tenth of the time since the last change, up to a day.
@@ -50,7 +50,13 @@ pub struct Exchange<'a> {
     pub timing: Timing,
 }
 
-impl Exchange<'_> {
+impl<'a> Exchange<'a> {
+    /// The one that `meta` was made from.
+    pub fn behind(meta: &'a ObjectMeta, request: &'a Headers) -> Self {
+        let timing = Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
+        Self { request, status: meta.status, reply: &meta.headers, timing }
+    }
+
     pub fn freshness(&self, site: &Lifetimes) -> Result<Freshness, Uncacheable> {
         let Self { request, status, reply, .. } = *self;
         let directives = Directives::of(reply);

@@ -168,9 +168,11 @@ impl Replicator {
     }
 
     /// Gives the fills of the last moments a chance to reach their other owners before a stop.
-    pub async fn finish(&self) {
+    ///
+    /// A client may have had its last byte while its chunk `is_filling` still, and so is no debt yet.
+    pub async fn finish(&self, is_filling: impl Fn() -> bool) {
         let deadline = Instant::now() + LAST_PUTS;
-        while self.all_debts().any(|debts| debts.is_paying()) && Instant::now() < deadline {
+        while (is_filling() || self.all_debts().any(|debts| debts.is_paying())) && Instant::now() < deadline {
             sleep(LAST_PUTS / 100).await;
         }
     }

@@ -10,7 +10,7 @@ use crate::config::{Problem, parse};
 
 pub const PREFIX: &str = "JOYSTREAM_DISTRIBUTOR__";
 
-const OWN_SECTIONS: &[&str] = &["node", "http", "admin", "cluster", "zones", "sites", "family", "log"];
+const OWN_SECTIONS: &[&str] = &["node", "http", "admin", "cluster", "zones", "sites", "family", "log", "trace"];
 
 #[derive(Clone, Copy)]
 pub enum Syntax {
@@ -58,7 +58,7 @@ impl Document {
             self.strays.push(variable.to_owned());
             return Ok(());
         };
-        self.keys.retain(|key, _| !is_within(key, &name));
+        self.keys.retain(|key, _| !parse::is_within(key, &name));
         let value = match keys::named(&name) {
             _ if matches!(text, "off" | "null" | "undefined") => Json::Null,
             Some(key) if key.form != Form::List => text.into(),
@@ -98,11 +98,6 @@ impl Document {
         }
         Ok(())
     }
-}
-
-/// Whether `key` is `outer`, or a member or item of it.
-pub fn is_within(key: &str, outer: &str) -> bool {
-    key.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
 }
 
 /// Ignores single underscores, so that both `_TTL` and Argus's `_T_T_L` match.

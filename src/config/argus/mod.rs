@@ -14,7 +14,7 @@ use std::{
 };
 
 pub use document::Syntax;
-use document::{Document, PREFIX, is_within};
+use document::{Document, PREFIX};
 use keys::{KEYS, Role};
 use toml::{Table, Value};
 
@@ -223,7 +223,8 @@ fn place_zone(settings: &mut Settings, argus: &mut Argus) {
 
 /// Names the key that the operator wrote, and not the setting that it became.
 fn in_argus_terms(problem: Problem, document: &Document) -> Problem {
-    let leads_to_problem = |setting: &&str| is_within(&problem.key, setting) && !has(&document.added, setting);
+    let leads_to_problem =
+        |setting: &&str| super::parse::is_within(&problem.key, setting) && !has(&document.added, setting);
     let key =
         KEYS.iter().find(|key| document.keys.contains_key(key.name) && key.settings().iter().any(leads_to_problem));
     Problem { key: key.map_or(problem.key, |key| key.name.into()), ..problem }

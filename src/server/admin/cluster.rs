@@ -42,7 +42,7 @@ pub struct MemberReport {
 
 #[derive(Deserialize)]
 pub struct SiteChoice {
-    site: Option<String>,
+    pub site: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -21,11 +21,6 @@ use crate::{
 /// About a million lines.
 const MAX_LIST: usize = 16 << 20;
 
-#[derive(Deserialize)]
-pub struct Named {
-    site: Option<String>,
-}
-
 /// Any tile of the block.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -69,7 +64,7 @@ impl Admin {
     }
 }
 
-pub(super) async fn grid(admin: Data<Admin>, named: Query<Named>) -> Result<Json<Grid>, Refusal> {
+pub(super) async fn grid(admin: Data<Admin>, named: Query<super::cluster::SiteChoice>) -> Result<Json<Grid>, Refusal> {
     Ok(Json(admin.layer(named.site.as_deref())?.1))
 }
 

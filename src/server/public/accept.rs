@@ -92,7 +92,7 @@ impl Opening {
     }
 
     async fn work(self, mut accepted: mpsc::UnboundedReceiver<Accepted>) {
-        let Self { front, stopping, cut_off, .. } = self;
+        let Self { front, stopping, cut_off } = self;
         let config = ServiceConfig::default();
         // Dropping the set ends its connections.
         let mut connections = JoinSet::new();

@@ -22,7 +22,7 @@ use crate::{
     site::Kind,
     system,
     telemetry::Metrics,
-    upstream::{Timing, freshness::Exchange},
+    upstream::freshness::Exchange,
 };
 
 /// How often an object that changes before its first byte is out is opened again.
@@ -211,11 +211,7 @@ async fn compressed(
             incoming.front.node.metrics.client_bytes(cursor.tier()).inc_by(bytes.len() as u64);
             match incoming.site.settings.rate_limit {
                 None => Body::Whole(bytes),
-                Some(_) => {
-                    let (length, size) = (bytes.len(), Body::write_size(&incoming.site.settings) as usize);
-                    let pieces = (0..length).step_by(size).map(move |at| Ok(bytes.slice(at..length.min(at + size))));
-                    Body::streamed(incoming, Some(length as u64), stream::iter(pieces).boxed())
-                }
+                Some(_) => Body::streamed(incoming, Some(bytes.len() as u64), stream::iter([Ok(bytes)]).boxed()),
             }
         }
         _ => return Ok(None),
@@ -228,9 +224,7 @@ fn why_unstored(incoming: &Incoming<'_>, meta: &ObjectMeta, outcome: Outcome) ->
     let too_large = (!incoming.site.backend.zone().admits(meta)).then_some("too-large");
     match (&incoming.site.kind, outcome.result) {
         (Kind::Http(source), CacheResult::Pass) => {
-            let timing =
-                Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
-            let exchange = Exchange { request: incoming.headers, status: meta.status, reply: &meta.headers, timing };
+            let exchange = Exchange::behind(meta, incoming.headers);
             let refusal = exchange.freshness(&source.rules.lifetimes(incoming.target)).err();
             refusal.map(|refusal| refusal.reason).or(too_large).or(Some("not-stored"))
         }

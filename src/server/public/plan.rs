@@ -2,11 +2,14 @@
 //!
 //! It depends on the metadata alone, so cold, filling, relayed and warm objects all answer alike.
 
-use std::{ops::Range, time::SystemTime};
+use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::object::{Headers, ObjectMeta, Want};
+use crate::{
+    object::{Headers, ObjectMeta, Want},
+    upstream::freshness::date,
+};
 
 pub type Wants = SmallVec<[Want; 1]>;
 
@@ -94,10 +97,6 @@ fn lists<'a>(request: &Headers, name: &str, etag: impl Fn() -> Option<&'a str>, 
             tag => Some(tag.trim_start_matches("W/")) == wanted,
         })
     }))
-}
-
-fn date(headers: &Headers, name: &str) -> Option<SystemTime> {
-    httpdate::parse_http_date(headers.get(name)?).ok()
 }
 
 /// Keeps the client's order, unless ranges overlap: a reply must not be many times its object.

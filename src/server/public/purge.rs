@@ -3,7 +3,7 @@
 use http::StatusCode;
 
 use super::{handler::Incoming, reply, response::Response};
-use crate::object::Target;
+use crate::{object::Target, site::Kind};
 
 /// Without `purge_from`, the method goes to the origin like any other.
 pub fn is_purge(incoming: &Incoming<'_>) -> bool {
@@ -31,7 +31,10 @@ fn targets(&Incoming { site, target, headers, .. }: &Incoming<'_>) -> Result<Vec
     let others = others.flat_map(|tags| tags.split(|byte| b" ,".contains(byte))).filter(|tag| !tag.is_empty());
     let tags: Vec<_> = headers.tags().chain(others).map(String::from_utf8_lossy).collect();
     if !tags.is_empty() {
-        return Target::of_tags(&site.space, &tags);
+        return match site.kind {
+            Kind::Http(_) => Target::of_tags(&site.space, &tags),
+            _ => Err("only the objects of an http site have tags".into()),
+        };
     }
     if !headers.get("x-purge-method").is_some_and(|method| method.eq_ignore_ascii_case("regex")) {
         let prefix = target.strip_suffix(".*").or_else(|| target.strip_suffix('*'));

@@ -17,7 +17,7 @@ use crate::{
     task,
     text::path_of,
     upstream::{
-        Answer, Reply, Timing, UpstreamRequest,
+        Answer, Reply, UpstreamRequest,
         freshness::{Exchange, Lifetimes},
     },
 };
@@ -28,7 +28,7 @@ const LEAST_LIFETIME: Duration = Duration::from_millis(100);
 /// A blocking reload names the state that it waits for, so its answer stays right. HLS advises six target durations.
 const RELOAD_PERIODS: u32 = 6;
 
-/// The same complaint about one URL is logged no more often than this.
+/// One path is complained of no more often than this.
 const COMPLAINT_PAUSE: Duration = Duration::from_secs(600);
 
 /// Whether the reply is worth reading whole.
@@ -122,8 +122,7 @@ pub fn url_of(authority: &str, target: &str) -> Option<Url> {
 
 /// `None` if the origin or a rule has set its lifetime, or it may not be shared.
 fn as_live(meta: &ObjectMeta, request: &Headers, site: Lifetimes, lifetime: Duration) -> Option<ObjectMeta> {
-    let timing = Timing { requested_ms: meta.freshness.requested_ms, answered_ms: meta.freshness.answered_ms() };
-    let exchange = Exchange { request, status: meta.status, reply: &meta.headers, timing };
+    let exchange = Exchange::behind(meta, request);
     if site.ruled.is_some() || exchange.states_lifetime() {
         return None;
     }

@@ -29,7 +29,7 @@ pub struct VerifierParts {
     pub tombstones: Arc<Tombstones>,
     pub budget: Arc<Budget>,
     pub read_ahead: u64,
-    /// Passes run here, since a client's runtime ends when the public listeners are closed.
+    /// Passes run here, off the workers.
     pub runtime: Handle,
 }
 

@@ -45,7 +45,7 @@ pub struct Origin {
     pub id: OriginId,
     pub url: BaseUrl,
     /// Its own share of connections, so that when it hangs it holds no other origin's.
-    pub connections: Arc<Semaphore>,
+    connections: Arc<Semaphore>,
     weight: u32,
     probed: bool,
     health: Arc<Mutex<Health>>,

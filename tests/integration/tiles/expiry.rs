@@ -119,3 +119,12 @@ fn a_block_that_was_being_drawn_when_it_expired_is_not_kept() {
     cluster.iter().for_each(|node| _ = edition(node, [2, 3, 3]));
     assert_eq!(wms.maps().len(), 2);
 }
+
+#[test]
+fn a_purge_by_tag_is_refused_since_no_tile_has_one() {
+    let wms = Wms::start();
+    let cluster = serve(1, &wms, &layer("world", &wms, "purge_from = ['127.0.0.1']"));
+    let refusal = cluster[0].request("PURGE", &path([0, 0, 0]), &[("surrogate-key", "roads")]);
+    assert_eq!(refusal.status, 400);
+    assert_holds(&refusal.text(), &["only the objects of an http site have tags"]);
+}
