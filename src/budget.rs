@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::sync::Notify;
 
 /// How much of the budget a use may reach into.
@@ -118,5 +119,24 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.shrink_to(0);
+    }
+}
+
+/// Makes `piece` keep its block charged, even in the hands of a client that has stalled.
+pub fn charged(piece: Bytes, block: Option<&Arc<Reservation>>) -> Bytes {
+    struct Charged {
+        piece: Bytes,
+        _block: Arc<Reservation>,
+    }
+
+    impl AsRef<[u8]> for Charged {
+        fn as_ref(&self) -> &[u8] {
+            &self.piece
+        }
+    }
+
+    match block {
+        Some(block) => Bytes::from_owner(Charged { piece, _block: block.clone() }),
+        None => piece,
     }
 }

@@ -66,8 +66,9 @@ pub fn row(work: &str, cells: impl IntoIterator<Item = String>, ratio: f64, targ
     table::row([work.to_owned()].into_iter().chain(cells).chain([format!("{ratio:.3}")]).chain(target.cells(ratio)));
 }
 
-/// A row whose ratio is of the first contender to the lowest of the others.
+/// A row whose ratio is of the first contender to the best of the others.
 pub fn first_against_rest(work: &str, figures: &[Figures], decimals: usize, target: Target) {
-    let lowest = figures[1..].iter().map(Figures::median).fold(f64::INFINITY, f64::min);
-    row(work, figures.iter().map(|figures| figures.cell(decimals)), figures[0].median() / lowest, target);
+    let better = if matches!(target, Target::AtLeast(_)) { f64::max } else { f64::min };
+    let best = figures[1..].iter().map(Figures::median).fold(f64::NAN, better);
+    row(work, figures.iter().map(|figures| figures.cell(decimals)), figures[0].median() / best, target);
 }

@@ -57,18 +57,9 @@ impl Follower {
     /// Opens what is stored under the query's key, and holds it open.
     pub async fn new(fills: Arc<Fills>, query: Query) -> Self {
         let object = query.backend.zone().open(&query.request.key).await;
-        let (window, passed_over) = (Window::new(Want::From(0)), Vec::new());
-        Self {
-            fills,
-            query,
-            object,
-            window,
-            pins: None,
-            presence: None,
-            passed_over,
-            fills_here: false,
-            may_change_version: false,
-        }
+        let window = Window::new(Want::From(0));
+        let (pins, presence, passed_over, fills_here, may_change_version) = Default::default();
+        Self { fills, query, object, window, pins, presence, passed_over, fills_here, may_change_version }
     }
 
     pub fn query(&self) -> &Query {

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::backend::Provenance;
 use crate::{
-    budget::Reservation,
+    budget::{Reservation, charged},
     object::{CacheResult, Checksum, ChunkBytes, Failure, Tier},
     store::{Chunk, Pin},
     upstream::origins::OriginId,
@@ -67,25 +67,6 @@ enum Phase {
     Complete(Arc<ChunkBytes>),
     Stored(Pin),
     Failed(Failure),
-}
-
-/// Keeps its block charged to the budget, even in the hands of a client that has stalled.
-struct Charged {
-    piece: Bytes,
-    _block: Arc<Reservation>,
-}
-
-impl AsRef<[u8]> for Charged {
-    fn as_ref(&self) -> &[u8] {
-        &self.piece
-    }
-}
-
-fn charged(piece: Bytes, block: Option<&Arc<Reservation>>) -> Bytes {
-    match block {
-        Some(block) => Bytes::from_owner(Charged { piece, _block: block.clone() }),
-        None => piece,
-    }
 }
 
 pub enum Read {

@@ -15,9 +15,9 @@ const CONNECTIONS: usize = 1000;
 pub fn run() -> Result {
     let rounds = sized(3, 1);
     let title = format!("`latency`: 99th percentile on {CONNECTIONS} connections, ms");
-    report::begin(&report::title(&title, rounds), &["Ringside", "nginx"]);
     for fetches in [fetch::images(0..1), fetch::many_images()] {
         let rig = Rig::start(fetches.len(), None)?;
+        report::begin(&report::title(&title, rounds), &rig.names());
         let mut wrk = Wrk::new(rig.directory(), &fetches)?;
         // Long enough that each connection's first request, which waits to be accepted, is a small share.
         (wrk.connections, wrk.seconds) = (CONNECTIONS, sized(5, 1));

@@ -55,11 +55,12 @@ fn a_relay_goes_on_after_a_new_etag_only_if_its_owner_had_sent_the_same_bytes() 
             reply.serve(&pattern(if is_dynamic { request.number as u64 } else { 0 }, LEN), &request.header("range"));
             NewEtagEachTime.apply(request, reply);
         });
-        let mut reply = cluster[cluster.roles::<3>("/clip")[2]].get_range("/clip", &format!("-{}", LEN - 9));
+        let [primary, _, relay] = cluster.roles("/clip").map(|role| &cluster[role]);
+        assert_eq!(primary.get_range("/clip", "0-8").try_body().unwrap().len(), 9);
+        cluster.settle();
+        let mut reply = relay.get_range("/clip", &format!("-{}", LEN - 9));
         assert_eq!(reply.status, 206);
-        // If the version is lost before the first byte is out, a later one is served whole.
-        let is_one_edition = |body: &Vec<u8>| (0..20).any(|edition| pattern(edition, LEN)[9..] == *body);
-        assert!(reply.try_body().map_or(is_dynamic, |body| is_one_edition(&body)), "{is_dynamic}");
+        assert!(reply.try_body().ok() == (!is_dynamic).then(|| pattern(0, LEN).split_off(9)), "{is_dynamic}");
     }
 }
 
