@@ -1,6 +1,7 @@
 //! quinn with nothing on top: one connection on loopback, over which a path is sent and its object comes back.
 
 use std::{
+    fs::File,
     io::{self, IoSliceMut},
     net::{SocketAddr, UdpSocket},
     pin::Pin,
@@ -32,17 +33,27 @@ const SEND_WINDOW: u64 = 8 << 20;
 const SOCKET_BUFFER: usize = 8 << 20;
 const INITIAL_RTT: Duration = Duration::from_millis(30);
 
+const FILE_READ: usize = 256 << 10;
+
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Where the sender has its bytes.
+#[derive(Clone)]
+pub enum Source {
+    Memory,
+    /// Holds [`origin::NOISE`].
+    File(Arc<File>),
+}
 
 /// Each end has one thread, which spares quinn all hand-offs.
 pub struct BareQuic {
-    connection: Connection,
-    receiver: Runtime,
+    pub connection: Connection,
+    pub receiver: Runtime,
     _sender: Runtime,
 }
 
 impl BareQuic {
-    pub fn connect() -> Result<Self> {
+    pub fn connect(source: Source) -> Result<Self> {
         let mut transport = TransportConfig::default();
         transport.stream_receive_window(STREAM_WINDOW.into()).send_window(SEND_WINDOW).initial_rtt(INITIAL_RTT);
         transport.mtu_discovery_config(Some(MtuDiscoveryConfig::default().upper_bound(MAX_PACKET).clone()));
@@ -62,7 +73,7 @@ impl BareQuic {
         let sender = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let listener = sender.block_on(async { endpoint(Some(server)) })?;
         let address = listener.local_addr()?;
-        sender.spawn(serve(listener));
+        sender.spawn(serve(listener, source));
         let receiver = Builder::new_current_thread().enable_all().build()?;
         let dial = async { Result::<_>::Ok(endpoint(None)?.connect_with(client, address, "localhost")?.await?) };
         Ok(Self { connection: receiver.block_on(dial)?, receiver, _sender: sender })
@@ -141,13 +152,22 @@ impl AsyncUdpSocket for ShortBatches {
 }
 
 /// A failure here shows at the other end.
-async fn serve(listener: Endpoint) -> Option<()> {
+async fn serve(listener: Endpoint, source: Source) -> Option<()> {
     let connection = listener.accept().await?.await.ok()?;
     loop {
         let (mut reply, mut request) = connection.accept_bi().await.ok()?;
+        let source = source.clone();
         tokio::spawn(async move {
             let path = String::from_utf8(request.read_to_end(1024).await.ok()?).ok()?;
-            reply.write_chunk(origin::content(&path)?.into()).await.ok()
+            let Source::File(file) = source else {
+                return reply.write_chunk(origin::content(&path)?.into()).await.ok();
+            };
+            for offset in origin::extent(&path)?.step_by(FILE_READ) {
+                let mut piece = Vec::with_capacity(FILE_READ);
+                rustix::io::pread(&file, rustix::buffer::spare_capacity(&mut piece), offset as u64).ok()?;
+                reply.write_chunk(piece.into()).await.ok()?;
+            }
+            Some(())
         });
     }
 }

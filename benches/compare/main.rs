@@ -6,6 +6,7 @@
 //! `RINGSIDE_BENCH_QUICK=1` shrinks every part, to show that it runs; its figures then mean nothing.
 
 mod bare_quic;
+mod bare_relay;
 mod cluster;
 mod fetch;
 mod h2load;

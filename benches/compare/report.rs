@@ -15,6 +15,11 @@ impl Figures {
         median(self.0.clone())
     }
 
+    /// The median of each round's ratio. The machine's speed changes less within a round than between two.
+    pub fn against(&self, other: &Self) -> f64 {
+        median(self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect())
+    }
+
     pub fn cell(&self, decimals: usize) -> String {
         let [lowest, highest] = [f64::min, f64::max].map(|pick| self.0.iter().copied().fold(self.0[0], pick));
         format!("{:.decimals$} ({lowest:.decimals$} to {highest:.decimals$})", self.median())

@@ -4,6 +4,7 @@
 use std::{
     io::{self, BufReader, Write},
     net::{SocketAddr, TcpListener, TcpStream},
+    ops::Range,
     sync::{
         Arc, LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -33,13 +34,18 @@ pub const ORDINARY_FIELDS: [(&str, &str); 7] = [
 /// Each object begins at its own offset in the noise, so that one cannot pass for another.
 const OFFSETS: usize = 1 << 20;
 
-static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+pub static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut noise = vec![0; VIDEO_LENGTH + OFFSETS];
     fastrand::Rng::with_seed(1).fill(&mut noise);
     noise
 });
 
 pub fn content(path: &str) -> Option<&'static [u8]> {
+    Some(&NOISE[extent(path)?])
+}
+
+/// Where an object lies in [`NOISE`].
+pub fn extent(path: &str) -> Option<Range<usize>> {
     let length = match path.split('/').nth(1)? {
         "video" => VIDEO_LENGTH,
         "segment" => SEGMENT_LENGTH,
@@ -48,7 +54,8 @@ pub fn content(path: &str) -> Option<&'static [u8]> {
         "tile" => TILE_LENGTH,
         _ => return None,
     };
-    Some(&NOISE[crc32fast::hash(path.as_bytes()) as usize % OFFSETS..][..length])
+    let start = crc32fast::hash(path.as_bytes()) as usize % OFFSETS;
+    Some(start..start + length)
 }
 
 pub struct Origin {

@@ -11,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -76,8 +77,17 @@ pub fn pinned(program: &Path, core: usize) -> Result<Command> {
     Ok(command)
 }
 
+/// Never the same twice, since an earlier one may not have been bound yet.
 pub fn free_address() -> Result<SocketAddr> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+    static GIVEN: Mutex<Vec<SocketAddr>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock();
+    loop {
+        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        if !given.contains(&address) {
+            given.push(address);
+            return Ok(address);
+        }
+    }
 }
 
 pub fn free_udp_address() -> Result<SocketAddr> {

@@ -42,14 +42,14 @@ struct Contender<'a> {
 }
 
 pub fn run() -> Result {
-    let (rounds, origin, certificate) = (sized(5, 1), Origin::start()?, Certificate::generate()?);
+    let (rounds, origin, certificate) = (sized(9, 1), Origin::start()?, Certificate::generate()?);
     let title = format!("`cluster`: CPU of six nodes, {}", network::describe());
     report::begin(&report::title(&title, rounds), &["Ringside", "nginx, TLS", "nginx, plain"]);
     for work in [
         Work {
             name: "4 MiB objects, s per GiB",
             directory: "segment",
-            objects: sized(96, 48),
+            objects: sized(64, 48),
             scale: (1 << 30) as f64 / origin::SEGMENT_LENGTH as f64,
             decimals: 2,
             targets: [1.5, 0.7],
@@ -76,8 +76,8 @@ pub fn run() -> Result {
         // The first round opens the connections, and is not counted.
         for round in 0..=rounds {
             let fetches = work.fetches(round);
-            for (at, contender) in contenders.iter().enumerate() {
-                for (pass, figures) in figures.iter_mut().enumerate() {
+            for (pass, figures) in figures.iter_mut().enumerate() {
+                for (at, contender) in contenders.iter().enumerate() {
                     machine::flush(directories[0].path())?;
                     let written = if pass == 0 { fetches.len() * fetches[0].expected().len() * REPLICAS } else { 0 };
                     machine::touch_free_memory(directories[0].path(), written * 5 / 2)?;
@@ -95,7 +95,7 @@ pub fn run() -> Result {
         }
         for ((pass, figures), target) in ["Cold", "Warm"].iter().zip(figures).zip(work.targets) {
             let cells = figures.iter().map(|figures| figures.cell(work.decimals));
-            let ratio = figures[0].median() / figures[1].median();
+            let ratio = figures[0].against(&figures[1]);
             report::row(&format!("{pass} {}", work.name), cells, ratio, Target::AtMost(target));
         }
     }
