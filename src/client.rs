@@ -111,7 +111,7 @@ impl Client {
             Bound::Unbounded => u64::MAX,
         };
         let get = ObjectGet {
-            site: site.to_owned(),
+            site: site.into(),
             request: Arc::new(Request::internal(key.clone())),
             want: (start..end).into(),
             mode: Mode::Fill,
@@ -205,7 +205,7 @@ impl Owners {
 fn unless_final(error: PeerError) -> Result<PeerError, ClientError> {
     match error {
         PeerError::Relayed(failure) if failure.is_final() => {
-            Err(ClientError::Origin { status: failure.http_status(), message: failure.detail })
+            Err(ClientError::Origin { status: failure.http_status(), message: failure.detail.into() })
         }
         error => Ok(error),
     }

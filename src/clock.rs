@@ -1,6 +1,9 @@
-//! Wall-clock time as plain numbers, and pacing.
+//! Wall-clock time as plain numbers, limits on waits, and pacing.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    pin::Pin,
+    time::{Duration, SystemTime},
+};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -19,6 +22,17 @@ pub fn unix_millis() -> u64 {
 
 pub fn unix_seconds() -> u64 {
     unix_millis() / 1000
+}
+
+/// A timeout for work that is mostly done at once, and then costs no timer. `None` if `limit` has passed.
+///
+/// It borrows the work, of which it would otherwise hold two copies.
+pub async fn within<F: Future>(limit: Duration, work: Pin<&mut F>) -> Option<F::Output> {
+    tokio::select! {
+        biased;
+        done = work => Some(done),
+        () = async { tokio::time::sleep(limit).await } => None,
+    }
 }
 
 /// Holds any number of senders to one rate between them.

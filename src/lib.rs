@@ -3,6 +3,7 @@
 //! [`Node`] runs one member of a cluster from a [`Config`]; [`Client`] reads from a cluster and
 //! caches nothing. `docs/architecture.md` follows one request through the modules.
 
+mod allocator;
 mod budget;
 #[doc(hidden)]
 pub mod cli;
@@ -36,6 +37,8 @@ mod tls;
 mod upstream;
 mod worker;
 
+#[doc(hidden)]
+pub use allocator::Allocator;
 pub use client::{Client, ClientError, Download};
 pub use config::{Config, ConfigError};
 pub use node::{Node, StartError};

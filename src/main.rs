@@ -1,7 +1,5 @@
-/// Buffers are freed on other threads than made them, and glibc's arenas then keep more
-/// of that memory than mimalloc does.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: ringside::Allocator = ringside::Allocator;
 
 fn main() -> std::process::ExitCode {
     ringside::cli::main()

@@ -1,13 +1,22 @@
-//! The system calls that only Linux has, with what stands in for them elsewhere. All of the crate's `unsafe` is here.
+//! The system calls that need `unsafe` or that only Linux has, with what stands in for those elsewhere.
 
 #![allow(unsafe_code)]
+
+use std::{io, net::UdpSocket};
 
 #[cfg(not(target_os = "linux"))]
 pub use elsewhere::*;
 #[cfg(target_os = "linux")]
 pub use linux::*;
+use tokio::io::{Interest, unix::AsyncFd};
 
 pub const CAN_SEND_FILE: bool = cfg!(target_os = "linux");
+
+/// Tokio's own socket is always watched for both reading and writing.
+pub fn watch(socket: UdpSocket, interest: Interest) -> io::Result<AsyncFd<UdpSocket>> {
+    // SAFETY: the socket owns its descriptor, and nobody swaps it for another.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)
+}
 
 #[cfg(target_os = "linux")]
 mod linux {

@@ -11,6 +11,8 @@ use std::{
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::CancellationToken;
 
+use crate::allocator;
+
 /// The most threads that wait for disks on one worker's behalf. Each disk may occupy only a few of them.
 const DISK_THREADS: usize = 256;
 
@@ -42,7 +44,7 @@ impl Workers {
                 match built.build_local(Default::default()) {
                     Ok(runtime) => {
                         let _ = started.send(Ok(runtime.handle().clone()));
-                        runtime.block_on(stop.cancelled());
+                        allocator::reusing_blocks(|| runtime.block_on(stop.cancelled()));
                         runtime.shutdown_background();
                     }
                     Err(error) => drop(started.send(Err(error))),

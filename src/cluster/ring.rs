@@ -1,6 +1,6 @@
 //! The weighted SHA-1 ring: an immutable value, built from the member list and swapped whole.
 
-use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
+use std::hash::{BuildHasherDefault, Hash, Hasher};
 
 use hashring::HashRing;
 use sha1::{Digest, Sha1};
@@ -12,9 +12,12 @@ use crate::{object::ObjectKey, peer::PeerKey};
 const POINTS_PER_WEIGHT: f64 = 1024.0;
 const MAX_WEIGHT: f64 = 64.0;
 
+/// A key's block is found first, and then its place in that. Both searches stay within a few cache lines.
+const POINTS_PER_BLOCK: usize = 64;
+
 pub struct Ring {
     peers: Vec<(PeerKey, u32)>,
-    points: HashRing<Point, BuildHasherDefault<Sha1Hasher>>,
+    blocks: HashRing<Block, BuildHasherDefault<Prehashed>>,
     /// The peer at each position of the ring.
     peer_at: Vec<u32>,
     hash_at: Vec<u64>,
@@ -22,39 +25,34 @@ pub struct Ring {
     pub shares: Vec<f64>,
 }
 
-struct Point {
-    key: PeerKey,
-    index: u32,
-    position: u32,
+/// Neighbouring points. It stands on the ring where the last of them does.
+struct Block {
+    first: usize,
+    last_hash: u64,
 }
 
-/// Explicit bytes, because a derived `Hash` differs between platforms.
-impl Hash for Point {
+impl Hash for Block {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write(&self.key.0);
-        hasher.write(&self.index.to_be_bytes());
+        hasher.write_u64(self.last_hash);
     }
 }
 
-struct Placement<'a>(&'a ObjectKey);
+/// For what is one `u64`, and a hash already.
+#[derive(Default)]
+struct Prehashed(u64);
 
-impl Hash for Placement<'_> {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write(self.0.as_bytes());
-    }
-}
-
-#[derive(Clone, Default)]
-struct Sha1Hasher(Sha1);
-
-impl Hasher for Sha1Hasher {
+impl Hasher for Prehashed {
     fn write(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
+        self.0 = u64::from_ne_bytes(bytes.as_chunks().0[0]);
     }
 
     fn finish(&self) -> u64 {
-        u64::from_be_bytes(self.0.clone().finalize().as_chunks().0[0])
+        self.0
     }
+}
+
+fn hash_of(parts: &[&[u8]]) -> u64 {
+    u64::from_be_bytes(parts.iter().fold(Sha1::new(), Sha1::chain_update).finalize().as_chunks().0[0])
 }
 
 fn point_count(weight: f64) -> u32 {
@@ -65,23 +63,29 @@ impl Ring {
     pub fn new(weights: &[(PeerKey, f64)]) -> Self {
         let peers: Vec<_> = weights.iter().map(|&(key, weight)| (key, point_count(weight))).collect();
         let all = (0..).zip(&peers).flat_map(|(peer, &(key, count))| (0..count).map(move |index| (peer, key, index)));
-        let mut sorted: Vec<_> = all.map(|(peer, key, index)| (peer, Point { key, index, position: 0 })).collect();
+        let mut points: Vec<_> =
+            all.map(|(peer, key, index)| (hash_of(&[&key.0, &index.to_be_bytes()]), peer)).collect();
+        points.sort_unstable();
 
-        // `HashRing` finds a point but cannot step on from it, so the order is kept beside it.
-        let hasher = BuildHasherDefault::<Sha1Hasher>::default();
-        sorted.sort_by_cached_key(|(_, point)| hasher.hash_one(point));
-        let hash_at: Vec<_> = sorted.iter().map(|(_, point)| hasher.hash_one(point)).collect();
-        let (mut shares, mut previous) = (vec![0.0; peers.len()], hash_at.last().copied().unwrap_or(0));
-        for ((peer, _), &hash) in sorted.iter().zip(&hash_at) {
+        let (mut shares, mut previous) = (vec![0.0; peers.len()], points.last().map_or(0, |&(hash, _)| hash));
+        for &(hash, peer) in &points {
             // Less one, so that an only point has the whole ring and not none of it.
-            shares[*peer as usize] += hash.wrapping_sub(previous).wrapping_sub(1) as f64 / u64::MAX as f64;
+            shares[peer as usize] += hash.wrapping_sub(previous).wrapping_sub(1) as f64 / u64::MAX as f64;
             previous = hash;
         }
-        let (peer_at, placed) =
-            (0..).zip(sorted).map(|(position, (peer, point))| (peer, Point { position, ..point })).unzip();
-        let mut points = HashRing::with_hasher(hasher);
-        points.batch_add(placed);
-        Self { peers, points, peer_at, hash_at, shares }
+        let (hash_at, peer_at): (Vec<_>, _) = points.into_iter().unzip();
+        let block =
+            |(at, hashes): (_, &[u64])| Block { first: at * POINTS_PER_BLOCK, last_hash: hashes[hashes.len() - 1] };
+        let mut blocks = HashRing::with_hasher(BuildHasherDefault::default());
+        blocks.batch_add(hash_at.chunks(POINTS_PER_BLOCK).enumerate().map(block).collect());
+        Self { peers, blocks, peer_at, hash_at, shares }
+    }
+
+    /// The first position at or after `hash`, going round.
+    fn position_of(&self, hash: u64) -> usize {
+        let Some(block) = self.blocks.get(&hash).filter(|block| hash <= block.last_hash) else { return 0 };
+        let hashes = &self.hash_at[block.first..self.hash_at.len().min(block.first + POINTS_PER_BLOCK)];
+        block.first + hashes.partition_point(|&point| point < hash)
     }
 
     pub fn is_built_from(&self, weights: &[(PeerKey, f64)]) -> bool {
@@ -96,7 +100,7 @@ impl Ring {
     /// Every peer once, clockwise from `placement`: its index in the list that the ring was built from, and the
     /// hash of its first point.
     pub fn successors(&self, placement: &ObjectKey) -> impl Iterator<Item = (usize, u64)> + use<'_> {
-        let first = self.points.get(&Placement(placement)).map_or(0, |point| point.position) as usize;
+        let first = self.position_of(hash_of(&[placement.as_bytes()]));
         let mut met = smallvec::SmallVec::<[u32; 8]>::new();
         let distinct = (first..self.peer_at.len()).chain(0..first).filter(move |&position| {
             let is_new = !met.contains(&self.peer_at[position]);
@@ -138,6 +142,15 @@ mod tests {
         assert_eq!(order(Name::Path("/")), [4, 3, 2, 1]);
         assert_eq!(order(Name::Id(123)), [2, 1, 4, 3]);
         assert_eq!(order(Name::Tile { level: 5, row: 8, column: 4 }), [2, 4, 1, 3]);
+    }
+
+    #[test]
+    fn a_hash_on_or_beside_a_point_finds_the_first_point_that_is_not_before_it() {
+        // The last block is short.
+        let ring = Ring::new(&[(PeerKey([1; 20]), 0.1), (PeerKey([2; 20]), 0.2)]);
+        for hash in ring.hash_at.iter().flat_map(|&point| [point - 1, point, point + 1]).chain([0, u64::MAX]) {
+            assert_eq!(ring.position_of(hash), ring.hash_at.iter().position(|&point| point >= hash).unwrap_or(0));
+        }
     }
 
     proptest! {

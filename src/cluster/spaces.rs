@@ -8,7 +8,7 @@ use crate::{object::Naming, peer::wire::SiteProfile, store::Zone};
 
 /// One site's key space, and where it is stored.
 pub struct Space {
-    pub site: String,
+    pub site: Arc<str>,
     /// Sites with the same `cache_key` share it.
     pub name: String,
     pub naming: Naming,
@@ -30,7 +30,7 @@ impl Spaces {
 
     pub(super) fn profiles(&self) -> Vec<SiteProfile> {
         let describe = |(space, assignment): &(Arc<Space>, String)| SiteProfile {
-            name: space.site.clone(),
+            name: space.site.to_string(),
             space: space.name.clone(),
             naming: space.naming,
             chunk_size: space.zone.chunk_size().bytes(),

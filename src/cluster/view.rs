@@ -156,6 +156,11 @@ impl View {
             .take(self.replicas + FORMER_OWNERS)
     }
 
+    /// The links to those of them who come before `own` and are not silent.
+    pub fn ahead_of<'a>(&'a self, own: PeerKey, placement: &'a ObjectKey) -> impl Iterator<Item = &'a Arc<Link>> {
+        self.fillers(placement).take_while(move |peer| peer.key != own).filter_map(Peer::live_link)
+    }
+
     /// The members that may have the object, owners first. Those who are leaving take nobody's place.
     pub fn holders<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = &'a Peer> {
         let (owners, clockwise) = (self.spread(placement), || self.clockwise(placement).map(|(member, _)| member));

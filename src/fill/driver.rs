@@ -53,7 +53,7 @@ struct Pending {
 impl Driver {
     pub fn new(shared: &Arc<Shared>, place: Place, query: &Query, actor: Option<Addr<FillActor>>) -> Self {
         let (shared, zone, placement) = (shared.clone(), query.backend.zone().clone(), place.placement.clone());
-        let world = NodeWorld { shared, zone, placement, is_owner: OnceCell::new(), owners_ahead: OnceCell::new() };
+        let world = NodeWorld { shared, zone, placement, is_owner: OnceCell::new(), first_owner: OnceCell::new() };
         let (coordinator, (transfers, held, pending)) = (Coordinator::new(actor.is_none()), Default::default());
         Self { coordinator, transfers, world, held, place, actor, pending }
     }

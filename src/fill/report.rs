@@ -46,7 +46,7 @@ impl Handler<Describe> for FillActor {
 
 fn describe(fetch: &Fetch, transfer: &Transfer) -> FetchReport {
     FetchReport {
-        site: fetch.asker.backend.space.site.clone(),
+        site: fetch.asker.backend.space.site.to_string(),
         object: fetch.asker.request.key.shown(),
         state: fetch.state.name().into(),
         from: if fetch.source == Source::Origin { "origin" } else { "peers" }.into(),

@@ -42,7 +42,7 @@ pub struct Route {
 impl Route {
     /// Begins at the owners if one is left to ask. Otherwise it is this node's turn to fill.
     pub fn new(permission: Permission, passed_over: &[Source], world: &dyn World) -> Self {
-        if permission == Permission::Client && world.owners_ahead().iter().any(|owner| !passed_over.contains(owner)) {
+        if permission == Permission::Client && world.next_owner(passed_over).is_some() {
             Self { tried: passed_over.to_vec(), ..Self::at(Stage::Owners) }
         } else {
             Self::at(Stage::Holders)
@@ -60,7 +60,7 @@ impl Route {
         let is_untried = |source: &Source| !self.tried.contains(source);
         let may_use_origin = asker.permission >= Permission::Fill && origin_has_it;
         match self.stage {
-            Stage::Owners => return world.owners_ahead().into_iter().find(is_untried),
+            Stage::Owners => return world.next_owner(&self.tried),
             Stage::Holders if may_use_origin && !world.may_be_elsewhere(&asker.request.key) => {
                 *self = Self::at(Stage::Origin);
             }

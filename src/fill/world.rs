@@ -23,9 +23,9 @@ pub trait World {
 
     fn read_ahead(&self) -> u64;
 
-    /// The members that fill the object before this node's own turn comes, in order, without the silent ones.
+    /// The next member that fills the object before this node's own turn comes, and is not silent.
     /// Traffic between failure domains is billed, so an owner in this one comes first, for what it stores.
-    fn owners_ahead(&self) -> Peers;
+    fn next_owner(&self, tried: &[Source]) -> Option<Source>;
 
     /// The other members that may have the object, nearest on the ring first.
     fn holders(&self) -> Peers;
@@ -74,7 +74,7 @@ pub(super) struct NodeWorld {
     pub placement: ObjectKey,
     /// Each turn works on a clone, so these are found anew in each.
     pub is_owner: OnceCell<bool>,
-    pub owners_ahead: OnceCell<Peers>,
+    pub first_owner: OnceCell<Option<Source>>,
 }
 
 impl NodeWorld {
@@ -96,14 +96,15 @@ impl World for NodeWorld {
         clock::unix_millis()
     }
 
-    fn owners_ahead(&self) -> Peers {
+    fn next_owner(&self, tried: &[Source]) -> Option<Source> {
         let (membership, placement) = (&self.shared.parts.membership, &self.placement);
         let find = || {
-            let ahead = membership.owners_ahead(placement);
-            let nearby = ahead.first().and_then(|_| membership.owner_nearby(placement)).map(Source::Holder);
-            nearby.into_iter().chain(ahead.iter().map(|link| Source::Owner(link.peer))).collect()
+            let view = membership.view();
+            let mut ahead = view.ahead_of(membership.key(), placement).map(|link| Source::Owner(link.peer)).peekable();
+            let nearby = ahead.peek().and_then(|_| membership.owner_nearby(placement)).map(Source::Holder);
+            nearby.into_iter().chain(ahead).find(|owner| !tried.contains(owner))
         };
-        self.owners_ahead.get_or_init(find).clone()
+        if tried.is_empty() { *self.first_owner.get_or_init(find) } else { find() }
     }
 
     fn holders(&self) -> Peers {

@@ -3,6 +3,7 @@
 //! This is the only file that names `bincode`, so the golden frames can guard a swap.
 
 use std::{
+    borrow::Cow,
     net::{IpAddr, SocketAddr},
     ops::Range,
     sync::Arc,
@@ -86,14 +87,25 @@ impl<const N: usize> Layout for [u8; N] {
     }
 }
 
-impl Layout for String {
-    fn write(&self, body: &mut Vec<u8>, _: &mut Trailer) {
-        put(self, body);
-    }
+/// Gives a layout to each kind of text. `$own` copies what has been read.
+macro_rules! texts {
+    ($($type:ty, $own:expr;)*) => {$(
+        impl Layout for $type {
+            fn write(&self, body: &mut Vec<u8>, _: &mut Trailer) {
+                put_bytes(self.as_bytes(), body);
+            }
 
-    fn read(body: &mut &[u8]) -> Result<Self, DecodeError> {
-        take(body).map(str::to_owned)
-    }
+            fn read(body: &mut &[u8]) -> Result<Self, DecodeError> {
+                take::<&str>(body).map($own)
+            }
+        }
+    )*};
+}
+
+texts! {
+    String, Self::from;
+    Arc<str>, Self::from;
+    Cow<'static, str>, |text| Self::Owned(text.into());
 }
 
 impl Layout for Bytes {

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::codec::{self, DecodeError};
 
+/// Room for a few numbers, so that a usual trailer takes one allocation.
+const USUAL_LEN: usize = 32;
+
 /// What an extension adds to. The parts of one kind are numbered from 0, in the body's order.
 #[derive(Clone, Copy)]
 pub enum Part {
@@ -68,9 +71,14 @@ pub struct Giving<'a> {
 
 impl Giving<'_> {
     pub fn value(&mut self, tag: u32, value: &impl Serialize) {
-        let mut encoded = Vec::new();
-        codec::put(value, &mut encoded);
-        self.encoded(tag, &encoded);
+        self.bytes.reserve(USUAL_LEN);
+        codec::put(&(self.place, tag), self.bytes);
+        let start = self.bytes.len();
+        codec::put(value, self.bytes);
+        // The length goes before the value.
+        let len = self.bytes.len() - start;
+        codec::put(&(len as u64), self.bytes);
+        self.bytes[start..].rotate_left(len);
     }
 
     pub fn encoded(&mut self, tag: u32, value: &[u8]) {

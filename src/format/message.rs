@@ -154,7 +154,7 @@ pub enum Get {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ObjectGet {
-    pub site: String,
+    pub site: Arc<str>,
     pub request: Arc<Request>,
     pub want: Want,
     pub mode: Mode,

@@ -1,5 +1,7 @@
 //! Why bytes could not be had, in the terms that decide the caller's next move.
 
+use std::borrow::Cow;
+
 use super::Trail;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +27,7 @@ pub enum FailureKind {
 pub struct Failure {
     pub kind: FailureKind,
     /// Shown to the client, so it names no address or secret.
-    pub detail: String,
+    pub detail: Cow<'static, str>,
     /// The seconds after which asking again may help.
     pub retry_after: Option<u32>,
     /// What an owner had sent of a version that is now gone. A relay has no checksums of its own.
@@ -33,7 +35,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub fn new(kind: FailureKind, detail: impl Into<String>) -> Self {
+    pub fn new(kind: FailureKind, detail: impl Into<Cow<'static, str>>) -> Self {
         Self { kind, detail: detail.into(), retry_after: None, sent: None }
     }
 

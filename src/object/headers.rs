@@ -20,39 +20,47 @@ const HOP_BY_HOP: [&[u8]; 10] = [
 ///
 /// The index holds one of these for each object, and a header map would cost several times as
 /// much. Lines from a peer are not checked here but where they become HTTP again.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Headers(Bytes);
+#[derive(Clone, Default, Eq)]
+pub struct Headers {
+    lines: Bytes,
+    /// The [`mark`] of every name. A request is searched for a dozen fields that are mostly absent.
+    marks: u64,
+}
+
+impl PartialEq for Headers {
+    fn eq(&self, other: &Self) -> bool {
+        self.lines == other.lines
+    }
+}
+
+/// One bit that is seldom the same for two names.
+fn mark(name: &[u8]) -> u64 {
+    1 << ((name.len() * 5 + name.last().map_or(0, |&letter| usize::from(letter))) % 64)
+}
 
 impl Headers {
     /// The inverse of [`Self::as_bytes`].
     pub fn from_lines(lines: Bytes) -> Self {
-        Self(lines)
+        let unmarked = Self { lines, marks: 0 };
+        Self { marks: unmarked.iter().fold(0, |marks, (name, _)| marks | mark(name)), ..unmarked }
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.lines
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
-        self.lines().filter_map(|line| {
+        lines_of(&self.lines).filter_map(|line| {
             let colon = memchr::memchr(b':', line)?;
             Some((&line[..colon], &line[colon + 1..]))
         })
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        // A hit looks for a dozen fields that are mostly absent, and the colon's place rules out most lines.
+        let searched = if self.marks & mark(name.as_bytes()) == 0 { &[] } else { &self.lines[..] };
+        // The colon's place rules out most lines.
         let is_named = move |line: &&[u8]| line.get(name.len()) == Some(&b':') && line.starts_with(name.as_bytes());
-        self.lines().filter(is_named).map(move |line| &line[name.len() + 1..])
-    }
-
-    fn lines(&self) -> impl Iterator<Item = &[u8]> + Clone {
-        let mut rest = &self.0[..];
-        std::iter::from_fn(move || {
-            let (line, after) = rest.split_at(memchr::memchr(b'\n', rest).unwrap_or(rest.len()));
-            rest = after.get(1..).unwrap_or_default();
-            (!line.is_empty() || !after.is_empty()).then_some(line)
-        })
+        lines_of(searched).filter(is_named).map(move |line| &line[name.len() + 1..])
     }
 
     /// The first value of `name`, if it is text.
@@ -62,7 +70,7 @@ impl Headers {
 
     /// About what the fields take on the wire.
     pub fn size(&self) -> usize {
-        self.0.len()
+        self.lines.len()
     }
 
     pub fn contains(&self, name: &str) -> bool {
@@ -150,20 +158,30 @@ impl Headers {
     }
 }
 
+fn lines_of(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    std::iter::from_fn(move || {
+        let (line, after) =
+            (!rest.is_empty()).then(|| rest.split_at(memchr::memchr(b'\n', rest).unwrap_or(rest.len())))?;
+        rest = after.get(1..).unwrap_or_default();
+        Some(line)
+    })
+}
+
 impl<N: AsRef<[u8]>, V: AsRef<[u8]>> FromIterator<(N, V)> for Headers {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(fields: I) -> Self {
-        let mut lines = smallvec::SmallVec::<[u8; 512]>::new();
+        let (mut lines, mut marks) = (smallvec::SmallVec::<[u8; 512]>::new(), 0);
         for (name, value) in fields {
             let value = value.as_ref();
             // A line break would let a value pose as another field.
             if !value.contains(&b'\n') {
+                marks |= mark(name.as_ref());
                 lines.extend_from_slice(name.as_ref());
                 lines.push(b':');
                 lines.extend_from_slice(value);
                 lines.push(b'\n');
             }
         }
-        Self(Bytes::copy_from_slice(&lines))
+        Self { lines: Bytes::copy_from_slice(&lines), marks }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{
     future::poll_fn,
     net::SocketAddr,
-    pin::pin,
+    pin::{Pin, pin},
     sync::{
         Arc, OnceLock, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::{
     io::AsyncReadExt,
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep_until, timeout},
+    time::{Instant, sleep_until},
 };
 
 use super::{
@@ -157,22 +157,25 @@ impl Link {
     pub async fn unless_silent<T>(
         &self,
         timeout: Duration,
-        wait: impl Future<Output = Result<T, PeerError>>,
+        wait: Pin<&mut impl Future<Output = Result<T, PeerError>>>,
     ) -> Result<T, PeerError> {
-        let mut wait = pin!(wait);
+        tokio::select! {
+            biased;
+            result = wait => result,
+            () = self.silence(timeout) => Err(PeerError::Silent),
+        }
+    }
+
+    async fn silence(&self, timeout: Duration) {
         let mut since = Instant::now();
         let stalled = since + STREAM_STALL.max(timeout);
         loop {
             let deadline = (since + timeout).min(stalled);
-            tokio::select! {
-                biased;
-                result = &mut wait => return result,
-                () = sleep_until(deadline) => {}
-            }
+            sleep_until(deadline).await;
             let now = Instant::now();
             let mut hearing = self.hearing.lock();
             if now >= stalled {
-                return Err(PeerError::Silent);
+                return;
             } else if now > deadline + timeout / 4 {
                 // This process was not running, so the answer may lie unread in its socket.
                 since = now;
@@ -184,7 +187,7 @@ impl Link {
                 if let Some(trunk) = self.trunk.get().and_then(Weak::upgrade) {
                     trunk.hearing.lock().silent_since.get_or_insert(now);
                 }
-                return Err(PeerError::Silent);
+                return;
             }
         }
     }
@@ -212,7 +215,7 @@ impl Link {
             exchange.finish();
             exchange.receive().await
         };
-        self.unless_silent(timeout, asking).await
+        self.unless_silent(timeout, pin!(asking)).await
     }
 
     /// The next exchange that the peer opens; `None` once the connection is over.
@@ -298,7 +301,7 @@ impl Exchange {
     /// Reads the request that opens an accepted exchange.
     pub async fn request(&mut self) -> Result<Message, PeerError> {
         let (sequence, message) =
-            timeout(STREAM_STALL, self.read_frame(true)).await.map_err(|_| PeerError::Silent)??;
+            clock::within(STREAM_STALL, pin!(self.read_frame(true))).await.ok_or(PeerError::Silent)??;
         if self.link.replays.lock().admit(sequence) { Ok(message) } else { Err(FrameError::Sequence.into()) }
     }
 

@@ -1,8 +1,9 @@
 //! The asking side of a GET for an object.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use super::{
     Exchange, Link, PeerError, Priority,
@@ -30,17 +31,17 @@ impl ObjectReply {
     /// An asker that `keeps` the bytes ends its half of the stream only when it has them, which tells the peer so.
     pub async fn get(link: &Arc<Link>, get: ObjectGet, hedge_after: Duration, keeps: bool) -> Result<Self, PeerError> {
         let (request, want, rule) = (get.request.clone(), get.want, get.version);
-        let (exchange, first) = link
-            .unless_silent(link.timeout(hedge_after), async {
-                let mut exchange = link.call(Message::Get(Get::Object(get)), Priority::Client).await?;
-                if !keeps {
-                    exchange.finish();
-                }
-                let first = exchange.receive().await?;
-                Ok((exchange, first))
-            })
-            .await?;
-        let timeout = link.timeout(hedge_after.max(LATER_TIMEOUT));
+        let first_timeout = link.timeout(hedge_after);
+        let asking = async {
+            let mut exchange = link.call(Message::Get(Get::Object(get)), Priority::Client).await?;
+            if !keeps {
+                exchange.finish();
+            }
+            let first = exchange.receive().await?;
+            Ok((exchange, first))
+        };
+        let (exchange, first) = link.unless_silent(first_timeout, pin!(asking)).await?;
+        let timeout = first_timeout.max(LATER_TIMEOUT);
         let mut body = Box::new(PeerBody { exchange, timeout, span: 0..0, open_ended: false, announced: 0 });
         let answer = if first == Message::Pong(Pong::Working) { body.next_message().await? } else { first };
         match answer {
@@ -95,7 +96,7 @@ impl PeerBody {
         }
         let link = self.exchange.link.clone();
         let bytes =
-            link.unless_silent(self.timeout, self.exchange.receive_bytes(self.announced.min(MAX_PIECE))).await?;
+            link.unless_silent(self.timeout, pin!(self.exchange.receive_bytes(self.announced.min(MAX_PIECE)))).await?;
         self.announced -= bytes.len();
         self.span.start += bytes.len() as u64;
         Ok(Some(bytes))
@@ -110,15 +111,16 @@ impl Link {
     /// A request that has one answer, which the peer may say for a long time that it is working on.
     pub async fn ask_slowly(self: &Arc<Self>, request: Message, hedge_after: Duration) -> Result<Message, PeerError> {
         let timeout = self.timeout(hedge_after.max(LATER_TIMEOUT));
-        after_working(&mut self.unless_silent(timeout, self.call(request, Priority::Client)).await?, timeout).await
+        after_working(&mut self.unless_silent(timeout, pin!(self.call(request, Priority::Client))).await?, timeout)
+            .await
     }
 }
 
 async fn after_working(exchange: &mut Exchange, timeout: Duration) -> Result<Message, PeerError> {
-    let (link, began) = (exchange.link.clone(), tokio::time::Instant::now());
-    while began.elapsed() < WORK_LIMIT {
-        match link.unless_silent(timeout, exchange.receive()).await? {
-            Message::Pong(Pong::Working) => {}
+    let (link, mut began) = (exchange.link.clone(), None);
+    while began.is_none_or(|began: Instant| began.elapsed() < WORK_LIMIT) {
+        match link.unless_silent(timeout, pin!(exchange.receive())).await? {
+            Message::Pong(Pong::Working) => began = began.or_else(|| Some(Instant::now())),
             message => return Ok(message),
         }
     }

@@ -2,13 +2,19 @@
 //!
 //! quinn sends a fixed number of packets a call, which at Ethernet's size is a sixth of what the kernel takes. So such
 //! batches are joined into a train, which leaves when it is full or the thread has nothing else to do.
+//!
+//! The kernel reports room to write after every packet that has left. So that is asked for only while the socket is full.
 
 use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use futures_util::future::BoxFuture;
@@ -17,7 +23,9 @@ use quinn::{
     AsyncUdpSocket, UdpPoller,
     udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState},
 };
-use tokio::io::Interest;
+use tokio::io::{Interest, unix::AsyncFd};
+
+use crate::system;
 
 /// The largest packet that is probed for: what a jumbo frame carries over IPv6. A batch of them must fit one call.
 pub const MAX_PACKET: u16 = 8952;
@@ -27,12 +35,16 @@ const MAX_TRAIN: usize = BATCH * MAX_PACKET as usize;
 /// Asked of the kernel, which grants up to `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 8 << 20;
 
+/// How long a full socket is left alone if there is no descriptor to watch it with.
+const BLIND_PAUSE: Duration = Duration::from_millis(1);
+
 #[derive(Debug)]
 pub struct Socket(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    io: tokio::net::UdpSocket,
+    io: AsyncFd<UdpSocket>,
+    is_full: AtomicBool,
     state: UdpSocketState,
     train: Mutex<Train>,
 }
@@ -61,14 +73,24 @@ impl Socket {
         // Smaller buffers only cost throughput.
         let _ = options.set_recv_buffer_size(SOCKET_BUFFER);
         let _ = options.set_send_buffer_size(SOCKET_BUFFER);
-        let (state, io) = (UdpSocketState::new((&socket).into())?, tokio::net::UdpSocket::from_std(socket)?);
-        Ok(Self(Arc::new(Shared { io, state, train: Mutex::default() })))
+        let (state, io) = (UdpSocketState::new((&socket).into())?, system::watch(socket, Interest::READABLE)?);
+        Ok(Self(Arc::new(Shared { io, is_full: false.into(), state, train: Mutex::default() })))
     }
 }
 
 impl Shared {
     fn send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.io.try_io(Interest::WRITABLE, || self.state.send((&self.io).into(), transmit))
+        self.state.send((&self.io).into(), transmit).inspect_err(|_| self.is_full.store(true, Relaxed))
+    }
+
+    async fn await_room(&self) {
+        if self.is_full.load(Relaxed) {
+            match self.io.get_ref().try_clone().and_then(|twin| system::watch(twin, Interest::WRITABLE)) {
+                Ok(twin) => drop(twin.writable().await),
+                Err(_) => tokio::time::sleep(BLIND_PAUSE).await,
+            }
+            self.is_full.store(false, Relaxed);
+        }
     }
 
     /// Fails only while the socket is full, and then keeps the train.
@@ -83,7 +105,8 @@ impl Shared {
     }
 
     async fn send_when_idle(self: Arc<Self>) {
-        while self.io.writable().await.is_ok() {
+        loop {
+            self.await_room().await;
             tokio::task::yield_now().await;
             let train = &mut *self.train.lock();
             if !std::mem::take(&mut train.has_grown) && self.send_train(train).is_ok() {
@@ -133,9 +156,8 @@ impl AsyncUdpSocket for Socket {
     ) -> Poll<io::Result<usize>> {
         let (Shared { io, state, .. }, mut count) = (&*self.0, 0);
         while count == 0 {
-            ready!(io.poll_recv_ready(context))?;
             // An error concerns one packet, which QUIC takes as lost.
-            let _ = io.try_io(Interest::READABLE, || {
+            let _ = ready!(io.poll_read_ready(context))?.try_io(|_| {
                 count = state.recv(io.into(), buffers, found)?;
                 // A short batch shows that the socket is empty, which spares the call that would say so.
                 if count < quinn::udp::BATCH_SIZE { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
@@ -145,7 +167,7 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.0.io.local_addr()
+        self.0.io.get_ref().local_addr()
     }
 
     fn may_fragment(&self) -> bool {
@@ -162,29 +184,57 @@ impl AsyncUdpSocket for Socket {
     }
 }
 
-/// Each connection waits by itself, since the socket remembers only one waker.
+/// Each connection waits by itself.
 struct Writable {
     socket: Arc<Shared>,
-    wait: Mutex<Option<BoxFuture<'static, io::Result<()>>>>,
+    wait: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
 impl UdpPoller for Writable {
     fn poll_writable(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self { socket, wait } = &mut *self;
-        if socket.io.try_io(Interest::WRITABLE, || Ok(())).is_ok() {
-            *wait.get_mut() = None;
-            return Poll::Ready(Ok(()));
+        if socket.is_full.load(Relaxed) {
+            let socket = socket.clone();
+            let waiting = wait.get_mut().get_or_insert_with(|| Box::pin(async move { socket.await_room().await }));
+            ready!(waiting.as_mut().poll(context));
         }
-        let socket = socket.clone();
-        let waiting = wait.get_mut().get_or_insert_with(|| Box::pin(async move { socket.io.writable().await }));
-        let result = ready!(waiting.as_mut().poll(context));
         *wait.get_mut() = None;
-        Poll::Ready(result)
+        Poll::Ready(Ok(()))
     }
 }
 
 impl std::fmt::Debug for Writable {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.socket.fmt(formatter)
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::future::poll_fn;
+
+    use futures_util::future::{join_all, poll_immediate};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_connection_waits_while_the_socket_is_full_and_no_longer() {
+        let socket = Arc::new(Socket::new(UdpSocket::bind("127.0.0.1:0").unwrap()).unwrap());
+        let (options, itself) = (socket2::SockRef::from(&socket.0.io), socket.local_addr().unwrap().into());
+        // Loopback takes every packet at once, so only one that is held back can fill the buffer.
+        options.set_send_buffer_size(0).unwrap();
+        options.send_to_with_flags(&[0; 30_000], &itself, libc::MSG_MORE).unwrap();
+        socket.0.is_full.store(true, Relaxed);
+
+        let mut pollers = [(); 2].map(|()| socket.clone().create_io_poller());
+        let mut room =
+            join_all(pollers.iter_mut().map(|poller| poll_fn(|context| poller.as_mut().poll_writable(context))));
+        for _ in 0..3 {
+            assert!(poll_immediate(&mut room).await.is_none());
+            tokio::task::yield_now().await;
+        }
+        options.send_to(&[], &itself).unwrap();
+        assert!(room.await.iter().all(Result::is_ok));
+        assert!(!socket.0.is_full.load(Relaxed));
     }
 }

@@ -85,10 +85,10 @@ impl Cursor {
         }
     }
 
-    pub(super) fn direct(follower: Follower, direct: Direct) -> Self {
+    pub(super) fn direct(follower: Follower, direct: Box<Direct>) -> Self {
         let (meta, feed_outcome) = (direct.reply.meta.clone(), direct.outcome());
         let opened = (feed_outcome.tier, feed_outcome.result);
-        Self { feed: Feed::Direct(Box::new(direct), Bytes::new()), feed_outcome, ..Self::new(follower, meta, opened) }
+        Self { feed: Feed::Direct(direct, Bytes::new()), feed_outcome, ..Self::new(follower, meta, opened) }
     }
 
     pub(super) fn bound_to_version(self) -> Self {
@@ -103,12 +103,15 @@ impl Cursor {
         self.opened.1 == CacheResult::Pass
     }
 
-    /// Whether [`next`](Self::next) would answer without waiting for the network.
-    pub fn is_local(&self) -> bool {
-        matches!(self.feed, Feed::Stored { .. })
+    /// Whether [`next`](Self::next) would wait for no origin: the bytes are stored, here or on the peer that is sending them.
+    pub fn is_stored(&self) -> bool {
+        match &self.feed {
+            Feed::Direct(direct, _) => direct.reply.result == CacheResult::Hit,
+            feed => matches!(feed, Feed::Stored { .. }),
+        }
     }
 
-    /// Whether it would not wait for a disk either.
+    /// Whether it would wait for no peer and no disk either.
     pub fn is_in_memory(&self) -> bool {
         matches!(&self.feed, Feed::Stored { content, .. } if !matches!(**content, Content::File(_)))
     }

@@ -72,7 +72,7 @@ async fn open(fills: &Arc<Fills>, query: &Query, want: Want) -> Result<Option<Cu
         // Boxed to keep the future of a hit small.
         None => match Box::pin(follower.open(want)).await? {
             Grant::Shared(share) => (share.meta, share.source, share.is_from_owner),
-            Grant::Direct(direct) => return Ok(Some(Cursor::direct(follower, *direct))),
+            Grant::Direct(direct) => return Ok(Some(Cursor::direct(follower, direct))),
             Grant::Pass => return Ok(None),
         },
     };

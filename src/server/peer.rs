@@ -1,14 +1,16 @@
 //! Answers peers and read-only clients.
 
-use std::{pin::pin, sync::Arc, time::Duration};
-
-use bytes::Bytes;
-use tokio::{
-    sync::mpsc,
-    time::{sleep, timeout},
+use std::{
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
 };
 
+use bytes::Bytes;
+use tokio::{sync::mpsc, time::timeout};
+
 use crate::{
+    clock::within,
     cluster::{ForgetError, Membership, Purger, Relay, Replicator, holdings},
     fill::{Fills, Permission, Query},
     object::{CacheResult, Failure, FailureKind, Name, ObjectKey, ObjectMeta, Request, Want},
@@ -75,7 +77,7 @@ impl PeerServer {
         }
         while let Some(mut exchange) = link.accept().await {
             let server = self.clone();
-            task::spawn(async move {
+            let answering = Box::pin(async move {
                 // It lasts until the asker has ended the exchange, and so has read all that it will.
                 let mut relay = None;
                 if let Err(error) = server.answer(&mut exchange, &mut relay).await {
@@ -83,6 +85,7 @@ impl PeerServer {
                 }
                 exchange.close().await;
             });
+            task::begin_here(answering).await;
         }
     }
 
@@ -140,7 +143,8 @@ impl PeerServer {
                     .filter(|site| keys.iter().all(|key| key.space() == site.space))
                     .ok_or(PeerError::Unexpected)?;
                 let seeded =
-                    while_working(exchange, FIRST_SIGN_OF_LIFE, self.seeder.seed_here(&site.backend, &keys)).await?;
+                    while_working(exchange, FIRST_SIGN_OF_LIFE, pin!(self.seeder.seed_here(&site.backend, &keys)))
+                        .await?;
                 Message::Pong(seeded.map_or_else(Pong::Failed, |fetched| Pong::Seeded { fetched }))
             }
             Message::Get(Get::Meta(key)) => {
@@ -194,7 +198,8 @@ impl PeerServer {
         // Version 1 cannot be told that metadata answers only a HEAD, and would take the object to be empty.
         let protocol = exchange.link.version();
         let misleads = |meta: &ObjectMeta| protocol == Protocol::V1 && meta.is_from_head && meta.length == Some(0);
-        let (meta, mut cursor) = match while_working(exchange, FIRST_SIGN_OF_LIFE, self.open(get, role)).await? {
+        let opened = while_working(exchange, FIRST_SIGN_OF_LIFE, pin!(self.open(get, role))).await?;
+        let (meta, mut cursor) = match opened {
             Ok(Some((meta, cursor))) if !misleads(&meta) => (meta, cursor),
             Ok(_) => return exchange.pong(Pong::Pass).await,
             Err(failure) => {
@@ -213,10 +218,11 @@ impl PeerServer {
                 self.replicator.pace_serving(piece.as_ref().map_or(0, |piece| piece.len() as u64)).await;
                 Ok(piece)
             };
-            match while_working(exchange, SIGN_OF_LIFE, next).await? {
+            let next = while_working(exchange, SIGN_OF_LIFE, pin!(next)).await?;
+            match next {
                 Ok(Some(piece)) => {
                     relay.inspect(|relay| relay.advance(cursor.position()));
-                    timeout(WRITE_STALL, exchange.send_bytes(piece)).await.map_err(|_| PeerError::Silent)??
+                    within(WRITE_STALL, pin!(exchange.send_bytes(piece))).await.ok_or(PeerError::Silent)??
                 }
                 Ok(None) => return exchange.pong(Pong::Done).await,
                 Err(failure) => return exchange.pong(failed(failure)).await,
@@ -278,15 +284,13 @@ impl PeerServer {
 async fn while_working<T>(
     exchange: &mut Exchange,
     mut pause: Duration,
-    work: impl Future<Output = T>,
+    mut work: Pin<&mut impl Future<Output = T>>,
 ) -> Result<T, PeerError> {
-    let mut work = pin!(work);
     loop {
-        tokio::select! {
-            biased;
-            done = &mut work => return Ok(done),
-            () = sleep(pause) => timeout(WRITE_STALL, exchange.pong(Pong::Working)).await.map_err(|_| PeerError::Silent)??,
+        if let Some(done) = within(pause, work.as_mut()).await {
+            return Ok(done);
         }
+        within(WRITE_STALL, pin!(exchange.pong(Pong::Working))).await.ok_or(PeerError::Silent)??;
         pause = SIGN_OF_LIFE;
     }
 }

@@ -118,7 +118,7 @@ impl Site {
             async move { OptionFuture::from(access.as_deref().map(Access::maintain)).await }
         });
         let stored =
-            Space { site: name.to_owned(), name: space.clone(), naming, zone: parts.store.zone(&common.zone).clone() };
+            Space { site: name.into(), name: space.clone(), naming, zone: parts.store.zone(&common.zone).clone() };
         Ok(Self {
             name: name.to_owned(),
             backend: Backend::new(

@@ -96,9 +96,8 @@ impl Zone {
         } else {
             (None, Restored::default())
         };
-        let (jobs, queue) = mpsc::channel();
-        // Sending fails only once the zone is closed.
-        let (zone, writer) = Self::new(parts, restored, move |job| drop(jobs.send(job)));
+        let (jobs, queue) = writer::threads::channel();
+        let (zone, writer) = Self::new(parts, restored, move |job| jobs.send(job));
         let run = move || writer::threads::run(writer.with_file(file), queue);
         let thread = thread::Builder::new().name("zone-writer".into()).spawn(run);
         *zone.writer.lock() = Some(thread.map_err(StoreError::at(data_dir.file("index")))?);

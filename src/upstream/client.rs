@@ -310,5 +310,5 @@ fn stalled() -> Failure {
 }
 
 fn unreachable(detail: &str) -> Failure {
-    Failure::new(FailureKind::Unreachable, detail)
+    Failure::new(FailureKind::Unreachable, detail.to_owned())
 }

@@ -215,8 +215,11 @@ fn fetch_whole(is_at_fault: bool) -> (Verdict, Conduct) {
 /// Any client may have provoked it, so it can rest an origin but never disqualify one.
 fn unfit(Asked { known, context, .. }: &Asked<'_>, detail: &str) -> (Verdict, Conduct) {
     let may_pass = !matches!(known, Known::Version(_)) && context.request.headers.size() > 0;
-    let verdict =
-        if may_pass { Verdict::PassIfLast } else { Verdict::TryAnother(Failure::new(FailureKind::BadReply, detail)) };
+    let verdict = if may_pass {
+        Verdict::PassIfLast
+    } else {
+        Verdict::TryAnother(Failure::new(FailureKind::BadReply, detail.to_owned()))
+    };
     (verdict, Conduct::Failed)
 }
 

@@ -22,7 +22,7 @@ const SHORT_RELAY: u64 = 64 << 10;
 /// Fails with what the peer's origin said, with `Overloaded` if this node has no memory, and else with `NotCached`.
 pub struct PeerUpstream {
     pub link: Arc<Link>,
-    pub site: String,
+    pub site: Arc<str>,
     pub mode: Mode,
     pub hedge_after: Duration,
     /// Whether the reply may end before the bytes that were asked for do.

@@ -19,8 +19,8 @@ use tokio::{
 };
 use tower_service::Service;
 
-/// Never fills a buffer of 64 KiB.
-const MAX_READ: u64 = 63 << 10;
+/// Never fills a buffer of 64 KiB, and goes on to a peer in one batch of packets.
+const MAX_READ: u64 = 58 << 10;
 
 #[derive(Clone)]
 pub struct Connector<C>(pub C);

@@ -46,7 +46,7 @@ impl From<io::Error> for Refusal {
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        Self::File(failure.detail)
+        Self::File(failure.detail.into())
     }
 }
 
@@ -156,6 +156,7 @@ impl<'a> Adopter<'a> {
         for _ in 0..OFFERS {
             let (stored, outcome) = oneshot::channel();
             if self.zone.insert(meta, index, chunk.clone(), move |_| stored.send(()).unwrap_or(())).await.is_some() {
+                self.zone.flush().await;
                 return outcome.await.map_err(|_| Refusal::Store);
             }
             tokio::time::sleep(std::time::Duration::from_millis(500)).await;

@@ -24,7 +24,8 @@ use crate::{
     task,
 };
 
-const BEAT: Duration = Duration::from_millis(100);
+/// Each beat wakes a thread, even in an idle node.
+const BEAT: Duration = Duration::from_millis(250);
 
 /// Once one peer has answered, how much longer the others get before this node serves.
 pub const STRAGGLERS: Duration = Duration::from_millis(500);

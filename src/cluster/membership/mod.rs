@@ -181,9 +181,7 @@ impl Membership {
 
     /// The links to the members that fill an object before this node's own turn comes, in order.
     pub fn owners_ahead(&self, placement: &ObjectKey) -> SmallVec<[Arc<Link>; 4]> {
-        let view = self.view.load();
-        let ahead = view.fillers(placement).take_while(|peer| peer.key != self.key());
-        ahead.filter_map(Peer::live_link).cloned().collect()
+        self.view.load().ahead_of(self.key(), placement).cloned().collect()
     }
 
     /// An owner in this node's own failure domain, if the first to be asked is in another.

@@ -50,8 +50,8 @@ impl World for Fixed {
         0
     }
 
-    fn owners_ahead(&self) -> Peers {
-        self.owners.iter().copied().map(Source::Owner).collect()
+    fn next_owner(&self, tried: &[Source]) -> Option<Source> {
+        self.owners.iter().copied().map(Source::Owner).find(|owner| !tried.contains(owner))
     }
 
     fn may_be_elsewhere(&self, _: &ObjectKey) -> bool {

@@ -5,6 +5,7 @@
 //! a node that knows it.
 
 use std::{
+    borrow::Cow,
     net::{IpAddr, SocketAddr},
     ops::Range,
     sync::Arc,
@@ -43,10 +44,10 @@ enums! {
 
 // Requests and answers.
 structs! {
-    ObjectGet { site: String, request: Arc<Request>, want: Want, mode: Mode, version: VersionRule };
+    ObjectGet { site: Arc<str>, request: Arc<Request>, want: Want, mode: Mode, version: VersionRule };
     Request { key: ObjectKey, headers: Headers, client: Option<IpAddr> };
     Holding { length: Option<u64>, chunk_size: u64, chunks: Vec<Range<u32>> };
-    Failure { kind: FailureKind, detail: String } + later { retry_after, sent } => Part::Failure;
+    Failure { kind: FailureKind, detail: Cow<'static, str> } + later { retry_after, sent } => Part::Failure;
     SentMeta { meta: Box<ObjectMeta>, sent_ms: u64 };
     SmallCopy { meta: SentMeta, checksum: Checksum, bytes: Option<Bytes> };
 }

@@ -298,7 +298,7 @@ impl Parts {
     async fn into_body(mut self, incoming: &Incoming<'_>, length: Option<u64>) -> Result<Body, Failure> {
         let is_small = length.is_some_and(|length| length < Piece::MIN_FILE) || self.cursor.is_in_memory();
         if self.cursor.is_finished()
-            || is_small && self.cursor.is_local() && incoming.site.settings.rate_limit.is_none()
+            || is_small && self.cursor.is_stored() && incoming.site.settings.rate_limit.is_none()
         {
             self.text = match self.next().await? {
                 Some(piece) => Some(piece.read().await?),

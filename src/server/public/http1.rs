@@ -112,7 +112,7 @@ impl Http1<'_> {
         mut deadline: Pin<&mut Sleep>,
         mut stopped: Pin<&mut impl Future<Output = ()>>,
     ) -> Result<Option<actix_http::Request>, Failure> {
-        let refusal = |status, why: &str| Err(Failure::new(FailureKind::Status(status), why));
+        let refusal = |status, why: &'static str| Err(Failure::new(FailureKind::Status(status), why));
         loop {
             if !self.received.is_empty() {
                 match self.codec.decode(&mut self.received) {

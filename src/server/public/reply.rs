@@ -52,7 +52,7 @@ pub fn failure(failure: &Failure) -> Response {
     match (failure.kind, failure.retry_after) {
         (FailureKind::Overloaded, _) => response.set("retry-after", "1"),
         (FailureKind::Changed, _) | (_, None) => {}
-        (_, Some(seconds)) => response.set_number("retry-after", seconds.into()),
+        (_, Some(seconds)) => response.set_number("Retry-After", seconds.into()),
     }
     response
 }
@@ -74,7 +74,7 @@ pub fn with_headers(code: u16, headers: &Headers, keep: impl Fn(&[u8]) -> bool, 
 pub fn of_object(code: u16, meta: &ObjectMeta, keep: impl Fn(&[u8]) -> bool, body: Body) -> Response {
     let mut response = with_headers(code, &meta.headers, keep, body);
     if meta.status == 200 {
-        response.set("accept-ranges", "bytes");
+        response.set_literal("Accept-Ranges", "bytes");
     }
     response
 }
@@ -108,14 +108,14 @@ pub fn add_outcome(
         CacheResult::Pending => ("pending", with_tier!("fwd=miss; collapsed")),
         CacheResult::Pass => ("miss", with_tier!("fwd=bypass")),
     };
-    response.set("x-cache", x_cache);
-    response.set("x-data-source", if kept { "local" } else { "external" });
+    response.set_literal("X-Cache", x_cache);
+    response.set_literal("X-Data-Source", if kept { "local" } else { "external" });
     match unstored {
         Some(reason) => response.append("cache-status", format!("{cache_status}; reason={reason}")),
         None => response.append("cache-status", cache_status),
     }
     if let Some(meta) = meta.filter(|_| result != CacheResult::Pass) {
-        response.set_number("age", meta.freshness.age(clock::unix_millis()));
+        response.set_number("Age", meta.freshness.age(clock::unix_millis()));
     }
 }
 

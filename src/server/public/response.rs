@@ -48,9 +48,8 @@ impl Response {
         if name.is_empty() || is_framing || !is_text || !name.iter().all(|&byte| IS_IN_TOKEN[usize::from(byte)]) {
             return;
         }
-        self.marks |= mark(name);
         let start = self.lines.len();
-        [name, b": ", value, b"\r\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
+        self.push(name, value);
         let (written, mut begins_word) = (&mut self.lines[start..][..name.len()], true);
         for byte in &mut *written {
             *byte = if begins_word { byte.to_ascii_uppercase() } else { byte.to_ascii_lowercase() };
@@ -61,16 +60,29 @@ impl Response {
         }
     }
 
+    fn push(&mut self, name: &[u8], value: &[u8]) {
+        self.marks |= mark(name);
+        [name, b": ", value, b"\r\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
+    }
+
     /// Replaces every field of this name.
     pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) {
         self.remove(name);
         self.append(name, value);
     }
 
-    pub fn set_number(&mut self, name: &str, number: u64) {
+    /// The same for this program's own words, which go out unchecked and as they are spelt.
+    pub fn set_literal(&mut self, name: &'static str, value: &'static str) {
+        self.remove(name);
+        self.push(name.as_bytes(), value.as_bytes());
+    }
+
+    /// The name goes out as it is spelt.
+    pub fn set_number(&mut self, name: &'static str, number: u64) {
         let mut digits = std::io::Cursor::new([0; 20]);
         let _ = write!(digits, "{number}");
-        self.set(name, &digits.get_ref()[..digits.position() as usize]);
+        self.remove(name);
+        self.push(name.as_bytes(), &digits.get_ref()[..digits.position() as usize]);
     }
 
     pub fn remove(&mut self, name: &str) {
@@ -113,7 +125,7 @@ impl Response {
             if std::mem::replace(second, clock::unix_seconds()) != *second {
                 *text = httpdate::fmt_http_date(SystemTime::now());
             }
-            self.append("date", text);
+            self.push(b"Date", text.as_bytes());
         });
     }
 

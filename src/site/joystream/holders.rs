@@ -102,7 +102,12 @@ impl Joystream {
 }
 
 /// Records the judge's finding against `origin`, and puts it in words.
-pub fn rejected(origin: &Origin, object: u64, (unfit, conduct): (Unfit, Conduct), wrong_extent: &str) -> Failure {
+pub fn rejected(
+    origin: &Origin,
+    object: u64,
+    (unfit, conduct): (Unfit, Conduct),
+    wrong_extent: &'static str,
+) -> Failure {
     let failure = match unfit {
         Unfit::Status(status) => Failure::new(FailureKind::BadReply, format!("a storage node answered {status}")),
         Unfit::Extent => Failure::new(FailureKind::BadReply, wrong_extent),

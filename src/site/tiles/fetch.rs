@@ -309,7 +309,7 @@ impl Call<'_> {
     /// An error page may repeat the URL, and with it a key, and the message goes to any client.
     fn fault(&self, failure: Failure) -> Failure {
         let hidden =
-            self.origin.url.secrets().fold(failure.detail, |detail, secret| detail.replace(&secret, "<hidden>"));
+            self.origin.url.secrets().fold(failure.detail, |detail, secret| detail.replace(&secret, "<hidden>").into());
         let failure = bad(format!("{hidden:.MAX_MESSAGE$}"));
         self.origin.record_failure(Event::Failed { object: self.object }, &failure);
         failure

@@ -19,7 +19,7 @@ const DAMAGED_GZIP: &str = "the source's gzip is damaged, or unpacks to too much
 const LAYER: u8 = 0x1a;
 
 pub fn bad(detail: impl Into<String>) -> Failure {
-    Failure::new(FailureKind::BadReply, detail)
+    Failure::new(FailureKind::BadReply, detail.into())
 }
 
 /// The type of a picture, read from its header alone, if its size is `acceptable`.

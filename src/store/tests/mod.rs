@@ -109,7 +109,11 @@ async fn skewed_churn_writes_less_than_twice_what_it_stores_and_costs_no_capacit
             let meta = &metas[(random.f64().powi(4) * metas.len() as f64) as usize];
             match rig.zone.open(&meta.key).await.chunk(meta, 0) {
                 Some(chunk) => chunk.touch(clock::unix_micros()),
-                None => stored += rig.insert(meta, 0).await.await.unwrap().chunk().size(),
+                None => {
+                    let pin = rig.insert(meta, 0).await;
+                    rig.zone.flush().await;
+                    stored += pin.await.unwrap().chunk().size();
+                }
             }
         }
         let (written, held) = (rig.zone.metrics.written_bytes.get(), rig.count(&metas).await);
