@@ -411,6 +411,8 @@ impl Zone {
         if at_once.is_some() || self.congested.load(Relaxed) {
             return at_once;
         }
+        // The writer may be letting small writes gather.
+        drop(self.begin_flush());
         let room = tokio::time::timeout(QUEUE_TIMEOUT, self.queue_kib.clone().acquire_many_owned(kib)).await;
         room.inspect_err(|_| self.congested.store(true, Relaxed)).ok()?.ok()
     }

@@ -179,7 +179,9 @@ impl Rig {
 
     pub async fn fill(&self, metas: &[Arc<ObjectMeta>]) {
         for meta in metas {
-            self.insert(meta, 0).await.await.expect("there is always room to be made");
+            let stored = self.insert(meta, 0).await;
+            self.zone.flush().await;
+            stored.await.expect("there is always room to be made");
         }
     }
 }
