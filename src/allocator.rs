@@ -58,7 +58,7 @@ impl FreeList {
     }
 }
 
-/// The classes are mimalloc's own, so rounding up to one wastes nothing: steps of 16 bytes, and four to each doubling.
+/// Steps of 16 bytes, and then four to each doubling, as mimalloc rounds sizes itself.
 const fn class_of(size: usize) -> usize {
     let steps = size.saturating_sub(1) / ALIGN;
     let doublings = (steps | 4).ilog2() as usize - 2;

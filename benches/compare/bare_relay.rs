@@ -1,4 +1,4 @@
-//! The least that a relay can do: bare quinn, with a file read at one end and a TCP socket written at the other.
+//! A relay with no cache in it: bare quinn, with a file read at one end and a TCP socket written at the other.
 
 use std::{
     io::{IoSlice, Write},

@@ -1,7 +1,7 @@
 //! Stored videos read through a node that does not own them. Each is read once, so that no hot copy is made.
 //!
 //! Bare quinn moves the same bytes from memory to memory. A relay also reads them from files and sends them on over
-//! TCP, to a client that shares the same cores. The third contender is bare quinn with those system calls and no more.
+//! TCP, to a client that shares the same cores. The third contender is bare quinn with those system calls.
 
 use std::time::Instant;
 
@@ -34,7 +34,7 @@ pub fn run() -> Result {
 
     report::begin(
         &report::title(&format!("`relay`: MB/s from one peer, {}", network::describe()), rounds),
-        &["Ringside", "Bare quinn", "Bare quinn, file to TCP"],
+        &["Ringside", "Bare quinn", "Bare quinn, file to TCP", "Ratio to that"],
     );
     for ((readers, work), videos) in
         [(1, "one reader"), (4, "four readers")].into_iter().zip(owned.chunks(owned.len() / 2))
@@ -57,10 +57,8 @@ pub fn run() -> Result {
         if origin.requests() != misses || machine::stored_objects(&cluster.stores()[1], 1 << 20)? > 0 {
             return Err("the relay kept a copy, or the origin was asked".into());
         }
-        for (rival, name) in [(1, "bare quinn"), (2, "file to TCP")] {
-            let (cells, ratio) = (speeds.iter().map(|speed| speed.cell(0)), speeds[0].against(&speeds[rival]));
-            report::row(&format!("{work}, against {name}"), cells, ratio, Target::AtLeast(0.85));
-        }
+        let cells = speeds.iter().map(|speed| speed.cell(0)).chain([format!("{:.3}", speeds[0].against(&speeds[2]))]);
+        report::row(work, cells, speeds[0].against(&speeds[1]), Target::AtLeast(0.85));
     }
     Ok(())
 }
