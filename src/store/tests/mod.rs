@@ -2,8 +2,10 @@ mod rig;
 
 use std::{fs, io, ops::Range, sync::atomic::Ordering::SeqCst};
 
+use futures_util::FutureExt;
 use proptest::prelude::*;
 use rig::{CHUNK, Rig};
+use tokio::task::coop::unconstrained;
 
 use super::{slots::KeyHash, *};
 use crate::{
@@ -67,6 +69,15 @@ fn a_slow_disk_skips_what_its_queue_cannot_hold_and_serves_what_it_does() {
     assert!(rig.zone.shared.budget.used() <= 16 * CHUNK);
     assert!(rig.zone.metrics.skipped_writes.get() >= 84);
     drop(stuck);
+}
+
+#[tokio::test]
+async fn small_writes_that_fill_the_queue_do_not_wait_for_more_to_gather() {
+    let (rig, jobs) = Rig::without_writer();
+    let all = tiles("a", 0..1000);
+    let queued = all.iter().take_while(|meta| unconstrained(rig.insert(meta, 0)).now_or_never().is_some()).count();
+    let gathering: Vec<_> = jobs.try_iter().map(|job| job.may_gather()).collect();
+    assert_eq!(gathering, [vec![true; queued], vec![false]].concat());
 }
 
 #[tokio::test]

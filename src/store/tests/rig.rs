@@ -5,6 +5,7 @@ use std::{
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+        mpsc,
     },
 };
 
@@ -20,6 +21,7 @@ use crate::{
         DataDir, Pin, Store, Tombstones, Zone,
         disks::{Disk, Disks},
         storage::{Memory, Name, Storage, Stored, Wait},
+        writer::Job,
         zone::Parts,
     },
     telemetry::Metrics,
@@ -127,11 +129,13 @@ fn start(
     tombstones: &Arc<Tombstones>,
     directory: &tempfile::TempDir,
 ) -> Arc<Zone> {
+    Zone::start(parts(settings, storage, tombstones), &DataDir::open(directory.path()).unwrap()).unwrap()
+}
+
+fn parts<'a>(settings: &'a ZoneSettings, storage: &Arc<Faulty>, tombstones: &Arc<Tombstones>) -> Parts<'a> {
     let (store, _) = Store::without_zones(tombstones.clone(), Budget::new(64 * CHUNK), 1);
     let disks = Disks::new(vec![Disk::new("faulty".into(), Box::new(storage.clone()))]);
-    let parts =
-        Parts { name: "test", settings, disks, shared: store.shared.clone(), metrics: Metrics::default().zone("test") };
-    Zone::start(parts, &DataDir::open(directory.path()).unwrap()).unwrap()
+    Parts { name: "test", settings, disks, shared: store.shared.clone(), metrics: Metrics::default().zone("test") }
 }
 
 impl Rig {
@@ -139,6 +143,15 @@ impl Rig {
         let (directory, storage, tombstones) = (tempfile::tempdir().unwrap(), Arc::default(), Arc::default());
         let zone = start(&ZoneSettings { chunk_size: Size(CHUNK), ..settings }, &storage, &tombstones, &directory);
         Self { zone, storage, tombstones, directory }
+    }
+
+    /// Its jobs wait in the receiver, and are never done.
+    pub fn without_writer() -> (Self, mpsc::Receiver<Job>) {
+        let (directory, storage, tombstones) = (tempfile::tempdir().unwrap(), Arc::default(), Arc::default());
+        let (settings, (submit, jobs)) = (ZoneSettings::default(), mpsc::channel());
+        let submit = move |job| drop(submit.send(job));
+        let (zone, _) = Zone::new(parts(&settings, &storage, &tombstones), Default::default(), submit);
+        (Self { zone, storage, tombstones, directory }, jobs)
     }
 
     /// `meanwhile` may change the settings, and the index file at the path that it is given.

@@ -36,7 +36,7 @@ pub fn channel() -> (JobSender, JobReceiver) {
 
 impl Job {
     /// Whether it is small, and nobody waits for it.
-    fn may_gather(&self) -> bool {
+    pub fn may_gather(&self) -> bool {
         matches!(self, Self::Write(write) if write.chunk.kind != Kind::File)
     }
 }
