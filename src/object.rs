@@ -16,7 +16,7 @@ mod trail;
 pub use chunk::{Checksum, ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
 pub use grid::{Bounds, Canvas, Grid, Projection, Tiles};
-pub use headers::Headers;
+pub use headers::{Headers, NameFilter};
 pub use key::{KeyDigest, Name, Naming, ObjectKey};
 pub use meta::{Freshness, ObjectMeta, Version};
 pub use proof::{Proof, Verification, from_multihash, multihash};

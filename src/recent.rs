@@ -23,9 +23,13 @@ impl<K: Clone + Eq + Hash, V: Clone> Recent<K, V> {
         Self { limit, table: OnceLock::new() }
     }
 
-    pub fn get(&self, key: &K, max_age: Duration) -> Option<V> {
+    pub fn get(&self, key: &K) -> Option<V> {
+        self.table.get()?.get(key).map(|(value, _)| value)
+    }
+
+    pub fn get_within(&self, key: &K, max_age: Duration) -> Option<V> {
         let (value, set) = self.table.get()?.get(key)?;
-        (max_age == Duration::MAX || set.elapsed() < max_age).then_some(value)
+        (set.elapsed() < max_age).then_some(value)
     }
 
     pub fn set(&self, key: K, value: V) {

@@ -1,6 +1,6 @@
 //! The cluster at one moment: its members, their ring and the links to them.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use sha1::{Digest, Sha1};
 use tokio::time::Instant;
@@ -75,6 +75,8 @@ pub struct View {
     domains: Option<Domains>,
     /// Where each of the ring's members is in `peers`; nowhere if it has been forgotten since.
     seats: Vec<Option<usize>>,
+    /// The key spaces that every member on the ring has, which spares each request a search of their sites.
+    common_spaces: Vec<String>,
 }
 
 impl View {
@@ -105,7 +107,8 @@ impl View {
             (&profile.domain, (*state != State::Down).then_some(profile.weight))
         });
         let domains = Domains::new(weighed, replicas);
-        Self { peers, joining, roster, settled_since, replicas, ring, domains, seats }
+        let common_spaces = common_spaces(&peers);
+        Self { peers, joining, roster, settled_since, replicas, ring, domains, seats, common_spaces }
     }
 
     /// Whether the same members, in the same epochs, are on the ring in both, and none waits to be.
@@ -193,12 +196,19 @@ impl View {
     /// The members that are up and have the object's site, by their place in `peers`, with their points.
     fn clockwise<'a>(&'a self, placement: &'a ObjectKey) -> impl Iterator<Item = (usize, u64)> {
         let space = placement.space();
+        let is_common = self.common_spaces.binary_search_by(|common| common.as_str().cmp(space)).is_ok();
         let serves = move |&(member, _): &(usize, u64)| {
             let Member { state, profile, .. } = &self.peers[member].member;
-            *state != State::Down && profile.site_in(space).is_some()
+            *state != State::Down && (is_common || profile.site_in(space).is_some())
         };
         self.ring.successors(placement).filter_map(|(seat, hash)| Some((self.seats[seat]?, hash))).filter(serves)
     }
+}
+
+/// Sorted.
+fn common_spaces(peers: &[Peer]) -> Vec<String> {
+    let each = peers.iter().map(|peer| peer.member.profile.sites.iter().map(|site| &site.space).collect());
+    each.reduce(|common: BTreeSet<_>, own| &common & &own).into_iter().flatten().cloned().collect()
 }
 
 fn weights<'a>(peers: impl Iterator<Item = &'a Peer>) -> Vec<(PeerKey, f64)> {

@@ -1,13 +1,10 @@
 //! Feeds events to one coordinator, and carries out the effects that it returns.
 
-use std::{
-    cell::OnceCell,
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-};
+use std::{cell::OnceCell, collections::VecDeque, sync::Arc};
 
 use actix::Addr;
 use futures_util::future::BoxFuture;
+use litemap::LiteMap;
 use smallvec::SmallVec;
 
 use super::{
@@ -30,7 +27,7 @@ use crate::{
 /// A coordinator, and what its fetches hold.
 pub(super) struct Driver {
     pub coordinator: Coordinator,
-    pub transfers: BTreeMap<FetchId, Transfer>,
+    pub transfers: LiteMap<FetchId, Transfer>,
     world: NodeWorld,
     /// What its askers had open, since a fetch may outlast them.
     held: SmallVec<[Arc<OpenObject>; 1]>,
@@ -85,6 +82,10 @@ impl Driver {
         let (world, mut next) = (self.world.clone(), Some(event));
         while let Some(event) = next.take().or_else(|| self.pending.retries.pop_front().map(Event::Request)) {
             self.coordinator.step(event, &world).into_iter().for_each(|effect| self.perform(effect, &world));
+        }
+        // A private relay is over too soon for a second look at the ring to be worth its cost.
+        if self.actor.is_none() {
+            self.world.is_owner = world.is_owner;
         }
     }
 
@@ -146,7 +147,7 @@ impl Driver {
 
     fn share(&mut self, mut request: FillRequest, plan: Plan) {
         let Plan { meta, source, is_from_owner, claims, until, pinned, stream } = plan;
-        let pins = stream.map(|id| self.transfer(id).pins.clone()).or_else(|| (!pinned.is_empty()).then(Pins::default));
+        let pins = stream.map(|id| self.transfer(id).pins()).or_else(|| (!pinned.is_empty()).then(Pins::default));
         let pin = |index| pins.as_ref()?.add(&request.object.chunk(&meta, index)?);
         if pinned.into_iter().try_for_each(pin).is_none() {
             // The writer has evicted a chunk since the coordinator looked.
@@ -165,9 +166,12 @@ impl Driver {
 
     fn adopt(&self, query: &Query, meta: Arc<ObjectMeta>, source: Source, is_stored_alone: bool) {
         let (zone, is_from_origin) = (&self.world.zone, source == Source::Origin);
-        let replaced =
-            self.world.find(&query.request).filter(|stored| is_from_origin && stored.version != meta.version);
-        replaced.iter().for_each(|replaced| self.retract(replaced));
+        if is_from_origin
+            && let Some(stored) = self.world.find(&query.request)
+            && stored.version != meta.version
+        {
+            self.retract(&stored);
+        }
         if zone.observe(&meta) && is_stored_alone && zone.admits(&meta) {
             zone.insert_meta(&meta);
             if is_from_origin && meta.length == Some(0) {

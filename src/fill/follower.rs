@@ -92,7 +92,7 @@ impl Follower {
         if !may_fetch && !fills.holds(&backend, &request.key).await {
             return Err(Failure::not_cached());
         }
-        if may_fetch && fills.shared.hit_for_pass.get(&request.key.digest(), MARKED_FOR).is_some() {
+        if may_fetch && fills.shared.hit_for_pass.get_within(&request.key.digest(), MARKED_FOR).is_some() {
             return Ok(Grant::Pass);
         }
         let stands_in = |stale: Arc<ObjectMeta>| {
@@ -114,7 +114,7 @@ impl Follower {
             Want::Last(_) => match self.ask(open(Want::PROBE)).await? {
                 Grant::Shared(share) if share.meta.version.resumable => Grant::Shared(share),
                 Grant::Pass => Grant::Pass,
-                _ if fills.shared.hit_for_pass.get(&request.key.digest(), MARKED_FOR).is_some() => Grant::Pass,
+                _ if fills.shared.hit_for_pass.get_within(&request.key.digest(), MARKED_FOR).is_some() => Grant::Pass,
                 _ => self.ask(open(Want::Whole)).await?,
             },
             _ => self.ask(open(want)).await?,

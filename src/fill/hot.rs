@@ -4,18 +4,18 @@
 //! many, never gets one. In a full zone a copy displaces a chunk that only the origin can replace, so there
 //! it takes more, and sooner: `crowded` is then the recent past in which relays count, in Unix microseconds.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::LazyLock};
 
 use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::world::{NodeWorld, World};
 use crate::{
     object::{CacheResult, KeyDigest, Want},
-    recent::Recent,
     upstream::Reply,
 };
 
-/// Chunks that are counted at once.
+/// Chunks that are counted at once. A power of two, so that an odd stride reaches every slot.
 const COUNTED: usize = 1 << 16;
 
 /// What a relayed request costs, in bytes, however little it asks for.
@@ -24,10 +24,12 @@ const REQUEST_COST: u64 = 16 << 10;
 /// In a full zone, the times over that relaying must cost what a copy does.
 const CROWDED_FACTOR: u64 = 4;
 
-pub struct HotChunks(Recent<(KeyDigest, u32), Heat>);
+/// Direct-mapped, since every relay comes here twice: a chunk has one slot, and keeps it until another takes it.
+pub struct HotChunks(LazyLock<Box<[Mutex<Heat>]>>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Heat {
+    chunk: u64,
     cost: u64,
     chunk_len: u64,
     since: u64,
@@ -37,11 +39,15 @@ impl Heat {
     fn with(self, bytes: u64) -> Self {
         Self { cost: self.cost + bytes.max(REQUEST_COST).min(self.chunk_len), ..self }
     }
+
+    fn is_of(&self, chunk: u64, crowded: &Option<Range<u64>>) -> bool {
+        self.chunk == chunk && crowded.as_ref().is_none_or(|recent| self.since >= recent.start)
+    }
 }
 
 impl Default for HotChunks {
     fn default() -> Self {
-        Self(Recent::new(COUNTED))
+        Self(LazyLock::new(|| (0..COUNTED).map(|_| Mutex::default()).collect()))
     }
 }
 
@@ -51,22 +57,32 @@ impl HotChunks {
         let factor = if crowded.is_some() { CROWDED_FACTOR } else { 1 };
         // The allowance is for a reader whose ranges do not end where the chunk does.
         let is_tipped = |heat: Heat| heat.cost > heat.chunk_len * factor + (2 * REQUEST_COST).min(heat.chunk_len / 2);
-        self.heat(key, index, &crowded).is_some_and(|heat| is_tipped(heat.with(bytes)))
+        let (chunk, heat) = self.slot(key, index);
+        heat.is_of(chunk, &crowded) && is_tipped(heat.with(bytes))
     }
 
     fn count(&self, key: KeyDigest, index: u32, bytes: u64, chunk_len: u64, crowded: Option<Range<u64>>) {
-        let cold = Heat { cost: 0, chunk_len, since: crowded.as_ref().map_or(0, |recent| recent.end) };
-        self.0.set((key, index), self.heat(key, index, &crowded).unwrap_or(cold).with(bytes));
+        let (chunk, mut heat) = self.slot(key, index);
+        if !heat.is_of(chunk, &crowded) {
+            *heat = Heat { chunk, cost: 0, chunk_len, since: crowded.map_or(0, |recent| recent.end) };
+        }
+        *heat = heat.with(bytes);
     }
 
     /// A copy that is evicted must earn its place again.
     pub fn forget(&self, key: KeyDigest, index: u32) {
-        self.0.forget(&(key, index));
+        let (chunk, mut heat) = self.slot(key, index);
+        if heat.chunk == chunk {
+            *heat = Heat::default();
+        }
     }
 
-    fn heat(&self, key: KeyDigest, index: u32, crowded: &Option<Range<u64>>) -> Option<Heat> {
-        let is_recent = |heat: &Heat| crowded.as_ref().is_none_or(|recent| heat.since >= recent.start);
-        self.0.get(&(key, index), Duration::MAX).filter(is_recent)
+    /// The chunk's number and its slot. Each object has a stride of its own, so that two which meet in one slot do
+    /// not meet in all.
+    fn slot(&self, key: KeyDigest, index: u32) -> (u64, MutexGuard<'_, Heat>) {
+        let stride = key.short() >> 32 | 1;
+        let chunk = key.short().wrapping_add(stride * u64::from(index));
+        (chunk, self.0[chunk as usize % COUNTED].lock())
     }
 }
 
@@ -106,6 +122,15 @@ mod tests {
         assert!((0..16).all(|_| !relayed(&hot, 0, 64 << 10, 1 << 20, None)));
         assert!(relayed(&hot, 0, 64 << 10, 1 << 20, None));
         assert_eq!([(); 2].map(|()| relayed(&hot, 1, 100, 100, None)), [false, true]);
+    }
+
+    #[test]
+    fn the_chunks_of_an_object_share_no_slot_and_no_chunk_inherits_anothers_heat() {
+        let (hot, counted) = (HotChunks::default(), COUNTED as u32);
+        assert!((0..counted).all(|index| !relayed(&hot, index, 100, 100, None)));
+        assert!((0..counted).all(|index| relayed(&hot, index, 100, 100, None)));
+        hot.forget(ObjectMeta::sample("/a", 0).key.digest(), counted + 1);
+        assert_eq!([1, counted, 0].map(|index| relayed(&hot, index, 100, 100, None)), [true, false, false]);
     }
 
     #[test]

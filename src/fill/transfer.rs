@@ -29,7 +29,7 @@ pub(super) struct Transfer {
     /// Claimed and not yet complete.
     pub chunks: BTreeMap<u32, Arc<GrowingChunk>>,
     /// What a stream that cannot be resumed has brought so far.
-    pub pins: Pins,
+    pins: Option<Pins>,
     pub began: Option<Instant>,
     task: Option<AbortHandle>,
     /// Here between chunks, and while the fetch is paused.
@@ -49,6 +49,10 @@ pub enum Done {
 impl Transfer {
     pub fn claim(&mut self, index: u32) -> Arc<GrowingChunk> {
         self.chunks.entry(index).or_insert_with(|| GrowingChunk::new(index)).clone()
+    }
+
+    pub fn pins(&mut self) -> Pins {
+        self.pins.get_or_insert_default().clone()
     }
 
     /// What the fetch has yet to bring, from the byte that it has reached.
@@ -104,7 +108,7 @@ impl Transfer {
     }
 
     pub fn fill(&mut self, shared: &Arc<Shared>, fetch: &Fetch, index: u32) -> impl Future<Output = Done> + use<> {
-        let (chunk, pins, backend) = (self.claim(index), self.pins.clone(), fetch.asker.backend.clone());
+        let (chunk, pins, backend) = (self.claim(index), self.pins(), fetch.asker.backend.clone());
         let (shared, source, is_stream) = (shared.clone(), fetch.source, fetch.is_stream);
         let fill =
             fetch.meta().cloned().map(|meta| ChunkFill { shared, backend, meta, chunk, source, is_stream, pins });

@@ -157,6 +157,6 @@ impl World for NodeWorld {
     }
 
     fn is_held_off(&self, key: &ObjectKey) -> bool {
-        self.shared.held_off.get(&key.digest(), MARKED_FOR).is_some()
+        self.shared.held_off.get_within(&key.digest(), MARKED_FOR).is_some()
     }
 }

@@ -1,9 +1,8 @@
 //! The extensions that follow a payload's body, and how each finds the part of the body that it adds to.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::codec::{self, DecodeError};
 
@@ -71,17 +70,13 @@ pub struct Giving<'a> {
 
 impl Giving<'_> {
     pub fn value(&mut self, tag: u32, value: &impl Serialize) {
-        self.bytes.reserve(USUAL_LEN);
-        codec::put(&(self.place, tag), self.bytes);
-        let start = self.bytes.len();
-        codec::put(value, self.bytes);
-        // The length goes before the value.
-        let len = self.bytes.len() - start;
-        codec::put(&(len as u64), self.bytes);
-        self.bytes[start..].rotate_left(len);
+        let mut encoded = Vec::with_capacity(USUAL_LEN);
+        codec::put(value, &mut encoded);
+        self.encoded(tag, &encoded);
     }
 
     pub fn encoded(&mut self, tag: u32, value: &[u8]) {
+        self.bytes.reserve(USUAL_LEN);
         codec::put(&(self.place, tag), self.bytes);
         codec::put_bytes(value, self.bytes);
     }
@@ -89,47 +84,59 @@ impl Giving<'_> {
 
 /// The extensions of a payload that is being read, less those that a part has taken.
 pub struct Found<'a> {
-    values: BTreeMap<(Place, u32), &'a [u8]>,
+    /// Sorted by name.
+    extensions: SmallVec<[Extension<'a>; 2]>,
     counts: Counts,
+}
+
+struct Extension<'a> {
+    name: (Place, u32),
+    /// Absent once it has been taken.
+    value: Option<&'a [u8]>,
 }
 
 impl<'a> Found<'a> {
     pub(super) fn parse(mut trailer: &'a [u8]) -> Result<Self, DecodeError> {
-        let mut values = BTreeMap::new();
+        let mut extensions = SmallVec::<[Extension<'_>; 2]>::new();
         while !trailer.is_empty() {
             let (name, value) = codec::take(&mut trailer)?;
-            if values.insert(name, value).is_some() {
-                return Err(DecodeError::Invalid("an extension is repeated"));
-            }
+            extensions.push(Extension { name, value: Some(value) });
         }
-        Ok(Self { values, counts: Counts::default() })
+        extensions.sort_unstable_by_key(|extension| extension.name);
+        if extensions.windows(2).any(|pair| pair[0].name == pair[1].name) {
+            return Err(DecodeError::Invalid("an extension is repeated"));
+        }
+        Ok(Self { extensions, counts: Counts::default() })
     }
 
     pub(super) fn next(&mut self, part: Part) -> Taking<'_, 'a> {
-        Taking { place: self.counts.next(part), found: self }
+        let place = self.counts.next(part);
+        let start = self.extensions.partition_point(|extension| extension.name.0 < place);
+        let end = self.extensions.partition_point(|extension| extension.name.0 <= place);
+        Taking(&mut self.extensions[start..end])
     }
 
     /// A tag that no part has taken and that may not be skipped.
     pub(super) fn unknown_required(&self) -> Option<u32> {
-        self.values.keys().map(|&(_, tag)| tag).find(|&tag| is_required(tag))
+        let left = self.extensions.iter().filter(|extension| extension.value.is_some());
+        left.map(|extension| extension.name.1).find(|&tag| is_required(tag))
     }
 }
 
 /// Reads the extensions of one part.
-pub struct Taking<'f, 'a> {
-    place: Place,
-    found: &'f mut Found<'a>,
-}
+pub struct Taking<'f, 'a>(&'f mut [Extension<'a>]);
 
 impl<'a> Taking<'_, 'a> {
     /// Bytes after the value are ignored, so that an extension can grow too.
     pub fn value<T: Deserialize<'a>>(&mut self, tag: u32) -> Result<Option<T>, DecodeError> {
-        self.found.values.remove(&(self.place, tag)).map(|mut value| codec::take(&mut value)).transpose()
+        let value = self.0.iter_mut().find(|extension| extension.name.1 == tag).and_then(|found| found.value.take());
+        value.map(|mut value| codec::take(&mut value)).transpose()
     }
 
     /// Takes all that are left of this part's, with their tags.
     pub fn rest(&mut self) -> Vec<(u32, Bytes)> {
-        let own = self.found.values.extract_if((self.place, 0)..=(self.place, u32::MAX), |_, _| true);
-        own.map(|((_, tag), value)| (tag, Bytes::copy_from_slice(value))).collect()
+        let take =
+            |Extension { name, value }: &mut Extension<'_>| Some((name.1, Bytes::copy_from_slice(value.take()?)));
+        self.0.iter_mut().filter_map(take).collect()
     }
 }

@@ -213,13 +213,13 @@ pub struct SmallCopy {
 /// Metadata with its sender's clock, so that its age survives a difference between clocks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SentMeta {
-    pub(crate) meta: Box<ObjectMeta>,
+    pub(crate) meta: Arc<ObjectMeta>,
     pub(crate) sent_ms: u64,
 }
 
 impl SentMeta {
-    pub fn new(meta: ObjectMeta) -> Self {
-        Self { meta: Box::new(meta), sent_ms: clock::unix_millis() }
+    pub fn new(meta: Arc<ObjectMeta>) -> Self {
+        Self { meta, sent_ms: clock::unix_millis() }
     }
 }
 

@@ -20,29 +20,33 @@ const HOP_BY_HOP: [&[u8]; 10] = [
 ///
 /// The index holds one of these for each object, and a header map would cost several times as
 /// much. Lines from a peer are not checked here but where they become HTTP again.
-#[derive(Clone, Default, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Headers {
     lines: Bytes,
-    /// The [`mark`] of every name. A request is searched for a dozen fields that are mostly absent.
-    marks: u64,
+    /// A request is searched for a dozen fields that are mostly absent.
+    names: NameFilter,
 }
 
-impl PartialEq for Headers {
-    fn eq(&self, other: &Self) -> bool {
-        self.lines == other.lines
+/// A Bloom filter of field names, in any case, with one bit for each.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct NameFilter(u64);
+
+impl NameFilter {
+    pub fn with(self, name: &[u8]) -> Self {
+        let last = if let [.., letter] = *name { letter & 0x1f } else { 0 };
+        Self(self.0 | 1 << ((name.len() * 17 + last as usize) % 64))
     }
-}
 
-/// One bit that is seldom the same for two names.
-fn mark(name: &[u8]) -> u64 {
-    1 << ((name.len() * 5 + name.last().map_or(0, |&letter| usize::from(letter))) % 64)
+    pub fn may_have(self, name: &[u8]) -> bool {
+        self.with(name) == self
+    }
 }
 
 impl Headers {
     /// The inverse of [`Self::as_bytes`].
     pub fn from_lines(lines: Bytes) -> Self {
-        let unmarked = Self { lines, marks: 0 };
-        Self { marks: unmarked.iter().fold(0, |marks, (name, _)| marks | mark(name)), ..unmarked }
+        let unfiltered = Self { lines, names: NameFilter::default() };
+        Self { names: unfiltered.iter().map(|(name, _)| name).fold(unfiltered.names, NameFilter::with), ..unfiltered }
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -57,7 +61,7 @@ impl Headers {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        let searched = if self.marks & mark(name.as_bytes()) == 0 { &[] } else { &self.lines[..] };
+        let searched = if self.names.may_have(name.as_bytes()) { &self.lines[..] } else { &[] };
         // The colon's place rules out most lines.
         let is_named = move |line: &&[u8]| line.get(name.len()) == Some(&b':') && line.starts_with(name.as_bytes());
         lines_of(searched).filter(is_named).map(move |line| &line[name.len() + 1..])
@@ -169,19 +173,19 @@ fn lines_of(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
 
 impl<N: AsRef<[u8]>, V: AsRef<[u8]>> FromIterator<(N, V)> for Headers {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(fields: I) -> Self {
-        let (mut lines, mut marks) = (smallvec::SmallVec::<[u8; 512]>::new(), 0);
+        let (mut lines, mut names) = (smallvec::SmallVec::<[u8; 512]>::new(), NameFilter::default());
         for (name, value) in fields {
             let value = value.as_ref();
             // A line break would let a value pose as another field.
             if !value.contains(&b'\n') {
-                marks |= mark(name.as_ref());
+                names = names.with(name.as_ref());
                 lines.extend_from_slice(name.as_ref());
                 lines.push(b':');
                 lines.extend_from_slice(value);
                 lines.push(b'\n');
             }
         }
-        Self { lines: Bytes::copy_from_slice(&lines), marks }
+        Self { lines: Bytes::copy_from_slice(&lines), names }
     }
 }
 

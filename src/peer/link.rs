@@ -420,7 +420,7 @@ impl SentMeta {
     /// The metadata by this node's clock; `None` if it is nonsense. `link` is the one that it came on.
     pub fn receive(self, link: &Link) -> Option<Arc<ObjectMeta>> {
         let mut meta = self.meta;
-        link.offset.lock().convert(&mut meta.freshness);
-        meta.is_sane().then(|| meta.into())
+        link.offset.lock().convert(&mut Arc::make_mut(&mut meta).freshness);
+        meta.is_sane().then_some(meta)
     }
 }

@@ -117,12 +117,12 @@ impl Link {
 }
 
 async fn after_working(exchange: &mut Exchange, timeout: Duration) -> Result<Message, PeerError> {
-    let (link, mut began) = (exchange.link.clone(), None);
-    while began.is_none_or(|began: Instant| began.elapsed() < WORK_LIMIT) {
+    let (link, began) = (exchange.link.clone(), Instant::now());
+    loop {
         match link.unless_silent(timeout, pin!(exchange.receive())).await? {
-            Message::Pong(Pong::Working) => began = began.or_else(|| Some(Instant::now())),
+            Message::Pong(Pong::Working) if began.elapsed() < WORK_LIMIT => {}
+            Message::Pong(Pong::Working) => return Err(PeerError::Silent),
             message => return Ok(message),
         }
     }
-    Err(PeerError::Silent)
 }

@@ -224,6 +224,9 @@ impl PeerServer {
                     relay.inspect(|relay| relay.advance(cursor.position()));
                     within(WRITE_STALL, pin!(exchange.send_bytes(piece))).await.ok_or(PeerError::Silent)??
                 }
+                Ok(None) if meta.length.is_some() && protocol > Protocol::V1 => {
+                    return exchange.write(Bytes::new()).await;
+                }
                 Ok(None) => return exchange.pong(Pong::Done).await,
                 Err(failure) => return exchange.pong(failed(failure)).await,
             }
@@ -275,7 +278,7 @@ impl PeerServer {
         self.sites.load().in_space(key.space()).cloned()
     }
 
-    fn meta_message(&self, meta: &ObjectMeta, result: CacheResult) -> Message {
+    fn meta_message(&self, meta: &Arc<ObjectMeta>, result: CacheResult) -> Message {
         Message::Put(Put::Meta { meta: SentMeta::new(self.store.tombstones().with_current_vector(meta)), result })
     }
 }

@@ -2,8 +2,6 @@
 //!
 //! A player may ask for a segment just before it exists. That 404 must not outlast the playlist that lists it.
 
-use std::time::Duration;
-
 use parking_lot::Mutex;
 
 use crate::{
@@ -68,12 +66,12 @@ impl Listings {
     }
 
     fn over(&self, key: &ObjectKey) -> impl Iterator<Item = Listing> {
-        folders_of(key).filter_map(|folder| self.folders.get(&folder, Duration::MAX))
+        folders_of(key).filter_map(|folder| self.folders.get(&folder))
     }
 
     fn note(&self, folder: KeyDigest, playlist: &ObjectKey, changed_ms: u64) {
         let _turn = self.noting.lock();
-        let known = self.folders.get(&folder, Duration::MAX).unwrap_or_default();
+        let known = self.folders.get(&folder).unwrap_or_default();
         // A playlist that is reloaded under ever new queries is still one.
         let others = known.playlists.into_iter().filter(|other| path_of(other) != path_of(playlist));
         let playlists = [playlist.clone()].into_iter().chain(others).take(MAX_PLAYLISTS).collect();

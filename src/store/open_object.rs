@@ -258,7 +258,7 @@ impl OpenObject {
     /// Gives every survivor the newest purge vector.
     pub(super) fn advance_vectors(&self) {
         for entry in self.entries.write().iter_mut() {
-            entry.meta = Arc::new(self.all.tombstones.with_current_vector(&entry.meta));
+            entry.meta = self.all.tombstones.with_current_vector(&entry.meta);
         }
     }
 

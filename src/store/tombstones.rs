@@ -232,13 +232,11 @@ impl Tombstones {
     /// `meta` with the newest purge vector that it can truthfully bear: it has outlived every purge seen
     /// here, and shows what the soft ones did to it. Compaction relies on this, as it turns old purges into purges of
     /// whole key spaces.
-    pub fn with_current_vector(&self, meta: &ObjectMeta) -> ObjectMeta {
-        let (known, mut current) = (self.purges.read(), meta.clone());
-        if self.is_softly_purged(meta) {
-            current.freshness = meta.freshness.ended(crate::clock::unix_millis());
-        }
-        if !known.cover_meta(meta) {
-            current.purge_vector = known.seen.merged(&meta.purge_vector);
+    pub fn with_current_vector(&self, meta: &Arc<ObjectMeta>) -> Arc<ObjectMeta> {
+        let known = self.purges.read();
+        let mut current = self.softened(meta.clone());
+        if !meta.purge_vector.includes(&known.seen) && !known.cover_meta(meta) {
+            Arc::make_mut(&mut current).purge_vector = known.seen.merged(&meta.purge_vector);
         }
         current
     }

@@ -4,7 +4,7 @@
 //! origin had a version at some moment between the request and the reply. So one version is surely
 //! later than another if it was asked for after the other had arrived, and only then is it taken.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -93,7 +93,7 @@ impl Zone {
     }
 
     fn latest(&self, meta: &ObjectMeta) -> Option<Latest> {
-        let remembered = self.shared.versions.latest.get(&meta.key.digest().of_variant(meta.variant), Duration::MAX);
+        let remembered = self.shared.versions.latest.get(&meta.key.digest().of_variant(meta.variant));
         let latest = remembered.or_else(|| self.held(&meta.key)?.variant_like(meta).map(|stored| Latest::of(&stored)));
         // A clock that was set back must not hold an object up until it has made good the difference.
         latest.filter(|latest| latest.answered_ms <= clock::unix_millis() + CLOCK_ERROR_MS)

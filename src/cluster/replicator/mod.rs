@@ -222,7 +222,7 @@ impl Replicator {
         (meta.length.is_some() && !self.store.tombstones().is_dead(meta)).then_some(space)
     }
 
-    fn sent(&self, meta: &ObjectMeta) -> SentMeta {
+    fn sent(&self, meta: &Arc<ObjectMeta>) -> SentMeta {
         SentMeta::new(self.store.tombstones().with_current_vector(meta))
     }
 

@@ -1,14 +1,13 @@
 //! PUT: offers chunks to an owner, and sends those that it lacks.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use tokio::time::timeout;
 
 use super::{Filled, Replicator};
 use crate::{
     budget::{Budget, Need},
-    clock::Pacer,
+    clock::{Pacer, within},
     cluster::{spaces::Space, view::Peer},
     object::{Checksum, ChunkBytes, Failure, FailureKind, ObjectMeta},
     peer::{
@@ -243,5 +242,5 @@ async fn receive_chunk(exchange: &mut Exchange, mut left: usize) -> Result<Vec<B
 }
 
 pub(super) async fn step<T>(wait: impl Future<Output = Result<T, PeerError>>) -> Result<T, PeerError> {
-    timeout(STALL, wait).await.unwrap_or(Err(PeerError::Silent))
+    within(STALL, pin!(wait)).await.unwrap_or(Err(PeerError::Silent))
 }

@@ -300,7 +300,7 @@ impl Step<'_> {
     /// A fetch that is waiting for an answer which may serve `request` too.
     fn opening_fetch(&mut self, request: &FillRequest, serves: impl Fn(&Fetch) -> bool) -> Option<&mut Fetch> {
         let Query { request: theirs, permission, backend } = &request.query;
-        self.fetches.values_mut().find(|fetch| {
+        self.fetches.iter_mut().map(|(_, fetch)| fetch).find(|fetch| {
             // Once a reply has shown what it varies by, only like requests wait together.
             let stale = if let Known::Stale(stale) = &fetch.known { Some(stale) } else { None };
             let vary = request.other_variant.as_ref().or(stale);

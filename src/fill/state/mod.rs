@@ -18,9 +18,10 @@ mod fetch;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 pub use fetch::{Fetch, FetchId, State};
+use litemap::LiteMap;
 
 use super::{
     request::{FillRequest, Permission, Query, Subject},
@@ -122,7 +123,7 @@ pub struct Plan {
 /// With no fetch left it holds nothing at all, and may be dropped.
 #[derive(Default)]
 pub struct Coordinator {
-    pub fetches: BTreeMap<FetchId, Fetch>,
+    pub fetches: LiteMap<FetchId, Fetch>,
     last_id: FetchId,
     /// Set on one that a reader runs by itself. It takes only a relay that keeps nothing, which no other could share.
     is_private: bool,
@@ -130,7 +131,7 @@ pub struct Coordinator {
 
 /// A coordinator while it takes in one event.
 struct Step<'a> {
-    fetches: &'a mut BTreeMap<FetchId, Fetch>,
+    fetches: &'a mut LiteMap<FetchId, Fetch>,
     last_id: &'a mut FetchId,
     is_private: bool,
     world: &'a dyn World,

@@ -87,7 +87,7 @@ pub fn meta() -> ObjectMeta {
 }
 
 pub fn sent(meta: ObjectMeta) -> SentMeta {
-    SentMeta { meta: Box::new(meta), sent_ms: 1_700_000_005_000 }
+    SentMeta { meta: meta.into(), sent_ms: 1_700_000_005_000 }
 }
 
 pub fn samples() -> Vec<(&'static str, Message)> {

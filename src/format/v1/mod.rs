@@ -48,7 +48,7 @@ structs! {
     Request { key: ObjectKey, headers: Headers, client: Option<IpAddr> };
     Holding { length: Option<u64>, chunk_size: u64, chunks: Vec<Range<u32>> };
     Failure { kind: FailureKind, detail: Cow<'static, str> } + later { retry_after, sent } => Part::Failure;
-    SentMeta { meta: Box<ObjectMeta>, sent_ms: u64 };
+    SentMeta { meta: Arc<ObjectMeta>, sent_ms: u64 };
     SmallCopy { meta: SentMeta, checksum: Checksum, bytes: Option<Bytes> };
 }
 enums! {

@@ -56,7 +56,7 @@ impl Prefetcher {
     /// Sees a reply of a site with `prefetch`, and does its work in the background.
     pub fn follow(self: &Arc<Self>, incoming: &Incoming<'_>, request: Request, response: &Response, count: usize) {
         let (listings, key) = (&incoming.front.node.lookups.tombstones.listings, request.key.digest());
-        if !response.status.is_success() || self.looked_from.get(&key, LOOK_PAUSE).is_some() {
+        if !response.status.is_success() || self.looked_from.get_within(&key, LOOK_PAUSE).is_some() {
             return;
         }
         self.looked_from.set(key, ());
@@ -109,7 +109,7 @@ impl Prefetcher {
             if is_busy || !self.budget.has_spare() {
                 return;
             }
-            if self.fetched.get(&key.digest(), FETCH_PAUSE).is_none() {
+            if self.fetched.get_within(&key.digest(), FETCH_PAUSE).is_none() {
                 self.fetched.set(key.digest(), ());
                 let _ = self.read(lead, key, u64::MAX, |_| {}).await;
             }

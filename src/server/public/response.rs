@@ -5,7 +5,7 @@ use std::{cell::RefCell, io::Write, ops::Range, time::SystemTime};
 use http::StatusCode;
 
 use super::body::Body;
-use crate::clock;
+use crate::{clock, object::NameFilter};
 
 /// Room for the fields of a usual reply.
 const USUAL_FIELDS: usize = 512;
@@ -29,13 +29,13 @@ pub struct Response {
     pub body: Body,
     /// Valid lines of HTTP/1.1. Their names have the usual capitals, which some clients look for.
     lines: Vec<u8>,
-    /// The [`mark`] of every name that has been added. Most fields that are set are new, and need no search.
-    marks: u128,
+    /// All that have been added. Most fields that are set are new, and need no search.
+    names: NameFilter,
 }
 
 impl Response {
     pub fn new(status: StatusCode, body: Body) -> Self {
-        Self { status, body, lines: Vec::with_capacity(USUAL_FIELDS), marks: 0 }
+        Self { status, body, lines: Vec::with_capacity(USUAL_FIELDS), names: NameFilter::default() }
     }
 
     /// Adds a field, unless it is not valid HTTP.
@@ -61,7 +61,7 @@ impl Response {
     }
 
     fn push(&mut self, name: &[u8], value: &[u8]) {
-        self.marks |= mark(name);
+        self.names = self.names.with(name);
         [name, b": ", value, b"\r\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
     }
 
@@ -130,7 +130,8 @@ impl Response {
     }
 
     fn find(&self, name: &str) -> Option<Range<usize>> {
-        (self.marks & mark(name.as_bytes()) != 0)
+        self.names
+            .may_have(name.as_bytes())
             .then(|| self.spans().find(|line| is_named(&self.lines[line.clone()], name)))?
     }
 
@@ -138,11 +139,6 @@ impl Response {
         let mut start = 0;
         memchr::memchr_iter(b'\n', &self.lines).map(move |end| std::mem::replace(&mut start, end + 1)..end + 1)
     }
-}
-
-/// One bit that is the same for a name in any case, and seldom for two names.
-fn mark(name: &[u8]) -> u128 {
-    1 << ((name.len() * 8 + name.last().map_or(0, |&letter| usize::from(letter & 0x1f))) % 128)
 }
 
 fn is_named(line: &[u8], name: &str) -> bool {

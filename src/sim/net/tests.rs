@@ -70,7 +70,7 @@ async fn a_link_uses_the_lower_version_and_an_answer_with_metadata_measures_the_
         assert_eq!((a.peer, a.address(), b.peer, b.address()), (PeerKey([2; 20]), B, PeerKey([1; 20]), A));
         let (mut asking, mut answering, _) = exchange(&a, &b, MEMBERS).await;
         let mut sent = meta();
-        let answer = Put::Meta { meta: SentMeta::new(sent.clone()), result: CacheResult::Hit };
+        let answer = Put::Meta { meta: SentMeta::new(sent.clone().into()), result: CacheResult::Hit };
         answering.send(Message::Put(answer)).await.unwrap();
         assert!(!a.is_clock_measured());
         let Ok(Message::Put(Put::Meta { meta, .. })) = asking.receive().await else { panic!("no metadata") };
@@ -94,7 +94,7 @@ async fn pings_from_one_side_measure_the_clock_for_both() {
 async fn an_offer_that_is_read_three_seconds_late_keeps_its_date() {
     for version in Protocol::ALL {
         let (_network, a, b) = linked(1, version).await;
-        let mut late = SentMeta::new(meta());
+        let mut late = SentMeta::new(meta().into());
         late.sent_ms -= 3000;
         let date = late.meta.freshness.requested_ms;
         let offer = Message::Put(Put::Offer { meta: late, chunk_size: 1 << 20, chunks: Vec::new() });

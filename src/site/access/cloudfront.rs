@@ -10,7 +10,7 @@ use prometheus::IntCounter;
 use ring::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
 use serde::Deserialize;
 
-use super::{Admitted, FOR_EVER, MAX_REMEMBERED, Refusal, Visit};
+use super::{Admitted, MAX_REMEMBERED, Refusal, Visit};
 use crate::{
     clock,
     config::{AccessSettings, KeyType, Network, PublicKey},
@@ -108,7 +108,7 @@ impl CloudFront {
             hasher.update(field.unwrap_or("\0").as_bytes()).update(b"\n");
         }
         let hash = *hasher.finalize().as_bytes();
-        if let Some(statement) = self.verified.get(&hash, FOR_EVER) {
+        if let Some(statement) = self.verified.get(&hash) {
             return Ok(statement);
         }
 

@@ -8,7 +8,7 @@ use prometheus::IntCounter;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Admitted, FOR_EVER, MAX_REMEMBERED, Refusal, Visit, jwks::Published};
+use super::{Admitted, MAX_REMEMBERED, Refusal, Visit, jwks::Published};
 use crate::{
     clock,
     config::{AccessSettings, KeyType, PublicKey, Secret},
@@ -125,7 +125,7 @@ impl Jwt {
 
     async fn grant(&self, token: &str) -> Result<Arc<Grant>, Refusal> {
         let hash = *blake3::hash(token.as_bytes()).as_bytes();
-        if let Some(grant) = self.keys.load().verified.get(&hash, FOR_EVER) {
+        if let Some(grant) = self.keys.load().verified.get(&hash) {
             return Ok(grant);
         }
         let header = jsonwebtoken::decode_header(token).map_err(|_| invalid("the token is not a JWT"))?;

@@ -10,7 +10,7 @@ mod secure_link;
 mod service;
 mod visit;
 
-use std::{borrow::Cow, io, sync::Arc, time::Duration};
+use std::{borrow::Cow, io, sync::Arc};
 
 use cloudfront::CloudFront;
 use jwt::Jwt;
@@ -28,10 +28,8 @@ use crate::{
 };
 
 /// So many good tokens, or answers of a service, are remembered. One that is forgotten is checked again.
+/// A signature stays good for as long as its key does, but its dates are checked at every use.
 const MAX_REMEMBERED: usize = 50_000;
-
-/// A signature stays good for as long as its key does. Its dates are checked at every use.
-const FOR_EVER: Duration = Duration::MAX;
 
 pub enum Access {
     Jwt(Box<Jwt>),

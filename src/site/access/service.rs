@@ -71,7 +71,7 @@ impl Service {
         let told =
             visit.headers.end_to_end(&[&UNTRUSTED[..], &OF_THE_OBJECT].concat()).updated_by(&own.into_iter().collect());
         let hash = *blake3::hash(told.end_to_end(&["traceparent", "x-request-id"]).as_bytes()).as_bytes();
-        if self.reuse_for.is_none_or(|time| self.admitted.get(&hash, time).is_none()) {
+        if self.reuse_for.is_none_or(|time| self.admitted.get_within(&hash, time).is_none()) {
             self.ask(&told).await?;
             self.reuse_for.inspect(|_| self.admitted.set(hash, ()));
         }

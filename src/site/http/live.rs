@@ -83,7 +83,7 @@ pub async fn review(
 fn complain(source: &HttpSource, target: &str, why: &str) {
     let path = path_of(target);
     let hash = crc32fast::hash(path.as_bytes());
-    if source.complaints.get(&hash, COMPLAINT_PAUSE).is_none() {
+    if source.complaints.get_within(&hash, COMPLAINT_PAUSE).is_none() {
         source.complaints.set(hash, ());
         tracing::warn!("cannot read the playlist {:?}: {why}", format!("{path:.200}"));
     }

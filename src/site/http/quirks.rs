@@ -61,10 +61,10 @@ impl Quirks {
     }
 
     pub fn ignores_ranges(&self, origin: OriginId) -> bool {
-        self.ignoring_ranges.get(&origin, REMEMBERED_FOR).is_some()
+        self.ignoring_ranges.get_within(&origin, REMEMBERED_FOR).is_some()
     }
 
     fn get(&self, origin: OriginId, scope: Scope) -> Option<(Quirk, u64)> {
-        self.shown.get(&(origin, scope), REMEMBERED_FOR)
+        self.shown.get_within(&(origin, scope), REMEMBERED_FOR)
     }
 }

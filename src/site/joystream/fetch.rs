@@ -24,7 +24,7 @@ pub async fn fetch(source: Arc<Joystream>, fetch: UpstreamRequest) -> Result<Ans
     let Name::Id(id) = fetch.request.key.name() else { return Err(not_found(Asset::UNKNOWN)) };
     let asset = match (source.asset(id, |asset| asset.is_accepted).await, &fetch.known) {
         // Size and hash never change, so a video that is playing can go on without the squid.
-        (Err(failure), Known::Version(_)) => source.assets.get(&id, Duration::MAX).ok_or(failure)?,
+        (Err(failure), Known::Version(_)) => source.assets.get(&id).ok_or(failure)?,
         (asset, _) => asset?.ok_or_else(|| not_found(Asset::UNKNOWN))?,
     };
     if !asset.is_accepted {

@@ -35,7 +35,7 @@ impl Joystream {
     ) -> impl Stream<Item = Result<Arc<Origin>, Failure>> + use<'a> {
         let mut ranked = self.origins.rank(&asset.endpoints, asset.id);
         ranked.retain(|origin| !dispute.refuted.contains(&origin.id));
-        let last = self.sources.get(&asset.id, self.settings.lookup_ttl.0).filter(|&last| Some(last) != avoid);
+        let last = self.sources.get_within(&asset.id, self.settings.lookup_ttl.0).filter(|&last| Some(last) != avoid);
         let last = ranked.extract_if(.., |origin| Some(origin.id) == last).next();
         let avoided = ranked.extract_if(.., |origin| Some(origin.id) == avoid).collect();
         let suspects = ranked.extract_if(.., |origin| dispute.suspects.contains(&origin.id)).collect();

@@ -119,7 +119,8 @@ impl Joystream {
         id: u64,
         good_enough: impl FnOnce(&Asset) -> bool,
     ) -> Result<Option<Arc<Asset>>, Failure> {
-        if let Some(asset) = self.assets.get(&id, self.settings.lookup_ttl.0).filter(|asset| good_enough(asset)) {
+        if let Some(asset) = self.assets.get_within(&id, self.settings.lookup_ttl.0).filter(|asset| good_enough(asset))
+        {
             return Ok(Some(asset));
         }
         let source = self.clone();

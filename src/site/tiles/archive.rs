@@ -92,7 +92,7 @@ pub async fn keep_checking(layer: &Arc<Layer>) {
     while layer.is_archive() {
         tokio::time::sleep(CHECK_INTERVAL).await;
         for origin in layer.origins.all() {
-            let Some(known) = layer.archives.open.get(&origin.id, Duration::MAX) else { continue };
+            let Some(known) = layer.archives.open.get(&origin.id) else { continue };
             let mirror = Mirror { layer: layer.clone(), origin };
             if mirror
                 .read(0..HEADER_LEN as u64, &known)
@@ -107,7 +107,7 @@ pub async fn keep_checking(layer: &Arc<Layer>) {
 
 impl Mirror {
     pub async fn archive(&self) -> Result<Arc<Archive>, Failure> {
-        match self.layer.archives.open.get(&self.origin.id, Duration::MAX) {
+        match self.layer.archives.open.get(&self.origin.id) {
             Some(archive) => Ok(archive),
             None => self.reopen().await,
         }
@@ -194,7 +194,7 @@ impl Mirror {
         };
         let (archive, open) =
             (Arc::new(Archive { identity, header, root: root.into(), details }), &self.layer.archives.open);
-        let is_replacement = open.get(&self.origin.id, Duration::MAX).is_some_and(|old| old.identity != identity);
+        let is_replacement = open.get(&self.origin.id).is_some_and(|old| old.identity != identity);
         open.set(self.origin.id, archive.clone());
         if let Some(purger) = self.layer.purger.as_ref().filter(|_| is_replacement) {
             tracing::info!("the archive {} has been replaced, so its tiles are purged", self.origin.url);

@@ -70,7 +70,7 @@ pub async fn fetch(layer: Arc<Layer>, fetch: UpstreamRequest) -> Result<Answer, 
     let object = crc32fast::hash(corner.as_flattened()).into();
 
     let is_stand_in = matches!(&fetch.known, Known::Stale(stale) if stale.freshness.is_within(stale.freshness.if_error, clock::unix_millis()));
-    if is_stand_in && layer.failures.get(&object, HOLD_OFF).is_some() {
+    if is_stand_in && layer.failures.get_within(&object, HOLD_OFF).is_some() {
         return Err(bad("the source has just failed"));
     }
     let (mut tried, mut not_found, mut failure) = (Vec::new(), None, bad("every source is disqualified"));
