@@ -22,6 +22,9 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 /// Longer than a node leaves its journal unflushed.
 const QUIET: Duration = Duration::from_millis(300);
 
+/// Servers that use less CPU than this in that time are idle. Six nodes take half as much for their PINGs.
+const IDLE_CPU: Duration = Duration::from_millis(15);
+
 /// Sets a core aside for servers. Until this is dropped, this thread and all that it starts keep to another.
 pub struct ServerCore {
     pub number: usize,
@@ -73,13 +76,20 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> Result<bool>) -> Result
     Ok(())
 }
 
-/// Waits until servers have stopped using CPU, and so have written and copied what they had queued.
+/// Waits until servers have written and copied what they had queued.
 pub fn await_idle(servers: &[&Process]) -> Result {
+    cpu_once_idle(servers).map(drop)
+}
+
+/// The CPU that servers had used when they fell idle, without the wait that it takes to be sure of that.
+pub fn cpu_once_idle(servers: &[&Process]) -> Result<Duration> {
+    let mut used = Duration::ZERO;
     wait_until("the servers are idle", || {
-        let before = cpu_of(servers)?;
+        used = cpu_of(servers)?;
         thread::sleep(QUIET);
-        Ok(cpu_of(servers)? == before)
-    })
+        Ok(cpu_of(servers)? - used < IDLE_CPU)
+    })?;
+    Ok(used)
 }
 
 pub fn cpu_of(servers: &[&Process]) -> Result<Duration> {

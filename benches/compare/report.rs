@@ -73,7 +73,7 @@ pub fn row(work: &str, cells: impl IntoIterator<Item = String>, ratio: f64, targ
 
 /// A row whose ratio is of the first contender to the best of the others.
 pub fn first_against_rest(work: &str, figures: &[Figures], decimals: usize, target: Target) {
-    let better = if matches!(target, Target::AtLeast(_)) { f64::max } else { f64::min };
-    let best = figures[1..].iter().map(Figures::median).fold(f64::NAN, better);
-    row(work, figures.iter().map(|figures| figures.cell(decimals)), figures[0].median() / best, target);
+    let worse = if matches!(target, Target::AtLeast(_)) { f64::min } else { f64::max };
+    let ratio = figures[1..].iter().map(|other| figures[0].against(other)).fold(f64::NAN, worse);
+    row(work, figures.iter().map(|figures| figures.cell(decimals)), ratio, target);
 }

@@ -1,13 +1,12 @@
 //! CPU time and memory, as the kernel accounts for them.
 
-use std::{fs, thread, time::Duration};
+use std::{fs, time::Duration};
+
+use nix::{time::ClockId, unistd::Pid};
 
 use super::Result;
 
 pub const MIB: f64 = (1 << 20) as f64;
-
-/// The unit of `/proc/PID/stat`, fixed by the kernel's interface.
-const TICK: Duration = Duration::from_millis(10);
 
 pub fn median(mut samples: Vec<f64>) -> f64 {
     samples.sort_by(f64::total_cmp);
@@ -27,16 +26,12 @@ pub fn median_cpu(mut work: impl FnMut()) -> f64 {
 }
 
 fn thread_cpu() -> Duration {
-    // Yielding makes the scheduler bring the count up to date.
-    thread::yield_now();
-    let stat = fs::read_to_string("/proc/thread-self/schedstat").expect("the benchmarks need Linux's /proc");
-    Duration::from_nanos(stat.split(' ').next().and_then(|nanos| nanos.parse().ok()).expect("a count comes first"))
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().expect("every thread has this clock").into()
 }
 
 /// User and system time of all threads of a process.
 pub fn process_cpu(pid: u32) -> Result<Duration> {
-    let fields = stat_fields(pid)?;
-    Ok(TICK * (fields[11].parse::<u32>()? + fields[12].parse::<u32>()?))
+    Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(pid.try_into()?))?.now()?.into())
 }
 
 /// Includes the children, where nginx and Varnish do their work.

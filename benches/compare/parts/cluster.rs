@@ -3,7 +3,7 @@
 //! Each object is read through one node, cold, and then through the next. A pass lasts until all six are idle, so
 //! Ringside's second copy is paid for.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, thread, time::Duration};
 
 use crate::{
     cluster::Cluster,
@@ -16,6 +16,7 @@ use crate::{
         Result,
         origin::{self, Origin},
         process::{Process, scratch},
+        table,
     },
     tls::Certificate,
 };
@@ -24,6 +25,7 @@ const NODES: usize = 6;
 const REPLICAS: usize = 2;
 const CLIENTS: usize = 16;
 const CHUNK: usize = 1 << 20;
+const IDLE_TIME: Duration = Duration::from_secs(3);
 
 struct Work {
     name: &'static str,
@@ -45,6 +47,7 @@ pub fn run() -> Result {
     let (rounds, origin, certificate) = (sized(9, 1), Origin::start()?, Certificate::generate()?);
     let title = format!("`cluster`: CPU of six nodes, {}", network::describe());
     report::begin(&report::title(&title, rounds), &["Ringside", "nginx, TLS", "nginx, plain"]);
+    let mut idle = Vec::new();
     for work in [
         Work {
             name: "4 MiB objects, s per GiB",
@@ -98,7 +101,9 @@ pub fn run() -> Result {
             let ratio = figures[0].against(&figures[1]);
             report::row(&format!("{pass} {}", work.name), cells, ratio, Target::AtMost(target));
         }
+        idle = contenders.iter().map(|contender| Ok(format!("{:.1}", contender.idle()?))).collect::<Result<_>>()?;
     }
+    table::row(["Idle, ms a second".into()].into_iter().chain(idle).chain([const { String::new() }; 3]));
     Ok(())
 }
 
@@ -119,7 +124,13 @@ impl<'a> Contender<'a> {
         let (mut fronts, before) = (self.fronts.clone(), machine::cpu_of(&self.processes)?);
         fronts.rotate_left(pass);
         fetch::check_in_rotation(&fronts, fetches, CLIENTS)?;
-        machine::await_idle(&self.processes)?;
-        Ok((machine::cpu_of(&self.processes)? - before).as_secs_f64())
+        Ok((machine::cpu_once_idle(&self.processes)? - before).as_secs_f64())
+    }
+
+    /// CPU milliseconds in each second without a request.
+    fn idle(&self) -> Result<f64> {
+        let before = machine::cpu_of(&self.processes)?;
+        thread::sleep(IDLE_TIME);
+        Ok((machine::cpu_of(&self.processes)? - before).div_duration_f64(IDLE_TIME) * 1e3)
     }
 }
