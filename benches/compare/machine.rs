@@ -87,7 +87,7 @@ pub fn cpu_once_idle(servers: &[&Process]) -> Result<Duration> {
     wait_until("the servers are idle", || {
         used = cpu_of(servers)?;
         thread::sleep(QUIET);
-        Ok(cpu_of(servers)? - used < IDLE_CPU)
+        Ok(cpu_of(servers)? < used + IDLE_CPU)
     })?;
     Ok(used)
 }

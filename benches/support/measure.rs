@@ -34,9 +34,10 @@ pub fn process_cpu(pid: u32) -> Result<Duration> {
     Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(pid.try_into()?))?.now()?.into())
 }
 
-/// Includes the children, where nginx and Varnish do their work.
+/// Includes the children, where nginx and Varnish do their work. It falls when one ends, as nginx's cache loader does.
 pub fn family_cpu(pid: u32) -> Result<Duration> {
-    family(pid)?.map(process_cpu).sum()
+    let children = family(pid)?.filter(|&member| member != pid);
+    Ok(process_cpu(pid)? + children.flat_map(process_cpu).sum::<Duration>())
 }
 
 /// A process and its children.

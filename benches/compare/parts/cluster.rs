@@ -131,6 +131,6 @@ impl<'a> Contender<'a> {
     fn idle(&self) -> Result<f64> {
         let before = machine::cpu_of(&self.processes)?;
         thread::sleep(IDLE_TIME);
-        Ok((machine::cpu_of(&self.processes)? - before).div_duration_f64(IDLE_TIME) * 1e3)
+        Ok(machine::cpu_of(&self.processes)?.saturating_sub(before).div_duration_f64(IDLE_TIME) * 1e3)
     }
 }
