@@ -83,7 +83,7 @@ impl Driver {
         while let Some(event) = next.take().or_else(|| self.pending.retries.pop_front().map(Event::Request)) {
             self.coordinator.step(event, &world).into_iter().for_each(|effect| self.perform(effect, &world));
         }
-        // A private relay is over too soon for a second look at the ring to be worth its cost.
+        // A private relay needs it again only to label its reply, which is not worth a second look at the ring.
         if self.actor.is_none() {
             self.world.is_owner = world.is_owner;
         }

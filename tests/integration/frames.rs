@@ -12,6 +12,7 @@ use crate::support::{
 };
 
 const PING: u8 = 1;
+const PONG: u8 = 2;
 const GET: u8 = 3;
 const PUT: u8 = 4;
 const DELETE: u8 = 5;
@@ -22,6 +23,7 @@ const ALL_PURGES: &[u8] = &[2, 0];
 const PURGE_ALL: &[u8] = b"\x00\x00\x01issuer12\x01\x00\x02\x05media";
 
 /// The variants of a PONG.
+const DONE: u8 = 2;
 const REFUSED: u8 = 6;
 const SEEN: u8 = 8;
 const LISTED: u8 = 9;
@@ -125,6 +127,22 @@ async fn the_highest_common_version_is_agreed_and_an_unknown_extension_is_handle
 
     let old = Caller::connect(&node, &authority, authority.issue("old")).await;
     assert_eq!((old.version, old.call(&old.frame(GET, 1, &members(101))).await.unwrap().0), (1, LISTED));
+}
+
+#[tokio::test]
+async fn only_version_1_says_done_after_the_last_byte_of_a_known_length() {
+    let (origin, authority) = (Origin::start(), Authority::new());
+    let clip = origin.file("/clip", 100);
+    let node = start(&origin, &authority);
+    node.get("/clip").has_body(&clip);
+    // The site, the key, no fields and no client, and then `Whole`, `Fill` and `Current`.
+    let get = b"\x00\x05media\x0cmedia\x00\x00/clip\x00\x00\x01\x00\x00";
+    for (protocol, expected) in [("ringside", Some((PONG, &[DONE][..]))), ("ringside/2", None)] {
+        let peer = Caller::offering(&[protocol], &node, &authority, authority.issue("peer")).await;
+        let (_, answer) = peer.call(&peer.frame(GET, 1, get)).await.unwrap();
+        let rest = &answer[memchr::memmem::find(&answer, &clip).unwrap() + clip.len()..];
+        assert_eq!((!rest.is_empty()).then(|| (rest[21], &rest[38..])), expected);
+    }
 }
 
 #[tokio::test]
