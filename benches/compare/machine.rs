@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 /// Longer than a node leaves its journal unflushed.
 const QUIET: Duration = Duration::from_millis(300);
 
-/// Servers that use less CPU than this in that time are idle. Six nodes take half as much for their PINGs.
+/// Servers that use less CPU than this in that time are idle. Six nodes take up to 10 ms for their PINGs.
 const IDLE_CPU: Duration = Duration::from_millis(15);
 
 /// Sets a core aside for servers. Until this is dropped, this thread and all that it starts keep to another.

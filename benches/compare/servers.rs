@@ -62,7 +62,7 @@ impl Server {
     pub fn cpu_during<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
         let before = family_cpu(self.process.id())?;
         let result = work().map_err(|error| format!("{}: {error}", self.name))?;
-        Ok((result, family_cpu(self.process.id())? - before))
+        Ok((result, family_cpu(self.process.id())?.saturating_sub(before)))
     }
 }
 

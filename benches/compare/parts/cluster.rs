@@ -101,7 +101,9 @@ pub fn run() -> Result {
             let ratio = figures[0].against(&figures[1]);
             report::row(&format!("{pass} {}", work.name), cells, ratio, Target::AtMost(target));
         }
-        idle = contenders.iter().map(|contender| Ok(format!("{:.1}", contender.idle()?))).collect::<Result<_>>()?;
+        if idle.is_empty() {
+            idle = contenders.iter().map(|contender| Ok(format!("{:.1}", contender.idle()?))).collect::<Result<_>>()?;
+        }
     }
     table::row(["Idle, ms a second".into()].into_iter().chain(idle).chain([const { String::new() }; 3]));
     Ok(())
@@ -124,7 +126,7 @@ impl<'a> Contender<'a> {
         let (mut fronts, before) = (self.fronts.clone(), machine::cpu_of(&self.processes)?);
         fronts.rotate_left(pass);
         fetch::check_in_rotation(&fronts, fetches, CLIENTS)?;
-        Ok((machine::cpu_once_idle(&self.processes)? - before).as_secs_f64())
+        Ok(machine::cpu_once_idle(&self.processes)?.saturating_sub(before).as_secs_f64())
     }
 
     /// CPU milliseconds in each second without a request.
