@@ -36,21 +36,17 @@ pub fn process_cpu(pid: u32) -> Result<Duration> {
 
 /// Includes the children, where nginx and Varnish do their work. It falls when one ends, as nginx's cache loader does.
 pub fn family_cpu(pid: u32) -> Result<Duration> {
-    let children = family(pid)?.filter(|&member| member != pid);
-    Ok(process_cpu(pid)? + children.flat_map(process_cpu).sum::<Duration>())
+    Ok(process_cpu(pid)? + children(pid)?.flat_map(process_cpu).sum::<Duration>())
 }
 
 /// A process and its children.
 pub fn family(pid: u32) -> Result<impl Iterator<Item = u32>> {
-    let all = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    let children = all.filter(move |&other| stat_fields(other).is_ok_and(|fields| fields[1] == pid.to_string()));
-    Ok(children.chain([pid]))
+    Ok(children(pid)?.chain([pid]))
 }
 
-/// The fields after the command's name, which may itself hold spaces.
-fn stat_fields(pid: u32) -> Result<Vec<String>> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
-    Ok(stat.rsplit_once(") ").ok_or("malformed stat file")?.1.split(' ').map(String::from).collect())
+fn children(pid: u32) -> Result<impl Iterator<Item = u32>> {
+    let all = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    Ok(all.filter(move |&other| status_field(other, "PPid").is_ok_and(|parent| parent == pid.to_string())))
 }
 
 pub fn status_field(pid: u32, name: &str) -> Result<String> {
