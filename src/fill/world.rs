@@ -72,7 +72,7 @@ pub(super) struct NodeWorld {
     pub shared: Arc<Shared>,
     pub zone: Arc<Zone>,
     pub placement: ObjectKey,
-    /// Each turn works on a clone, so these are found anew in each.
+    /// Each turn works on a clone, so these are found anew in each. Only a private relay keeps `is_owner`.
     pub is_owner: OnceCell<bool>,
     pub first_owner: OnceCell<Option<Source>>,
 }

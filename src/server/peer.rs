@@ -224,6 +224,7 @@ impl PeerServer {
                     relay.inspect(|relay| relay.advance(cursor.position()));
                     within(WRITE_STALL, pin!(exchange.send_bytes(piece))).await.ok_or(PeerError::Silent)??
                 }
+                // The asker knows where it ends, so only a frame that is still queued has to go out.
                 Ok(None) if meta.length.is_some() && protocol > Protocol::V1 => {
                     return exchange.write(Bytes::new()).await;
                 }
