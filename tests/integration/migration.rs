@@ -6,7 +6,9 @@ use crate::support::*;
 
 /// `tests/fixtures/format-1` was written by the first release, and must never be changed.
 fn with_format_1(origin: &Origin) -> Node {
-    let node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
+    let mut node = Node::new("a", [127, 0, 0, 1].into(), &origin.url());
+    // Its purges have the date on which it was written, and would be merged a week later.
+    node.configure("node.purge_retention = '100years'");
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
     for file in files_under(&fixture) {
         let copy = node.path("data").join(file.strip_prefix(&fixture).unwrap());
