@@ -8,18 +8,28 @@
 use std::{
     alloc::{GlobalAlloc, Layout},
     cell::Cell,
+    ffi::c_long,
     ptr,
 };
 
+use libmimalloc_sys::{mi_option_set, mi_option_t};
 use mimalloc::MiMalloc;
 
 const ALIGN: usize = 16;
-const MAX_SIZE: usize = 32 << 10;
+const MAX_SIZE: usize = 256 << 10;
 const CLASSES: usize = class_of(MAX_SIZE) + 1;
 
 /// What a thread keeps of each class, which comes to less than a megabyte in all.
 const MAX_BLOCKS: usize = 32;
 const MAX_BYTES: usize = 32 << 10;
+
+/// Of larger blocks it keeps only those that video passes through: 2 MiB for batches of packets, and 4 MiB for pieces.
+const BUFFERS: [(usize, usize); 2] = [(64 << 10, 32), (MAX_SIZE, 16)];
+
+/// mimalloc gives all free pages back this often, and each then faults again. Its own second costs a busy node 2 to 4%.
+const PURGE_DELAY_MS: c_long = 10_000;
+/// `mi_option_purge_delay`, which the crate does not name.
+const PURGE_DELAY_OPTION: mi_option_t = 15;
 
 thread_local! {
     /// It has no destructor, so it can be used until the thread's very end.
@@ -70,12 +80,24 @@ fn layout_of(class: usize) -> Layout {
     Layout::from_size_align(((class - 4 * doublings + 1) * ALIGN) << doublings, ALIGN).expect("a class is small")
 }
 
+fn room_for(size: usize) -> usize {
+    BUFFERS.iter().find(|buffer| buffer.0 == size).map_or((MAX_BYTES / size).min(MAX_BLOCKS), |buffer| buffer.1)
+}
+
 fn class_for(layout: Layout) -> Option<usize> {
     (layout.size() <= MAX_SIZE && layout.align() <= ALIGN).then(|| class_of(layout.size()))
 }
 
 /// The `ringside` program's allocator. Not covered by any promise of stability.
 pub struct Allocator;
+
+impl Allocator {
+    /// To be called before any thread is started.
+    pub fn tune() {
+        // SAFETY: it only stores a number.
+        unsafe { mi_option_set(PURGE_DELAY_OPTION, PURGE_DELAY_MS) }
+    }
+}
 
 // SAFETY: every block comes from mimalloc and goes back to it, with its class's layout if it has a class. That layout is
 // at least as large and as aligned as any that maps to it. A block on a list belongs to that list alone.
@@ -119,9 +141,8 @@ unsafe impl GlobalAlloc for Allocator {
 
 /// Runs `work` with this thread keeping what it frees. Other threads keep nothing, since there may be hundreds.
 pub fn reusing_blocks(work: impl FnOnce()) {
-    let room_for = |class| (MAX_BYTES / layout_of(class).size()).min(MAX_BLOCKS);
     FREED.with(|lists| {
-        lists.iter().enumerate().for_each(|(class, list)| list.room.set(room_for(class)));
+        lists.iter().enumerate().for_each(|(class, list)| list.room.set(room_for(layout_of(class).size())));
         work();
         for (class, list) in lists.iter().enumerate() {
             // SAFETY: the list has given the block up.
@@ -152,6 +173,12 @@ mod tests {
         }
     }
 
+    /// A new version of mimalloc may number its options anew. No other has this default.
+    #[test]
+    fn the_option_that_is_tuned_is_the_purge_delay() {
+        assert_eq!(unsafe { libmimalloc_sys::mi_option_get(PURGE_DELAY_OPTION) }, 1000);
+    }
+
     #[test]
     fn the_last_block_comes_back_first_and_little_is_kept_and_only_for_a_while() {
         let churn = |class| unsafe {
@@ -163,7 +190,7 @@ mod tests {
             blocks.into_iter().for_each(|block| Allocator.dealloc(block, Layout::new::<[u8; 100]>()));
             assert_eq!(Allocator.alloc(Layout::new::<[u64; 14]>()), blocks[1]);
             (0..CLASSES).for_each(churn);
-            assert!((1 << 19..1 << 20).contains(&kept_bytes()));
+            assert!((13 << 19..7 << 20).contains(&kept_bytes()));
         });
         (0..CLASSES).for_each(churn);
         assert_eq!(kept_bytes(), 0);
@@ -175,8 +202,8 @@ mod tests {
         let mut live = [None::<(*mut u8, Layout, u8)>; 64];
         let has_only = |block, len, byte| unsafe { slice::from_raw_parts(block, len) }.iter().all(|&at| at == byte);
         reusing_blocks(|| unsafe {
-            for turn in 0..20_000 {
-                let (place, scale) = (random.usize(..live.len()), random.u32(..=16));
+            for turn in 0..5000 {
+                let (place, scale) = (random.usize(..live.len()), random.u32(..=19));
                 let mut layout = Layout::from_size_align(random.usize(1..=1 << scale), 1 << random.u32(..7)).unwrap();
                 let block = match live[place].take() {
                     Some((block, old, byte)) if random.bool() => {

@@ -2,5 +2,6 @@
 static ALLOCATOR: ringside::Allocator = ringside::Allocator;
 
 fn main() -> std::process::ExitCode {
+    ringside::Allocator::tune();
     ringside::cli::main()
 }

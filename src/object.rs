@@ -2,6 +2,7 @@
 //!
 //! `format/` says how they are stored and sent to peers.
 
+mod checksum;
 mod chunk;
 mod failure;
 mod grid;
@@ -13,7 +14,8 @@ mod purge;
 mod request;
 mod trail;
 
-pub use chunk::{Checksum, ChunkBytes, ChunkSize};
+pub use checksum::{Algorithm, Checksum};
+pub use chunk::{ChunkBytes, ChunkSize};
 pub use failure::{Failure, FailureKind};
 pub use grid::{Bounds, Canvas, Grid, Projection, Tiles};
 pub use headers::{Headers, NameFilter};

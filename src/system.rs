@@ -22,7 +22,7 @@ pub fn watch(socket: UdpSocket, interest: Interest) -> io::Result<AsyncFd<UdpSoc
 mod linux {
     use std::{
         fs::File,
-        io::{self, IoSliceMut},
+        io,
         ops::Range,
         os::fd::{AsFd, AsRawFd},
         path::Path,
@@ -30,7 +30,6 @@ mod linux {
 
     use rustix::{
         fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
-        io::{ReadWriteFlags, preadv2},
         net::SendFlags,
     };
 
@@ -41,9 +40,16 @@ mod linux {
         openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
     }
 
-    pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
-        let wanted = buffer.len();
-        preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    /// Unlike rustix's call, it needs no zeroed buffer.
+    pub fn read_if_cached(file: &File, offset: u64, len: usize) -> Option<Vec<u8>> {
+        let mut bytes = Vec::<u8>::with_capacity(len);
+        let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
+        // SAFETY: the vector has room for `len` bytes, and takes that length only if the kernel has written them all.
+        unsafe {
+            let read = libc::preadv2(file.as_raw_fd(), &room, 1, offset.try_into().ok()?, libc::RWF_NOWAIT);
+            (usize::try_from(read) == Ok(len)).then(|| bytes.set_len(len))?;
+        }
+        Some(bytes)
     }
 
     /// The offset from which the page cache has the rest of a file. What cannot be told counts as there.
@@ -90,8 +96,8 @@ mod elsewhere {
         None
     }
 
-    pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
-        false
+    pub fn read_if_cached(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
+        None
     }
 
     pub fn cached_from(_: &File, _: u64) -> u64 {

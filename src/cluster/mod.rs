@@ -23,7 +23,7 @@ pub use membership::{ForgetError, ForgetReport, Identity, Membership, Network};
 #[cfg(test)]
 pub use purger::LogFile;
 pub use purger::{PurgeLog, PurgeReport, Purger};
-pub use replicator::{Filled, Relay, Replicator};
+pub use replicator::{Filled, InMemory, Relay, Replicator};
 #[cfg(feature = "internals")]
 pub use roster::Roster;
 pub use roster::{Member, State};

@@ -176,7 +176,7 @@ impl Driver {
             zone.insert_meta(&meta);
             if is_from_origin && meta.length == Some(0) {
                 let space = query.backend.space.clone();
-                self.world.shared.parts.replicator.replicate(Filled { space, meta, index: None, bytes: None });
+                self.world.shared.parts.replicator.replicate(Filled::stored(space, meta, None));
             }
         }
     }

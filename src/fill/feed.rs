@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 
 use super::{
@@ -12,11 +12,11 @@ use super::{
     route::Source,
 };
 use crate::{
-    budget::{Budget, Need, Reservation},
-    cluster::Filled,
-    object::{CacheResult, Checksum, ChunkBytes, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
+    budget::{Budget, Need, Reservation, charged},
+    cluster::{Filled, InMemory},
+    object::{Algorithm, CacheResult, ChunkBytes, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
     store::{Pin, Pins},
-    upstream::{Body, Reply, origins::OriginId},
+    upstream::{Body, MAX_BUFFER, Reply, origins::OriginId},
 };
 
 /// How long a stream that is under way waits for memory. Asking for it again would cost all that it has sent.
@@ -31,6 +31,8 @@ pub struct Feed {
     /// The offset in the object of the first byte of `unread`.
     position: u64,
     unread: Bytes,
+    /// Whether the buffer behind `unread` is charged, so that chunks may keep it.
+    is_charged: bool,
     result: CacheResult,
     origin: Option<OriginId>,
     gave_bytes: bool,
@@ -66,14 +68,15 @@ pub struct FilledChunk {
 
 impl Feed {
     pub fn new(Reply { body, span, origin, result, .. }: Reply) -> Self {
-        Self { body, position: span.start, unread: Bytes::new(), result, origin, gave_bytes: false, buffer: None }
+        let (position, unread) = (span.start, Bytes::new());
+        Self { body, position, unread, is_charged: false, result, origin, gave_bytes: false, buffer: None }
     }
 
     /// Whether there are bytes left, waiting for some if need be.
-    async fn has_more(&mut self) -> Result<bool, Setback> {
+    async fn has_more(&mut self, budget: &Arc<Budget>) -> Result<bool, Setback> {
         while self.unread.is_empty() {
             match self.body.try_next().await {
-                Ok(Some(bytes)) => self.unread = bytes,
+                Ok(Some(bytes)) => self.hold(bytes, budget),
                 Ok(None) => return Ok(false),
                 Err(failure) => return Err(self.lost(failure)),
             }
@@ -81,9 +84,15 @@ impl Feed {
         Ok(true)
     }
 
+    /// A piece that fills most of a buffer is worth that buffer's memory, if there is plenty, since it spares a copy.
+    fn hold(&mut self, piece: Bytes, budget: &Arc<Budget>) {
+        let is_long = (MAX_BUFFER / 2..=MAX_BUFFER).contains(&piece.len());
+        let charge = is_long.then(|| budget.try_reserve(MAX_BUFFER as u64, Need::Luxury)).flatten().map(Arc::new);
+        (self.unread, self.is_charged) = (charged(piece, charge.as_ref()), charge.is_some());
+    }
+
     fn take(&mut self, until: u64) -> Bytes {
-        let taken = self.unread.slice(..(until - self.position).min(self.unread.len() as u64) as usize);
-        self.unread.advance(taken.len());
+        let taken = self.unread.split_to((until - self.position).min(self.unread.len() as u64) as usize);
         self.position += taken.len() as u64;
         taken
     }
@@ -107,7 +116,8 @@ impl ChunkFill {
                 chunk.restart();
             }
         })?;
-        let provenance = chunk.provenance(|pieces| Checksum::of(pieces, size, chunk.index, meta.length));
+        let provenance =
+            chunk.provenance(|pieces| Algorithm::needed_by(&meta).sum(pieces, size, chunk.index, meta.length));
         let provenance = provenance.ok_or_else(|| feed.ended_early())?;
         let checksum = provenance.checksum;
         let meta = self.check(meta, provenance).await?;
@@ -118,7 +128,7 @@ impl ChunkFill {
 
     /// Reads to the chunk's end, and returns the metadata, with its length if that has now shown.
     async fn receive(&self, feed: &mut Feed) -> Result<Arc<ObjectMeta>, Setback> {
-        let (chunk, size) = (&self.chunk, self.backend.zone().chunk_size());
+        let (chunk, size, budget) = (&self.chunk, self.backend.zone().chunk_size(), &self.shared.parts.budget);
         let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, self.meta.length));
         if chunk.filled().is_none() {
             let timeout = if self.is_stream && chunk.index > 0 { STREAM_MEMORY_TIMEOUT } else { Budget::TIMEOUT };
@@ -126,7 +136,7 @@ impl ChunkFill {
                 && feed.buffer.is_none()
                 && self.meta.length.is_some_and(|length| length > ORIGIN_BUFFER);
             let buffer = if is_large { ORIGIN_BUFFER } else { 0 };
-            let mut reservation = self.shared.parts.budget.reserve(capacity + buffer, Need::Now, timeout).await;
+            let mut reservation = budget.reserve(capacity + buffer, Need::Now, timeout).await;
             if is_large {
                 feed.buffer = reservation.as_mut().map(|reservation| reservation.split(buffer));
             }
@@ -142,18 +152,23 @@ impl ChunkFill {
         if feed.position > resume_at {
             return Err(feed.lost(Failure::new(FailureKind::BadReply, "the reply begins too late")));
         }
-        while feed.position < end && feed.has_more().await? {
+        while feed.position < end && feed.has_more(budget).await? {
             if feed.position < resume_at {
                 feed.take(resume_at);
-            } else {
-                chunk.append(&feed.take(end), feed.origin);
-                feed.gave_bytes = true;
+                continue;
             }
+            let piece = feed.take(end);
+            if feed.is_charged {
+                chunk.adopt(piece, feed.origin)
+            } else {
+                chunk.append(&piece, feed.origin)
+            }
+            feed.gave_bytes = true;
         }
         match self.meta.length {
             // The object ends before this chunk, and nothing here says where.
             None if chunk.index > 0 && feed.position <= start => Err(Setback::Fatal(Failure::not_cached())),
-            None if feed.position < end || !feed.has_more().await? => {
+            None if feed.position < end || !feed.has_more(budget).await? => {
                 Ok(Arc::new(ObjectMeta { length: Some(feed.position), ..ObjectMeta::clone(&self.meta) }))
             }
             _ if feed.position < end || end >= ChunkSize::MAX_OBJECT => Err(feed.ended_early()),
@@ -204,7 +219,11 @@ impl ChunkFill {
         // What came from an owner has its copies already. An unknown length waits for the end.
         let is_new_to_owners = self.source.peer().is_none_or(|peer| !view.is_owner(peer, &placement));
         if is_new_to_owners && meta.length.is_some() && zone.admits(meta) {
-            let bytes = ((!is_stored || zone.is_failing()) && parts.budget.has_spare()).then_some(bytes);
+            let bytes = match is_stored && !zone.is_failing() {
+                true if parts.budget.has_room(0, Need::Luxury) => InMemory::Too(bytes),
+                false if parts.budget.has_spare() => InMemory::Only(bytes),
+                _ => InMemory::No,
+            };
             let index = self.meta.length.map(|_| index);
             parts.replicator.replicate(Filled { space: self.backend.space.clone(), meta: meta.clone(), index, bytes });
         }

@@ -1,6 +1,9 @@
 //! A chunk on its way: one writer, and any number of readers with cursors of their own.
 
-use std::{pin::pin, sync::Arc};
+use std::{
+    pin::pin,
+    sync::{Arc, Weak},
+};
 
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
@@ -15,7 +18,7 @@ use crate::{
     upstream::origins::OriginId,
 };
 
-/// Bytes are kept in blocks of this size, which is the most that a stalled reader holds on to.
+/// Bytes are copied into blocks of this size, and a stalled reader holds on to one.
 const BLOCK: usize = 64 << 10;
 
 /// When a source dribbles, pieces beyond this many are joined.
@@ -38,11 +41,16 @@ struct Inner {
 }
 
 impl Inner {
+    fn note_origin(&mut self, origin: Option<OriginId>) {
+        let newcomer = origin.filter(|origin| !self.origins.contains(origin));
+        self.origins.extend(newcomer);
+    }
+
     fn checksum(&self) -> Option<Result<Checksum, Failure>> {
         match &self.phase {
             Phase::Claimed | Phase::Growing { .. } => None,
             Phase::Complete(bytes) => Some(Ok(bytes.checksum)),
-            Phase::Stored(pin) => Some(Ok(pin.chunk().checksum)),
+            Phase::Stored(pin, _) => Some(Ok(pin.chunk().checksum)),
             Phase::Failed(failure) => Some(Err(failure.clone())),
         }
     }
@@ -65,7 +73,8 @@ enum Phase {
         charges: Vec<Arc<Reservation>>,
     },
     Complete(Arc<ChunkBytes>),
-    Stored(Pin),
+    /// Its bytes stay in memory only while they are on their way to another owner.
+    Stored(Pin, Weak<ChunkBytes>),
     Failed(Failure),
 }
 
@@ -95,15 +104,19 @@ impl GrowingChunk {
         .await
     }
 
-    /// Waits for the bytes at `offset` within the chunk.
-    pub async fn read(&self, offset: u64) -> Result<Read, Failure> {
+    /// Waits for the bytes at `offset` within the chunk. A reader that `may_send_file` is sent to the store if it can be.
+    pub async fn read(&self, offset: u64, may_send_file: bool) -> Result<Read, Failure> {
+        let from_memory = |bytes: &ChunkBytes, is_last| {
+            ChunkBytes::piece_at(&bytes.pieces, offset).map_or(Read::End { is_last }, Read::Bytes)
+        };
         self.wait(|&Inner { ref phase, is_last, .. }| match phase {
             Phase::Claimed => None,
             Phase::Growing { pieces, .. } => ChunkBytes::piece_at(pieces, offset).map(Read::Bytes).map(Ok),
-            Phase::Complete(bytes) => {
-                Some(Ok(ChunkBytes::piece_at(&bytes.pieces, offset).map_or(Read::End { is_last }, Read::Bytes)))
-            }
-            Phase::Stored(pin) => Some(Ok(Read::Stored { chunk: pin.chunk().clone(), is_last })),
+            Phase::Complete(bytes) => Some(Ok(from_memory(bytes, is_last))),
+            Phase::Stored(pin, bytes) => Some(Ok(match bytes.upgrade().filter(|_| !may_send_file) {
+                Some(bytes) => from_memory(&bytes, is_last),
+                None => Read::Stored { chunk: pin.chunk().clone(), is_last },
+            })),
             Phase::Failed(failure) => Some(Err(failure.clone())),
         })
         .await
@@ -134,7 +147,7 @@ impl GrowingChunk {
     pub(super) fn is_whole(&self) -> bool {
         match self.inner.lock().phase {
             Phase::Growing { len, capacity, .. } => len == capacity,
-            Phase::Complete(_) | Phase::Stored(_) => true,
+            Phase::Complete(_) | Phase::Stored(..) => true,
             Phase::Claimed | Phase::Failed(_) => false,
         }
     }
@@ -167,8 +180,7 @@ impl GrowingChunk {
     /// Copies `bytes`: a slice would keep the source's whole read buffer alive, outside the budget.
     pub(super) fn append(&self, mut bytes: &[u8], origin: Option<OriginId>) {
         self.update(|inner| {
-            let newcomer = origin.filter(|origin| !inner.origins.contains(origin));
-            inner.origins.extend(newcomer);
+            inner.note_origin(origin);
             let Phase::Growing { pieces, block, len, capacity, reservation, charges } = &mut inner.phase else {
                 return;
             };
@@ -185,8 +197,22 @@ impl GrowingChunk {
                 (*len, bytes) = (*len + fitting.len() as u64, rest);
             }
             if pieces.len() > MAX_PIECES {
+                // Adopted pieces are about to lose their own charges.
+                let blocks = (*len as usize).div_ceil(BLOCK).max(charges.len());
+                charges.resize_with(blocks, || Arc::new(reservation.split(BLOCK as u64)));
                 let join = |(at, block)| charged(Bytes::copy_from_slice(block), charges.get(at));
                 *pieces = pieces.concat().chunks(BLOCK).enumerate().map(join).collect();
+            }
+        });
+    }
+
+    /// Keeps `piece` as it is. Its buffer must be charged already.
+    pub(super) fn adopt(&self, piece: Bytes, origin: Option<OriginId>) {
+        self.update(|inner| {
+            inner.note_origin(origin);
+            if let Phase::Growing { pieces, len, .. } = &mut inner.phase {
+                *len += piece.len() as u64;
+                pieces.push(piece);
             }
         });
     }
@@ -225,7 +251,10 @@ impl GrowingChunk {
 
     /// Gives the memory back, however slow the readers are.
     pub(super) fn stored(&self, pin: Pin) {
-        self.update(|inner| inner.phase = Phase::Stored(pin));
+        self.update(|inner| {
+            let bytes = if let Phase::Complete(bytes) = &inner.phase { Arc::downgrade(bytes) } else { Weak::new() };
+            inner.phase = Phase::Stored(pin, bytes);
+        });
     }
 
     pub(super) fn fail(&self, failure: &Failure) {
@@ -262,6 +291,19 @@ mod tests {
         assert_eq!(budget.used(), BLOCK as u64);
         drop(piece);
         assert_eq!(budget.used(), 0);
+    }
+
+    #[test]
+    fn adopted_bytes_stay_charged_when_a_source_goes_on_to_dribble() {
+        let (chunk, budget, adopted) = (GrowingChunk::new(0), Budget::new(1 << 20), 3 * BLOCK);
+        let reserve = |bytes| budget.try_reserve(bytes as u64, Need::Now).unwrap();
+        chunk.begin(4 * BLOCK as u64, reserve(4 * BLOCK), (Tier::Origin, CacheResult::Miss));
+        chunk.adopt(charged(vec![1; adopted].into(), Some(&Arc::new(reserve(4 * BLOCK)))), None);
+        assert_eq!(budget.used(), 8 * BLOCK as u64);
+        (0..BLOCK / 32).for_each(|_| chunk.append(&[2; 32], None));
+        let bytes = chunk.complete(true, Checksum::default()).unwrap();
+        assert_eq!(bytes.joined(), [vec![1; adopted], vec![2; BLOCK]].concat());
+        assert_eq!(budget.used(), 4 * BLOCK as u64);
     }
 
     #[test]

@@ -44,7 +44,7 @@ impl Fills {
                 if backend.zone().takes_writes() && self.fetch_again(backend.clone(), &meta, index).await {
                     // It may have been lost before the other owners had it.
                     let (space, index) = (backend.space.clone(), Some(index).filter(|_| meta.version.resumable));
-                    return self.shared.parts.replicator.replicate(Filled { space, meta, index, bytes: None });
+                    return self.shared.parts.replicator.replicate(Filled::stored(space, meta, index));
                 }
                 drop(turn);
                 sleep(FIRST_PAUSE * (1 << attempt)).await;

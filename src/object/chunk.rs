@@ -1,10 +1,10 @@
-//! Chunk arithmetic and checksums.
+//! Chunk arithmetic, and a chunk's bytes in memory.
 
 use std::ops::Range;
 
-use blake3::hazmat::HasherExt;
 use bytes::Bytes;
 
+use super::Checksum;
 use crate::budget::Reservation;
 
 /// The size of every chunk of an object but its last: a power of two.
@@ -56,48 +56,6 @@ impl ChunkSize {
     }
 }
 
-/// A chunk's BLAKE3 subtree value, or the plain hash if it is the object's only chunk.
-///
-/// Subtree values merge into the object's hash without the bytes being read again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Checksum(pub [u8; 32]);
-
-impl Checksum {
-    /// The checksum of chunk `index`, which `pieces` must not overrun.
-    pub fn of(pieces: &[Bytes], size: ChunkSize, index: u32, object_length: Option<u64>) -> Self {
-        let mut hasher = blake3::Hasher::new();
-        hasher.set_input_offset(size.start(index));
-        if let [only] = pieces {
-            hasher.update(only);
-        } else {
-            update_aligned(&mut hasher, pieces);
-        }
-        match object_length {
-            Some(length) if length <= size.0 && index == 0 => Self(hasher.finalize().into()),
-            _ if hasher.count() == 0 => Self::default(),
-            _ => Self(hasher.finalize_non_root()),
-        }
-    }
-}
-
-/// BLAKE3 is several times slower on bytes that do not fill its vector lanes, so the ends of pieces are joined.
-fn update_aligned(hasher: &mut blake3::Hasher, pieces: &[Bytes]) {
-    const LANES: usize = 16 * blake3::CHUNK_LEN;
-    let mut joined = Vec::with_capacity(LANES);
-    for piece in pieces {
-        let (front, rest) = piece.split_at(((LANES - joined.len()) % LANES).min(piece.len()));
-        joined.extend_from_slice(front);
-        if joined.len() == LANES {
-            hasher.update(&joined);
-            joined.clear();
-        }
-        let (aligned, end) = rest.split_at(rest.len() / LANES * LANES);
-        hasher.update(aligned);
-        joined.extend_from_slice(end);
-    }
-    hasher.update(&joined);
-}
-
 /// A complete chunk in memory, charged to the budget for as long as anyone holds it.
 pub struct ChunkBytes {
     pub pieces: Vec<Bytes>,
@@ -136,23 +94,8 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn an_only_chunk_takes_the_plain_hash() {
-        let size = ChunkSize::new(64 << 10).unwrap();
-        let sum = Checksum::of(&[Bytes::from("hello world")], size, 0, Some(11));
-        assert_eq!(sum.0, *blake3::hash(b"hello world").as_bytes());
-    }
-
     proptest! {
         #![proptest_config(crate::seeded(256))]
-        #[test]
-        fn the_checksum_does_not_depend_on_how_the_bytes_came(lens in prop::collection::vec(0..40_000usize, 0..8)) {
-            let pieces: Vec<Bytes> = lens.iter().map(|&len| (0..len).map(|at| (at % 251) as u8).collect()).collect();
-            let whole = pieces.concat();
-            let sum = Checksum::of(&pieces, ChunkSize::new(1 << 20).unwrap(), 0, Some(whole.len() as u64));
-            prop_assert_eq!(sum.0, *blake3::hash(&whole).as_bytes());
-        }
-
         #[test]
         fn covering_chunks_hold_the_range_and_none_is_spare(
             shift in 16..=24u32, start in 0..1u64 << 40, len in 1..1u64 << 26,

@@ -118,7 +118,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::object::ChunkSize;
+    use crate::object::{Algorithm, ChunkSize};
 
     #[test]
     fn hashes_are_spelt_as_joystream_spells_them() {
@@ -142,7 +142,7 @@ mod tests {
         fn checksums_verify_their_object_and_the_proof_tells_its_chunks_apart(length in 1..900_000u64) {
             let size = ChunkSize::new(64 << 10).unwrap();
             let object: Bytes = (0..length).map(|n| (n % 251) as u8).collect();
-            let sum = |(index, chunk)| Checksum::of(&[object.slice_ref(chunk)], size, index, Some(length));
+            let sum = |(index, chunk)| Algorithm::Blake3.sum(&[object.slice_ref(chunk)], size, index, Some(length));
             let mut checksums: Vec<_> = (0..).zip(object.chunks(64 << 10)).map(sum).collect();
             let verification = Verification::Pending(Box::new(blake3::hash(&object).into()));
             let meta = ObjectMeta { verification, ..ObjectMeta::sample("/", length) };

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Checksum;
+use super::{Algorithm, Checksum};
 
 /// Whole chunks that follow each other, and the sum of their checksums. Each checksum depends on its chunk's place.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,11 @@ pub struct Trail {
 impl Trail {
     pub fn from(index: u32) -> Self {
         Self { chunks: index..index, sum: [0; 32] }
+    }
+
+    /// That of its checksums. If they differ in that, no bytes have this trail by either.
+    pub fn algorithm(&self) -> Algorithm {
+        Checksum(self.sum).algorithm()
     }
 
     pub fn add(&mut self, index: u32, checksum: &Checksum) {

@@ -320,7 +320,7 @@ impl Cursor {
     async fn read(&mut self, delivery: Delivery, may_send_file: bool) -> Result<Option<Piece>, Failure> {
         self.find_feed().await?;
         let Feed::Stored { content, start, end, .. } = &self.feed else {
-            return Ok(self.read_from_network(delivery.max_len).await?.map(Piece::Bytes));
+            return Ok(self.read_from_network(delivery.max_len, may_send_file).await?.map(Piece::Bytes));
         };
         let until = self.remaining.end.min(*end).min(self.remaining.start.saturating_add(delivery.max_len));
         let within = self.remaining.start - start..until - start;
@@ -337,11 +337,11 @@ impl Cursor {
         Ok(content.read(within, delivery.read_len).await.ok().map(Piece::Bytes))
     }
 
-    async fn read_from_network(&mut self, max_len: u64) -> Result<Option<Bytes>, Failure> {
+    async fn read_from_network(&mut self, max_len: u64, may_send_file: bool) -> Result<Option<Bytes>, Failure> {
         match &mut self.feed {
             Feed::Growing { chunk, began } => {
                 let (chunk, began) = (chunk.clone(), *began);
-                Box::pin(self.read_growing(chunk))
+                Box::pin(self.read_growing(chunk, may_send_file))
                     .await
                     .or_else(|failure| self.follower.recover(&self.meta, failure, began).map(|()| None))
             }
@@ -375,13 +375,17 @@ impl Cursor {
         }
     }
 
-    async fn read_growing(&mut self, growing: Arc<GrowingChunk>) -> Result<Option<Bytes>, Failure> {
+    async fn read_growing(
+        &mut self,
+        growing: Arc<GrowingChunk>,
+        may_send_file: bool,
+    ) -> Result<Option<Bytes>, Failure> {
         let (start, position) = (self.zone().chunk_size().start(growing.index), self.remaining.start);
         // Nothing goes out under verified metadata before it has been checked.
         if self.meta.proof().is_some() && !self.meta.may_have_chunk(growing.index, &growing.checksum().await?) {
             return Ok(None);
         }
-        match growing.read(position - start).await? {
+        match growing.read(position - start, may_send_file).await? {
             Read::Bytes(bytes) => return Ok(Some(bytes)),
             Read::End { is_last: true } => self.remaining.end = position,
             Read::End { is_last: false } => {}

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::{Cursor, Delivery};
 use crate::{
     fill::Follower,
-    object::{Checksum, Failure, FailureKind, ObjectMeta, Trail, Want},
+    object::{Failure, FailureKind, ObjectMeta, Trail, Want},
 };
 
 /// The next version may have been begun before the origin was found to rename them all, and so be lost in turn.
@@ -62,7 +62,7 @@ async fn compare(
             let Some(piece) = cursor.next(Delivery { max_len, ..Delivery::COPIED }).await? else { return Ok(None) };
             pieces.push(piece);
         }
-        theirs.add(index, &Checksum::of(&pieces, size, index, None));
+        theirs.add(index, &trail.algorithm().sum(&pieces, size, index, None));
     }
     Ok((theirs == *trail).then_some(cursor))
 }

@@ -14,7 +14,6 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    buffer::{self, Buffer},
     disks::ReadPool,
     storage::{Wait, read_at},
 };
@@ -22,6 +21,8 @@ use crate::{clock, object::ChunkBytes, system};
 
 /// Pages that have just been seen in the page cache, and sent, are taken to stay there for this long.
 const CACHED_FOR_MS: u64 = 250;
+
+const PREFETCH_LEN: usize = 256 << 10;
 
 pub enum Content {
     /// Waiting for the zone's writer.
@@ -35,9 +36,9 @@ impl Content {
     pub const READ_LEN: u64 = 64 << 10;
 
     /// The same for a peer, whose stream buffers more than this in any case.
-    pub const PEER_READ_LEN: u64 = buffer::POOLED_LEN as u64;
+    pub const PEER_READ_LEN: u64 = 256 << 10;
 
-    /// For a small chunk.
+    /// For a small chunk, or a caller that has reserved the memory.
     pub async fn whole(&self) -> io::Result<Bytes> {
         match self {
             Self::File(file) => file.read(0, file.len as usize).await,
@@ -96,23 +97,19 @@ impl ChunkFile {
 
     /// Reads on this thread if the page cache has the bytes, and on one of the disk's if not.
     pub async fn read(self: &Arc<Self>, offset: u64, len: usize) -> io::Result<Bytes> {
-        let (mut buffer, chunk) = (Buffer::new(len), self.clone());
-        if read_at(&self.file, buffer.as_mut(), offset, Wait::Never).is_ok() {
-            return Ok(buffer.freeze());
+        if let Ok(bytes) = read_at(&self.file, offset, len, Wait::Never) {
+            return Ok(bytes);
         }
-        self.pool
-            .run(move || read_at(&chunk.file, buffer.as_mut(), offset, Wait::Allowed).map(|()| buffer.freeze()))
-            .await
+        let chunk = self.clone();
+        self.pool.run(move || read_at(&chunk.file, offset, len, Wait::Allowed)).await
     }
 
     /// Brings the file into the page cache from `offset` on, so that `sendfile` need not wait for the disk.
     pub async fn prefetch(self: Arc<Self>, offset: u64) -> io::Result<()> {
         let pool = self.pool.clone();
         let read_on = move || {
-            let mut buffer = Buffer::new(buffer::POOLED_LEN);
-            (offset..self.len).step_by(buffer::POOLED_LEN).try_for_each(|at| {
-                let len = buffer::POOLED_LEN.min((self.len - at) as usize);
-                read_at(&self.file, &mut buffer.as_mut()[..len], at, Wait::Allowed)
+            (offset..self.len).step_by(PREFETCH_LEN).try_for_each(|at| {
+                read_at(&self.file, at, PREFETCH_LEN.min((self.len - at) as usize), Wait::Allowed).map(drop)
             })
         };
         pool.run(read_on).await

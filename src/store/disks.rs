@@ -122,9 +122,8 @@ impl Disks {
 
     pub fn read_record(&self, place: u64, len: u32, wait: Wait) -> io::Result<Bytes> {
         let Some((segment, offset)) = segment::locate(place) else {
-            let (journal, mut bytes) =
-                (self.format_1.load_full().ok_or(io::ErrorKind::NotFound)?, vec![0; len as usize]);
-            return storage::read_at(&journal, &mut bytes, place, wait).map(|()| bytes.into());
+            let journal = self.format_1.load_full().ok_or(io::ErrorKind::NotFound)?;
+            return storage::read_at(&journal, place, len as usize, wait);
         };
         self[self.home(place).ok_or(io::ErrorKind::NotFound)?].storage.read(segment, offset, len as usize, wait)
     }

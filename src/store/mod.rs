@@ -5,7 +5,6 @@
 //! and each disk has some for reads, so a slow disk delays nobody else. `docs/storage.md` describes the files.
 
 mod adopt;
-mod buffer;
 mod chunk;
 mod content;
 pub mod data_dir;

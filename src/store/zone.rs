@@ -256,7 +256,7 @@ impl Zone {
         let mut bytes = vec![0; chunk.len as usize];
         file.file.read_exact_at(&mut bytes, 0)?;
         // While the length was unknown, a chunk was summed as the only one if it was.
-        let sum = |length| Checksum::of(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
+        let sum = |length| chunk.checksum.algorithm().sum(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
         let length = meta.length.or_else(|| chunk.object.upgrade()?.meta(&meta.key, meta.version)?.length);
         if sum(length.or((chunk.size() < self.chunk_size.bytes()).then_some(chunk.size()))) != chunk.checksum {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum"));

@@ -11,6 +11,9 @@ use crate::object::{Failure, FailureKind};
 /// Yields exactly the bytes promised, or ends in an error.
 pub type Body = BoxStream<'static, Result<Bytes, Failure>>;
 
+/// The largest buffer that a source reads into. A piece keeps all of its buffer alive.
+pub const MAX_BUFFER: usize = 256 << 10;
+
 /// The `take` bytes after the first `skip`, or an error.
 pub fn exactly(body: Body, skip: u64, take: u64) -> Body {
     let pieces = stream::try_unfold((body, skip, take), |(mut body, mut skip, take)| async move {

@@ -10,9 +10,9 @@ mod guard;
 pub mod judge;
 pub mod origins;
 mod peer;
+mod read_size;
 mod reading;
 pub mod s3;
-mod short_reads;
 mod tcp;
 mod timing;
 pub mod transport;
@@ -20,7 +20,7 @@ mod upload;
 
 use std::sync::Arc;
 
-pub use body::{Body, exactly, no_longer};
+pub use body::{Body, MAX_BUFFER, exactly, no_longer};
 pub use client::{Client, NoReply, Response};
 pub use entrance::Entrance;
 pub use exchange::{Answer, Known, Reply, UpstreamRequest};

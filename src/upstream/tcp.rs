@@ -14,9 +14,9 @@ use hyper_util::{
 use parking_lot::RwLock;
 
 use super::{
-    Upload,
+    MAX_BUFFER, Upload,
     guard::{self, Resolver},
-    short_reads,
+    read_size,
     transport::{HttpBody, HttpRequest, HttpResponse, Transport, TransportError},
 };
 use crate::{
@@ -31,7 +31,7 @@ const MIN_IDLE: usize = 16;
 
 const MAX_HEAD: usize = 128 << 10;
 
-type Connector = HttpsConnector<short_reads::Connector<HttpConnector<Resolver>>>;
+type Connector = read_size::Connector<HttpsConnector<HttpConnector<Resolver>>>;
 type Pool = legacy::Client<Connector, Either<Empty<Bytes>, Upload>>;
 
 pub struct Tcp {
@@ -66,15 +66,15 @@ impl Tcp {
             .with_tls_config(tls)
             .https_or_http()
             .enable_http1()
-            .wrap_connector(short_reads::Connector(tcp));
+            .wrap_connector(tcp);
         let mut builder = legacy::Client::builder(TokioExecutor::new());
         builder
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE)
             // Each worker has a pool, and an idle connection keeps its buffers.
             .pool_max_idle_per_host(settings.origin_connections.div_ceil(4).max(MIN_IDLE))
-            .http1_max_buf_size(MAX_HEAD);
-        Self { builder, connector, pools: RwLock::default(), public_only }
+            .http1_max_buf_size(MAX_BUFFER);
+        Self { builder, connector: read_size::Connector(connector), pools: RwLock::default(), public_only }
     }
 
     fn start(&self, request: HttpRequest) -> Result<legacy::ResponseFuture, TransportError> {
@@ -98,6 +98,9 @@ impl Transport for Tcp {
         let started = self.start(request);
         async move {
             let (head, body) = started?.await.map_err(classify)?.into_parts();
+            if head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD {
+                return Err(TransportError::Broken);
+            }
             let length = body.size_hint().exact();
             let pieces = body.into_data_stream().map_err(io::Error::other).boxed();
             Ok(HttpResponse {

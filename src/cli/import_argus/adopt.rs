@@ -18,7 +18,7 @@ use super::state::Uses;
 use crate::{
     budget::{Budget, Need},
     cli::Exit,
-    object::{Checksum, ChunkBytes, Failure, ObjectKey, ObjectMeta, Verification, multihash},
+    object::{Algorithm, Checksum, ChunkBytes, Failure, ObjectKey, ObjectMeta, Verification, multihash},
     site::joystream::{Asset, SNIFF_LEN},
     store::{Room, Store, Tombstones, Zone},
     task,
@@ -167,7 +167,7 @@ impl<'a> Adopter<'a> {
     fn chunk(&self, file: &File, index: u32, length: u64) -> io::Result<(Bytes, Checksum)> {
         let size = self.zone.chunk_size();
         let bytes = read(file, size.start(index), size.len(index, Some(length)))?;
-        let checksum = Checksum::of(std::slice::from_ref(&bytes), size, index, Some(length));
+        let checksum = Algorithm::Blake3.sum(std::slice::from_ref(&bytes), size, index, Some(length));
         Ok((bytes, checksum))
     }
 }

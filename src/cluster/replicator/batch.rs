@@ -10,7 +10,7 @@ use crate::{
     budget::Need,
     clock::Pacer,
     cluster::view::Peer,
-    object::{Checksum, ChunkBytes, ObjectMeta},
+    object::{ChunkBytes, ObjectMeta},
     peer::{
         FrameError, Link, PeerError, Priority,
         wire::{Message, Pong, Put, SmallCopy},
@@ -116,7 +116,7 @@ impl Replicator {
                 && let Some(_reservation) = self.budget.try_reserve(length, Need::Spare)
             {
                 let (is_whole, pieces) = (bytes.len() as u64 == length, vec![bytes]);
-                if !is_whole || Checksum::of(&pieces, space.zone.chunk_size(), 0, meta.length) != checksum {
+                if !is_whole || !checksum.vouches_for(&pieces, space.zone.chunk_size(), 0, &meta) {
                     return Err(FrameError::Checksum.into());
                 }
                 let bytes = ChunkBytes { pieces, checksum, _reservation };

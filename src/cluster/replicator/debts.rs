@@ -114,6 +114,12 @@ impl<T: Debt> Debts<T> {
         account.due(now) != before
     }
 
+    /// Whether a single debt that is added now will be paid at once.
+    pub fn is_prompt(&self, creditor: Creditor) -> bool {
+        let has_room = |account: &Account<T>| account.singles.len() + account.puts_in_flight < AT_ONCE;
+        self.0.get(&creditor).is_none_or(|account| account.backoff.is_none() && has_room(account))
+    }
+
     /// One debt, or a batch of small ones, to pay now. The outcome must be given to [`settle`](Self::settle).
     pub fn take_due(&mut self, now: Instant) -> Option<(Creditor, Vec<T>)> {
         let (&creditor, account) =
@@ -221,6 +227,22 @@ mod tests {
         let later = now + FIRST_BACKOFF;
         let taken = [now, now, later, later].map(|at| debts.take_due(at));
         assert_eq!(taken, [Some((B, vec![9])), None, Some((A, vec![1])), None]);
+    }
+
+    #[test]
+    fn a_debt_is_prompt_only_while_a_put_is_free_for_it_and_none_fails() {
+        let (mut debts, now) = (Debts::default(), Instant::now());
+        for debt in 0..AT_ONCE {
+            assert!(debts.is_prompt(A));
+            debts.add(A, debt, now);
+        }
+        debts.take_due(now);
+        assert_eq!([A, B].map(|to| debts.is_prompt(to)), [false, true]);
+        debts.settle(A, 1, vec![], now);
+        assert!(debts.is_prompt(A));
+        debts.take_due(now);
+        debts.settle(A, 1, vec![1], now);
+        assert!(!debts.is_prompt(A));
     }
 
     #[test]

@@ -101,9 +101,10 @@ impl Replicator {
                 let is_orphan = |Filled { space, meta, .. }: &Filled| {
                     !view.owners(&space.naming.placement(&meta.key)).any(|owner| self.takes(owner, space))
                 };
-                let stored = metas.into_iter().flatten().filter_map(|meta| {
-                    Some(Filled { space: self.space_to_offer(zone, &meta)?, meta, index: None, bytes: None })
-                });
+                let stored = metas
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|meta| Some(Filled::stored(self.space_to_offer(zone, &meta)?, meta, None)));
                 let refused = self.bequeath(stored.filter(|object| !only_orphans || is_orphan(object)).collect()).await;
                 tally.refused.extend(refused);
                 tally.unlisted += tally.refused.drain(MAX_REFUSED.min(tally.refused.len())..).count();

@@ -54,8 +54,33 @@ pub struct Filled {
     pub meta: Arc<ObjectMeta>,
     /// `None` stands for every chunk that is stored.
     pub index: Option<u32>,
-    /// The chunk itself, if this node's disk cannot be relied on to have it. It gets one attempt.
-    pub bytes: Option<Arc<ChunkBytes>>,
+    pub bytes: InMemory,
+}
+
+/// Whether the chunk itself comes with the debt. It is held for one attempt at most.
+#[derive(Clone, Default)]
+pub enum InMemory {
+    #[default]
+    No,
+    /// It spares reading the chunk back.
+    Too(Arc<ChunkBytes>),
+    /// This node's disk cannot be relied on to have it.
+    Only(Arc<ChunkBytes>),
+}
+
+impl Filled {
+    pub fn stored(space: Arc<Space>, meta: Arc<ObjectMeta>, index: Option<u32>) -> Self {
+        Self { space, meta, index, bytes: InMemory::No }
+    }
+
+    fn is_stored(&self) -> bool {
+        !matches!(self.bytes, InMemory::Only(_))
+    }
+
+    /// A debt that has to wait holds no memory that it can do without.
+    fn put_off(self) -> Self {
+        if self.is_stored() { Self { bytes: InMemory::No, ..self } } else { self }
+    }
 }
 
 struct Owed {
@@ -196,7 +221,11 @@ impl Replicator {
 
     fn owe(&self, owner: &Peer, filled: Filled, may_have_it: bool) {
         let Payer { debts, owed } = &self.payers[worker::index() % self.payers.len()];
-        if debts.lock().add(creditor(owner), Owed::new(owner, filled, may_have_it), Instant::now()) {
+        let (mut debts, mut debt) = (debts.lock(), Owed::new(owner, filled, may_have_it));
+        if debt.batched_len.is_some() || !debts.is_prompt(creditor(owner)) {
+            debt.filled = debt.filled.put_off();
+        }
+        if debts.add(creditor(owner), debt, Instant::now()) {
             owed.notify_one();
         }
     }
@@ -275,15 +304,20 @@ impl Replicator {
     async fn pay_single(&self, owner: &Peer, debt: &mut Filled, pacer: Option<&Pacer>) -> bool {
         let object = debt.space.zone.inspect(&debt.meta.key).await;
         // Purged bytes must not travel under the metadata of a later fill.
-        if debt.bytes.is_some() && self.store.tombstones().is_dead(&debt.meta) {
+        if !debt.is_stored() && self.store.tombstones().is_dead(&debt.meta) {
             return true;
         }
         // The object may have been verified or renewed while this waited.
         let meta = object.meta(&debt.meta.key, debt.meta.version).filter(|stored| stored.length.is_some());
         let meta = meta.unwrap_or_else(|| debt.meta.clone());
-        let chunks: Vec<_> = match (debt.index, debt.bytes.take()) {
-            (Some(index), Some(bytes)) => vec![Offered::Held(index, bytes)],
-            (Some(index), None) => object.chunk(&meta, index).map(Offered::Stored).into_iter().collect(),
+        let chunks = match (debt.index, std::mem::take(&mut debt.bytes)) {
+            (Some(index), InMemory::Only(bytes)) => vec![Offered::Held(index, bytes)],
+            (Some(index), held) => match (object.chunk(&meta, index), held) {
+                (Some(chunk), InMemory::Too(bytes)) if bytes.checksum == chunk.checksum => {
+                    vec![Offered::Held(index, bytes)]
+                }
+                (chunk, _) => chunk.map(Offered::Stored).into_iter().collect(),
+            },
             (None, _) => Offered::all_stored(&object, &meta),
         };
         self.put(owner, &debt.space, &meta, &chunks, pacer).await
@@ -294,7 +328,7 @@ impl Owed {
     fn new(owner: &Peer, filled: Filled, may_have_it: bool) -> Self {
         let takes_batches = owner.link.as_ref().is_some_and(|link| link.version() > Protocol::V1);
         let batched_len = batch::batched_len(&filled.meta, filled.space.zone.chunk_size().bytes());
-        Self { batched_len: batched_len.filter(|_| takes_batches && filled.bytes.is_none()), filled, may_have_it }
+        Self { batched_len: batched_len.filter(|_| takes_batches && filled.is_stored()), filled, may_have_it }
     }
 }
 

@@ -6,12 +6,12 @@ use bytes::Bytes;
 
 use super::{Filled, Replicator};
 use crate::{
-    budget::{Budget, Need},
+    budget::{Budget, Need, Reservation},
     clock::{Pacer, within},
     cluster::{spaces::Space, view::Peer},
-    object::{Checksum, ChunkBytes, Failure, FailureKind, ObjectMeta},
+    object::{Algorithm, Checksum, ChunkBytes, Failure, FailureKind, ObjectMeta},
     peer::{
-        Exchange, FrameError, Link, PeerError, Priority,
+        Exchange, FrameError, Link, PeerError, Priority, Protocol,
         wire::{Message, Pong, Put, SentMeta},
     },
     store::{Chunk, Content, OpenObject, Zone},
@@ -48,6 +48,20 @@ impl Offered {
             Self::Held(index, bytes) => (*index, bytes.checksum),
         }
     }
+
+    fn size(&self) -> u64 {
+        match self {
+            Self::Stored(chunk) => chunk.size(),
+            Self::Held(_, bytes) => bytes.size(),
+        }
+    }
+
+    async fn content(&self, zone: &Arc<Zone>, meta: &Arc<ObjectMeta>) -> Result<Arc<Content>, PeerError> {
+        match self {
+            Self::Stored(chunk) => Ok(zone.read(meta, chunk).await.ok_or_else(gone)?.0),
+            Self::Held(_, bytes) => Ok(Arc::new(Content::Unwritten(bytes.clone()))),
+        }
+    }
 }
 
 impl Replicator {
@@ -78,21 +92,22 @@ impl Replicator {
         chunks: &[Offered],
         pacer: Option<&Pacer>,
     ) -> Result<(), PeerError> {
-        let offer = Put::Offer {
-            meta: self.sent(meta),
-            chunk_size: zone.chunk_size().bytes(),
-            chunks: chunks.iter().map(Offered::summary).collect(),
-        };
+        let mut summaries: Vec<_> = chunks.iter().map(Offered::summary).collect();
+        for (offered, (index, checksum)) in chunks.iter().zip(&mut summaries) {
+            // Protocol 1 knows no other algorithm.
+            if link.version() == Protocol::V1 && checksum.algorithm() != Algorithm::Blake3 {
+                let _reservation = self.spare_memory(offered.size()).await?;
+                let bytes = offered.content(zone, meta).await?.whole().await.map_err(|_| gone())?;
+                *checksum = Algorithm::Blake3.sum(&[bytes], zone.chunk_size(), *index, meta.length);
+            }
+        }
+        let offer = Put::Offer { meta: self.sent(meta), chunk_size: zone.chunk_size().bytes(), chunks: summaries };
         let mut exchange = step(link.call(Message::Put(offer), Priority::Background)).await?;
         let Message::Pong(Pong::Wanted(wanted)) = step(exchange.receive()).await? else {
             return Err(PeerError::Unexpected);
         };
-        let gone = || PeerError::Broken("the chunk is no longer stored".into());
         for offered in chunks.iter().filter(|offered| wanted.contains(&offered.summary().0)) {
-            let (content, len) = match offered {
-                Offered::Stored(chunk) => (zone.read(meta, chunk).await.ok_or_else(gone)?.0, chunk.size()),
-                Offered::Held(_, bytes) => (Arc::new(Content::Unwritten(bytes.clone())), bytes.size()),
-            };
+            let (content, len) = (offered.content(zone, meta).await?, offered.size());
             let mut sent = 0;
             while sent < len {
                 let piece = content
@@ -107,6 +122,7 @@ impl Replicator {
                 step(exchange.send_bytes(piece)).await?;
             }
         }
+        exchange.finish();
         match step(exchange.receive()).await? {
             Message::Pong(Pong::Done) => Ok(()),
             Message::Pong(Pong::Failed(failure)) => Err(PeerError::Relayed(failure)),
@@ -149,11 +165,10 @@ impl Replicator {
         exchange.pong(Pong::Wanted(lacking.iter().map(|chunk| chunk.0).collect())).await?;
         for &(index, checksum) in &lacking {
             let len = size.len(index, meta.length);
-            let reservation = self.budget.reserve(len, Need::Spare, Budget::TIMEOUT).await;
-            let _reservation = reservation.ok_or_else(|| PeerError::Broken("no memory to spare".into()))?;
+            let _reservation = self.spare_memory(len).await?;
             let pieces = receive_chunk(exchange, len as usize).await?;
             self.membership.inflow_from(link.peer).add(len as usize);
-            if Checksum::of(&pieces, size, index, meta.length) != checksum {
+            if !checksum.vouches_for(&pieces, size, index, &meta) {
                 return Err(FrameError::Checksum.into());
             }
             held.extend(
@@ -169,6 +184,11 @@ impl Replicator {
         let unwritten = || Pong::Failed(Failure::new(FailureKind::Status(507), "the chunks were not written"));
         let is_safe = held.iter().all(|chunk| chunk.as_ref().is_some_and(|chunk| self.vouches_for(chunk)));
         exchange.pong(if is_safe { Pong::Done } else { unwritten() }).await
+    }
+
+    async fn spare_memory(&self, bytes: u64) -> Result<Reservation, PeerError> {
+        let reservation = self.budget.reserve(bytes, Need::Spare, Budget::TIMEOUT).await;
+        reservation.ok_or_else(|| PeerError::Broken("no memory to spare".into()))
     }
 
     /// A node that has begun to leave may have passed the chunk's place in its hand-over already.
@@ -222,10 +242,14 @@ impl Replicator {
         let chunk = space.zone.insert(meta, index, Arc::new(bytes), drop).await;
         // A node that only stood in for an owner may never get to offer the chunk to the others.
         if !self.membership.view().is_owner(from.peer, &space.naming.placement(&meta.key)) {
-            self.replicate(Filled { space: space.clone(), meta: meta.clone(), index: Some(index), bytes: None });
+            self.replicate(Filled::stored(space.clone(), meta.clone(), Some(index)));
         }
         Some(chunk)
     }
+}
+
+fn gone() -> PeerError {
+    PeerError::Broken("the chunk is no longer stored".into())
 }
 
 async fn receive_chunk(exchange: &mut Exchange, mut left: usize) -> Result<Vec<Bytes>, PeerError> {

@@ -47,9 +47,9 @@ impl Replicator {
     pub(super) fn owe_unless_relayed(self: &Arc<Self>, owner: &Peer, filled: Filled) {
         let (name, size) = ((owner.key, filled.meta.key.clone()), filled.space.zone.chunk_size());
         let carries = |bytes: &Range<u64>| filled.index.is_none_or(|index| size.overlap(index, bytes) > 0);
-        match self.relays.0.get_mut(&name).filter(|carrying| filled.bytes.is_none() && carries(&carrying.bytes)) {
+        match self.relays.0.get_mut(&name).filter(|carrying| filled.is_stored() && carries(&carrying.bytes)) {
             Some(mut carrying) => {
-                carrying.waiting.push(filled);
+                carrying.waiting.push(filled.put_off());
                 if !std::mem::replace(&mut carrying.is_watched, true) {
                     task::spawn(self.clone().watch_relay(name));
                 }

@@ -113,8 +113,7 @@ impl Sweep<'_> {
             if !replicator.takes(owner, &space) || is_settled && !self.overflowed.contains(&creditor(owner)) {
                 continue;
             }
-            let mut owed =
-                Owed::new(owner, Filled { space: space.clone(), meta: meta.clone(), index: None, bytes: None }, true);
+            let mut owed = Owed::new(owner, Filled::stored(space.clone(), meta.clone(), None), true);
             if let Some(len) = owed.batched_len {
                 self.offer_batch(owner, self.add_to_batch(owner, owed, len)).await;
                 continue;

@@ -121,8 +121,7 @@ impl Storage for Disk {
                 file
             }
         };
-        let mut bytes = vec![0; len];
-        read_at(&file, &mut bytes, offset, wait).map(|()| bytes.into())
+        read_at(&file, offset, len, wait)
     }
 
     fn segment_len(&self, segment: u64) -> io::Result<u64> {
@@ -187,11 +186,13 @@ fn open(path: &Path, wait: Wait) -> io::Result<File> {
     }
 }
 
-pub fn read_at(file: &File, buffer: &mut [u8], offset: u64, wait: Wait) -> io::Result<()> {
+pub fn read_at(file: &File, offset: u64, len: usize, wait: Wait) -> io::Result<Bytes> {
     match wait {
-        Wait::Allowed => file.read_exact_at(buffer, offset),
-        Wait::Never if system::read_if_cached(file, buffer, offset) => Ok(()),
-        Wait::Never => Err(io::ErrorKind::WouldBlock.into()),
+        Wait::Allowed => {
+            let mut bytes = vec![0; len];
+            file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())
+        }
+        Wait::Never => Ok(system::read_if_cached(file, offset, len).ok_or(io::ErrorKind::WouldBlock)?.into()),
     }
 }
 

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::{Writer, segments::Stream};
 use crate::{
     format::IndexRecord,
-    object::Checksum,
+    object::Algorithm,
     store::{
         format_1, segment,
         slots::{Extent, Kind, SlotId},
@@ -88,10 +88,9 @@ impl Writer {
         let (file, length) = (zone.index.file(record, 0)?, meta.length.filter(|&length| zone.packs(length))?);
         let disk = &zone.disks[zone.index.slots[file.slot].extent().file_disk()];
         let Stored::File(opened) = disk.storage.open(file.id, Wait::Allowed).ok()? else { return None };
-        let mut bytes = vec![0; length as usize];
-        storage::read_at(&opened, &mut bytes, 0, Wait::Allowed).ok()?;
-        let bytes = Bytes::from(bytes);
-        let is_intact = Checksum::of(slice::from_ref(&bytes), zone.chunk_size(), 0, Some(length)) == file.checksum;
+        let bytes = storage::read_at(&opened, 0, length as usize, Wait::Allowed).ok()?;
+        let is_intact =
+            Algorithm::Blake3.sum(slice::from_ref(&bytes), zone.chunk_size(), 0, Some(length)) == file.checksum;
         is_intact.then(|| segment::encode(meta, Some((file.checksum, bytes))).ok())?
     }
 

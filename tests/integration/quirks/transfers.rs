@@ -232,3 +232,16 @@ fn twenty_ranges_are_one_reply() {
     assert_eq!(reply.status, 206);
     assert!(ranges.into_iter().all(|range| memchr::memmem::find(&body, &clip[range]).is_some()));
 }
+
+#[test]
+fn an_origins_head_may_have_128_kib_and_no_more() {
+    let origin = Origin::start();
+    let node = Node::start(&origin, "");
+    origin.script(|request, reply| {
+        _ = reply.set("connection", &"x".repeat(if request.target == "/long" { 127 << 10 } else { 129 << 10 }))
+    });
+    let bytes = origin.file("/long", 100);
+    origin.file("/too-long", 100);
+    node.get("/long").has_body(&bytes);
+    assert_eq!(node.get("/too-long").status, 502);
+}
