@@ -12,19 +12,19 @@ use std::{
     ptr,
 };
 
-use libmimalloc_sys::{mi_option_set, mi_option_t};
+use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_t};
 use mimalloc::MiMalloc;
 
 const ALIGN: usize = 16;
 const MAX_SIZE: usize = 256 << 10;
 const CLASSES: usize = class_of(MAX_SIZE) + 1;
 
-/// What a thread keeps of each class, which comes to less than a megabyte in all.
+/// What a thread keeps of each small class, which comes to less than a megabyte in all.
 const MAX_BLOCKS: usize = 32;
 const MAX_BYTES: usize = 32 << 10;
 
-/// Of larger blocks it keeps only those that video passes through: 2 MiB for batches of packets, and 4 MiB for pieces.
-const BUFFERS: [(usize, usize); 2] = [(64 << 10, 32), (MAX_SIZE, 16)];
+/// Of larger blocks it keeps only those that video passes through: 1 MiB for batches of packets, and 2 MiB for pieces.
+const BUFFERS: [(usize, usize); 2] = [(64 << 10, 16), (MAX_SIZE, 8)];
 
 /// mimalloc gives all free pages back this often, and each then faults again. Its own second costs a busy node 2 to 4%.
 const PURGE_DELAY_MS: c_long = 10_000;
@@ -139,6 +139,12 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
+/// Gives free pages back to the system without waiting for the next purge.
+pub fn trim() {
+    // SAFETY: any thread may call it at any time.
+    unsafe { mi_collect(true) }
+}
+
 /// Runs `work` with this thread keeping what it frees. Other threads keep nothing, since there may be hundreds.
 pub fn reusing_blocks(work: impl FnOnce()) {
     FREED.with(|lists| {
@@ -190,7 +196,7 @@ mod tests {
             blocks.into_iter().for_each(|block| Allocator.dealloc(block, Layout::new::<[u8; 100]>()));
             assert_eq!(Allocator.alloc(Layout::new::<[u64; 14]>()), blocks[1]);
             (0..CLASSES).for_each(churn);
-            assert!((13 << 19..7 << 20).contains(&kept_bytes()));
+            assert!((7 << 19..4 << 20).contains(&kept_bytes()));
         });
         (0..CLASSES).for_each(churn);
         assert_eq!(kept_bytes(), 0);

@@ -12,6 +12,11 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::Notify;
 
+use crate::{allocator, clock};
+
+/// While little of the budget is left, the allocator's free pages would take the node beyond it. They go back this often.
+const TRIM_EVERY_MS: u64 = 50;
+
 /// How much of the budget a use may reach into.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
@@ -27,6 +32,7 @@ pub struct Budget {
     limit: u64,
     used: AtomicU64,
     released: Notify,
+    trimmed_ms: AtomicU64,
 }
 
 impl Budget {
@@ -34,7 +40,7 @@ impl Budget {
     pub const TIMEOUT: Duration = Duration::from_secs(1);
 
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new() })
+        Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new(), trimmed_ms: AtomicU64::new(0) })
     }
 
     pub fn limit(&self) -> u64 {
@@ -47,8 +53,18 @@ impl Budget {
 
     pub fn try_reserve(self: &Arc<Self>, bytes: u64, need: Need) -> Option<Reservation> {
         let grown = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.ceiling(need));
-        self.used.fetch_update(SeqCst, SeqCst, grown).ok()?;
+        if self.used.fetch_update(SeqCst, SeqCst, grown).ok()? + bytes > self.ceiling(Need::Spare) {
+            self.trim_if_due();
+        }
         Some(Reservation { budget: self.clone(), bytes })
+    }
+
+    fn trim_if_due(&self) {
+        let now = clock::unix_millis();
+        let if_due = |last: u64| (now.abs_diff(last) >= TRIM_EVERY_MS).then_some(now);
+        if self.trimmed_ms.fetch_update(SeqCst, SeqCst, if_due).is_ok() {
+            allocator::trim();
+        }
     }
 
     /// Whether optional work, such as read-ahead and copies, may begin.

@@ -11,7 +11,8 @@ use crate::object::{Failure, FailureKind};
 /// Yields exactly the bytes promised, or ends in an error.
 pub type Body = BoxStream<'static, Result<Bytes, Failure>>;
 
-/// The largest buffer that a source reads into. A piece keeps all of its buffer alive.
+/// The most that a source reads at once. A piece keeps its whole buffer alive, which is no larger but for one that
+/// hyper has just grown.
 pub const MAX_BUFFER: usize = 256 << 10;
 
 /// The `take` bytes after the first `skip`, or an error.

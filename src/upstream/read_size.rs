@@ -27,7 +27,7 @@ const SMALL_BUFFER: usize = 64 << 10;
 /// Never fills a small buffer, and goes on to a peer in one batch of packets.
 const SHORT_READ: usize = 58 << 10;
 
-/// On each worker. Their buffers come to 6 MiB at most.
+/// On each worker. Their buffers come to about 6 MiB.
 const LONG_READERS: usize = 8;
 
 thread_local! {
@@ -40,7 +40,7 @@ pub struct Connector<C>(pub C);
 
 pub struct Stream<T> {
     io: Take<T>,
-    /// Held for as long as its buffer may be large.
+    /// Held until its reads and its room are small again, and so also while it is idle.
     long_reads: Option<OwnedSemaphorePermit>,
 }
 

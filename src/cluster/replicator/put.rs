@@ -96,6 +96,9 @@ impl Replicator {
         for (offered, (index, checksum)) in chunks.iter().zip(&mut summaries) {
             // Protocol 1 knows no other algorithm.
             if link.version() == Protocol::V1 && checksum.algorithm() != Algorithm::Blake3 {
+                if let Some(pacer) = pacer {
+                    pacer.wait(offered.size()).await;
+                }
                 let _reservation = self.spare_memory(offered.size()).await?;
                 let bytes = offered.content(zone, meta).await?.whole().await.map_err(|_| gone())?;
                 *checksum = Algorithm::Blake3.sum(&[bytes], zone.chunk_size(), *index, meta.length);

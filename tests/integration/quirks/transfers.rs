@@ -238,7 +238,7 @@ fn an_origins_head_may_have_128_kib_and_no_more() {
     let origin = Origin::start();
     let node = Node::start(&origin, "");
     origin.script(|request, reply| {
-        _ = reply.set("connection", &"x".repeat(if request.target == "/long" { 127 << 10 } else { 129 << 10 }))
+        _ = reply.set("connection", "x".repeat(if request.target == "/long" { 127 << 10 } else { 129 << 10 }))
     });
     let bytes = origin.file("/long", 100);
     origin.file("/too-long", 100);
