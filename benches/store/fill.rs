@@ -60,7 +60,7 @@ impl Filler {
         let _held = zone.inspect(&meta.key).await;
         for index in zone.chunk_size().covering(&(0..meta.length.unwrap_or(0))) {
             let (pieces, began) = (vec![Bytes::from_static(body)], Instant::now());
-            let checksum = Algorithm::needed_by(&meta).sum(&pieces, zone.chunk_size(), index, meta.length);
+            let checksum = Algorithm::needed_by(meta).sum(&pieces, zone.chunk_size(), index, meta.length);
             let _reservation = self.budget.try_reserve(body.len() as u64, Need::Now).ok_or("the budget is spent")?;
             let bytes = Arc::new(ChunkBytes { pieces, checksum, _reservation });
             // A zone whose disk is slow skips writes, but the count must be exact.
