@@ -208,7 +208,7 @@ mod tests {
         let mut live = [None::<(*mut u8, Layout, u8)>; 64];
         let has_only = |block, len, byte| unsafe { slice::from_raw_parts(block, len) }.iter().all(|&at| at == byte);
         reusing_blocks(|| unsafe {
-            for turn in 0..5000 {
+            for turn in 0..20_000 {
                 let (place, scale) = (random.usize(..live.len()), random.u32(..=19));
                 let mut layout = Layout::from_size_align(random.usize(1..=1 << scale), 1 << random.u32(..7)).unwrap();
                 let block = match live[place].take() {

@@ -141,6 +141,8 @@ mod tests {
         ) {
             let pieces: Vec<Bytes> = lens.iter().map(|&len| (0..len).map(|at| (at % 251) as u8).collect()).collect();
             let whole = Bytes::from(pieces.concat());
+            let alone = Algorithm::Blake3.sum(&pieces, size(), 0, Some(whole.len() as u64));
+            prop_assert_eq!(alone.0, *blake3::hash(&whole).as_bytes());
             let length = Some(size().start(index) + whole.len() as u64);
             for algorithm in [Algorithm::Xxh3, Algorithm::Blake3] {
                 let expected = algorithm.sum(std::slice::from_ref(&whole), size(), index, length);
