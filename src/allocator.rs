@@ -5,67 +5,45 @@
 
 #![allow(unsafe_code)]
 
-use std::{
-    alloc::{GlobalAlloc, Layout},
-    cell::Cell,
-    ffi::c_long,
-    ptr,
-};
+mod free_list;
+mod pool;
 
-use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_t};
+use std::alloc::{GlobalAlloc, Layout};
+
+use free_list::FreeList;
 use mimalloc::MiMalloc;
+use pool::Pool;
+
+/// The two sizes of buffer that video passes through. A block of just that size is reused best.
+pub const SMALL_BUFFER: usize = 64 << 10;
+pub const LARGE_BUFFER: usize = 256 << 10;
 
 const ALIGN: usize = 16;
-const MAX_SIZE: usize = 256 << 10;
-const CLASSES: usize = class_of(MAX_SIZE) + 1;
+const MAX_SMALL: usize = 32 << 10;
+const SMALL_CLASSES: usize = class_of(MAX_SMALL) + 1;
+const CLASSES: usize = SMALL_CLASSES + BUFFERS.len();
 
-/// What a thread keeps of each small class, which comes to less than a megabyte in all.
+/// What a worker keeps of each small class, which comes to less than a megabyte in all.
 const MAX_BLOCKS: usize = 32;
 const MAX_BYTES: usize = 32 << 10;
 
-/// Of larger blocks it keeps only those that video passes through: 1 MiB for batches of packets, and 2 MiB for pieces.
-const BUFFERS: [(usize, usize); 2] = [(64 << 10, 16), (MAX_SIZE, 8)];
+/// Each is a class, after the small ones.
+const BUFFERS: [Buffer; 2] =
+    [Buffer { len: SMALL_BUFFER, per_worker: 16 }, Buffer { len: LARGE_BUFFER, per_worker: 4 }];
 
-/// mimalloc gives all free pages back this often, and each then faults again. Its own second costs a busy node 2 to 4%.
-const PURGE_DELAY_MS: c_long = 10_000;
-/// `mi_option_purge_delay`, which the crate does not name.
-const PURGE_DELAY_OPTION: mi_option_t = 15;
+struct Buffer {
+    len: usize,
+    per_worker: usize,
+}
+
+/// Threads that are no workers have only the pool, and a program without a budget never sets its limit.
+const LEAST_POOL: usize = 4 << 20;
+
+static POOL: Pool = Pool::new(LEAST_POOL);
 
 thread_local! {
     /// It has no destructor, so it can be used until the thread's very end.
-    static FREED: [FreeList; CLASSES] = const { [const { FreeList::closed() }; CLASSES] };
-}
-
-/// Blocks of one class, each of which begins with the address of the next.
-struct FreeList {
-    first: Cell<*mut u8>,
-    room: Cell<usize>,
-}
-
-impl FreeList {
-    const fn closed() -> Self {
-        Self { first: Cell::new(ptr::null_mut()), room: Cell::new(0) }
-    }
-
-    fn pop(&self) -> Option<*mut u8> {
-        let block = Some(self.first.get()).filter(|block| !block.is_null())?;
-        // SAFETY: the list owns the block, and `push` has written the address.
-        self.first.set(unsafe { block.cast::<*mut u8>().read() });
-        self.room.update(|room| room + 1);
-        Some(block)
-    }
-
-    /// Returns whether there was room.
-    ///
-    /// # Safety
-    /// The caller gives the block up, and it has the layout of this list's class.
-    unsafe fn push(&self, block: *mut u8) -> bool {
-        let Some(room) = self.room.get().checked_sub(1) else { return false };
-        // SAFETY: every class has the size and the alignment for an address.
-        unsafe { block.cast::<*mut u8>().write(self.first.replace(block)) };
-        self.room.set(room);
-        true
-    }
+    static FREED: [FreeList; CLASSES] = const { [const { FreeList::with_room(0) }; CLASSES] };
 }
 
 /// Steps of 16 bytes, and then four to each doubling, as mimalloc rounds sizes itself.
@@ -77,27 +55,40 @@ const fn class_of(size: usize) -> usize {
 
 fn layout_of(class: usize) -> Layout {
     let doublings = (class / 4).saturating_sub(1);
-    Layout::from_size_align(((class - 4 * doublings + 1) * ALIGN) << doublings, ALIGN).expect("a class is small")
+    let small = || ((class - 4 * doublings + 1) * ALIGN) << doublings;
+    let size = buffer_kind(class).map_or_else(small, |kind| BUFFERS[kind].len);
+    Layout::from_size_align(size, ALIGN).expect("a class is small")
 }
 
-fn room_for(size: usize) -> usize {
-    BUFFERS.iter().find(|buffer| buffer.0 == size).map_or((MAX_BYTES / size).min(MAX_BLOCKS), |buffer| buffer.1)
+fn buffer_kind(class: usize) -> Option<usize> {
+    class.checked_sub(SMALL_CLASSES)
+}
+
+fn room_for(class: usize) -> usize {
+    buffer_kind(class).map_or((MAX_BYTES / layout_of(class).size()).min(MAX_BLOCKS), |kind| BUFFERS[kind].per_worker)
 }
 
 fn class_for(layout: Layout) -> Option<usize> {
-    (layout.size() <= MAX_SIZE && layout.align() <= ALIGN).then(|| class_of(layout.size()))
+    match layout.size() {
+        _ if layout.align() > ALIGN => None,
+        size @ ..=MAX_SMALL => Some(class_of(size)),
+        size => Some(
+            SMALL_CLASSES + BUFFERS.iter().position(|buffer| (buffer.len / 8 * 7 + 1..=buffer.len).contains(&size))?,
+        ),
+    }
+}
+
+/// # Safety
+/// The caller gives the block up, and it has the layout of its class.
+unsafe fn pass_on(class: usize, block: *mut u8) {
+    match buffer_kind(class) {
+        Some(kind) => unsafe { POOL.give(kind, block) },
+        None => unsafe { MiMalloc.dealloc(block, layout_of(class)) },
+    }
 }
 
 /// The `ringside` program's allocator. Not covered by any promise of stability.
 pub struct Allocator;
-
-impl Allocator {
-    /// To be called before any thread is started.
-    pub fn tune() {
-        // SAFETY: it only stores a number.
-        unsafe { mi_option_set(PURGE_DELAY_OPTION, PURGE_DELAY_MS) }
-    }
-}
 
 // SAFETY: every block comes from mimalloc and goes back to it, with its class's layout if it has a class. That layout is
 // at least as large and as aligned as any that maps to it. A block on a list belongs to that list alone.
@@ -105,19 +96,27 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(class) = class_for(layout) else { return unsafe { MiMalloc.alloc(layout) } };
-        FREED.with(|lists| lists[class].pop()).unwrap_or_else(|| unsafe { MiMalloc.alloc(layout_of(class)) })
+        let freed = FREED.with(|lists| lists[class].pop()).or_else(|| POOL.take(buffer_kind(class)?));
+        freed.unwrap_or_else(|| unsafe { MiMalloc.alloc(layout_of(class)) })
     }
 
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let Some(class) = class_for(layout) else { return unsafe { MiMalloc.dealloc(block, layout) } };
         if !FREED.with(|lists| unsafe { lists[class].push(block) }) {
-            unsafe { MiMalloc.dealloc(block, layout_of(class)) }
+            unsafe { pass_on(class, block) }
         }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        unsafe { MiMalloc.alloc_zeroed(class_for(layout).map_or(layout, layout_of)) }
+        if class_for(layout).is_none() {
+            return unsafe { MiMalloc.alloc_zeroed(layout) };
+        }
+        let block = unsafe { self.alloc(layout) };
+        if !block.is_null() {
+            unsafe { block.write_bytes(0, layout.size()) }
+        }
+        block
     }
 
     #[inline(never)]
@@ -139,20 +138,19 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-/// Gives free pages back to the system without waiting for the next purge.
-pub fn trim() {
-    // SAFETY: any thread may call it at any time.
-    unsafe { mi_collect(true) }
+/// Limits the free buffers that are kept beyond each worker's own few.
+pub fn keep_buffers_within(bytes: usize) {
+    POOL.set_limit(bytes.max(LEAST_POOL));
 }
 
 /// Runs `work` with this thread keeping what it frees. Other threads keep nothing, since there may be hundreds.
 pub fn reusing_blocks(work: impl FnOnce()) {
     FREED.with(|lists| {
-        lists.iter().enumerate().for_each(|(class, list)| list.room.set(room_for(layout_of(class).size())));
+        lists.iter().enumerate().for_each(|(class, list)| list.room.set(room_for(class)));
         work();
         for (class, list) in lists.iter().enumerate() {
             // SAFETY: the list has given the block up.
-            std::iter::from_fn(|| list.pop()).for_each(|block| unsafe { MiMalloc.dealloc(block, layout_of(class)) });
+            std::iter::from_fn(|| list.pop()).for_each(|block| unsafe { pass_on(class, block) });
             list.room.set(0);
         }
     });
@@ -165,24 +163,21 @@ mod tests {
     use super::*;
 
     fn kept_bytes() -> usize {
-        let next = |&block: &*mut u8| (!block.is_null()).then(|| unsafe { block.cast::<*mut u8>().read() });
-        let count = |list: &FreeList| std::iter::successors(Some(list.first.get()), next).count() - 1;
-        FREED.with(|lists| lists.iter().enumerate().map(|(class, list)| count(list) * layout_of(class).size()).sum())
+        FREED.with(|lists| lists.iter().enumerate().map(|(class, list)| list.count() * layout_of(class).size()).sum())
     }
 
     #[test]
-    fn every_size_has_the_least_class_that_holds_it() {
-        for size in 1..=MAX_SIZE {
-            let class = class_of(size);
-            assert!(class < CLASSES && layout_of(class).size() >= size, "{size}");
+    fn a_size_has_the_least_class_that_holds_it_unless_that_would_waste_much() {
+        for size in 1..=2 * LARGE_BUFFER {
+            let class = class_for(Layout::from_size_align(size, 1).unwrap());
+            assert!(class.is_some() || size > MAX_SMALL && size != SMALL_BUFFER && size != LARGE_BUFFER, "{size}");
+            let Some(class) = class else { continue };
+            assert!(
+                class < CLASSES && (size..=size + ALIGN.max(size / 4)).contains(&layout_of(class).size()),
+                "{size}"
+            );
             assert!(class == 0 || layout_of(class - 1).size() < size, "{size}");
         }
-    }
-
-    /// A new version of mimalloc may number its options anew. No other has this default.
-    #[test]
-    fn the_option_that_is_tuned_is_the_purge_delay() {
-        assert_eq!(unsafe { libmimalloc_sys::mi_option_get(PURGE_DELAY_OPTION) }, 1000);
     }
 
     #[test]
@@ -196,7 +191,7 @@ mod tests {
             blocks.into_iter().for_each(|block| Allocator.dealloc(block, Layout::new::<[u8; 100]>()));
             assert_eq!(Allocator.alloc(Layout::new::<[u64; 14]>()), blocks[1]);
             (0..CLASSES).for_each(churn);
-            assert!((7 << 19..4 << 20).contains(&kept_bytes()));
+            assert!((5 << 19..3 << 20).contains(&kept_bytes()));
         });
         (0..CLASSES).for_each(churn);
         assert_eq!(kept_bytes(), 0);

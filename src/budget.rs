@@ -12,10 +12,10 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use crate::{allocator, clock};
+use crate::allocator;
 
-/// While little of the budget is left, the allocator's free pages would take the node beyond it. They go back this often.
-const TRIM_EVERY_MS: u64 = 50;
+/// The allocator hears of the room for free buffers in steps of this many bytes, and so seldom.
+const ROOM_STEP: u64 = 1 << 20;
 
 /// How much of the budget a use may reach into.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +32,6 @@ pub struct Budget {
     limit: u64,
     used: AtomicU64,
     released: Notify,
-    trimmed_ms: AtomicU64,
 }
 
 impl Budget {
@@ -40,7 +39,7 @@ impl Budget {
     pub const TIMEOUT: Duration = Duration::from_secs(1);
 
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new(), trimmed_ms: AtomicU64::new(0) })
+        Arc::new(Self { limit, used: AtomicU64::new(0), released: Notify::new() })
     }
 
     pub fn limit(&self) -> u64 {
@@ -53,18 +52,14 @@ impl Budget {
 
     pub fn try_reserve(self: &Arc<Self>, bytes: u64, need: Need) -> Option<Reservation> {
         let grown = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.ceiling(need));
-        if self.used.fetch_update(SeqCst, SeqCst, grown).ok()? + bytes > self.ceiling(Need::Spare) {
-            self.trim_if_due();
-        }
+        let used = self.used.fetch_update(SeqCst, SeqCst, grown).ok()? + bytes;
+        allocator::keep_buffers_within(self.room_for_free_buffers(used) as usize);
         Some(Reservation { budget: self.clone(), bytes })
     }
 
-    fn trim_if_due(&self) {
-        let now = clock::unix_millis();
-        let if_due = |last: u64| (now.abs_diff(last) >= TRIM_EVERY_MS).then_some(now);
-        if self.trimmed_ms.fetch_update(SeqCst, SeqCst, if_due).is_ok() {
-            allocator::trim();
-        }
+    /// Free buffers are not charged, and give way to all that is.
+    fn room_for_free_buffers(&self, used: u64) -> u64 {
+        (self.limit - used).min(self.limit / 4) / ROOM_STEP * ROOM_STEP
     }
 
     /// Whether optional work, such as read-ahead and copies, may begin.
@@ -154,5 +149,17 @@ pub fn charged(piece: Bytes, block: Option<&Arc<Reservation>>) -> Bytes {
     match block {
         Some(block) => Bytes::from_owner(Charged { piece, _block: block.clone() }),
         None => piece,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn free_buffers_have_what_is_left_of_the_budget_up_to_a_quarter() {
+        let rooms =
+            [0, 48 << 20, (56 << 20) + 1, 64 << 20].map(|used| Budget::new(64 << 20).room_for_free_buffers(used));
+        assert_eq!(rooms, [16 << 20, 16 << 20, 7 << 20, 0]);
     }
 }

@@ -2,6 +2,5 @@
 static ALLOCATOR: ringside::Allocator = ringside::Allocator;
 
 fn main() -> std::process::ExitCode {
-    ringside::Allocator::tune();
     ringside::cli::main()
 }

@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 
 use super::backend::Provenance;
 use crate::{
+    allocator::SMALL_BUFFER,
     budget::{Reservation, charged},
     object::{CacheResult, Checksum, ChunkBytes, Failure, Tier},
     store::{Chunk, Pin},
@@ -19,7 +20,7 @@ use crate::{
 };
 
 /// Bytes are copied into blocks of this size, and a stalled reader holds on to one.
-const BLOCK: usize = 64 << 10;
+const BLOCK: usize = SMALL_BUFFER;
 
 /// When a source dribbles, pieces beyond this many are joined.
 const MAX_PIECES: usize = 1024;

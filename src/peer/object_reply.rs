@@ -9,15 +9,16 @@ use super::{
     Exchange, Link, PeerError, Priority,
     wire::{Get, Message, ObjectGet, Pong, Put, VersionRule},
 };
-use crate::object::{CacheResult, Failure, ObjectMeta};
+use crate::{
+    allocator::LARGE_BUFFER,
+    object::{CacheResult, Failure, ObjectMeta},
+};
 
 /// Once a peer has answered, it sends something at least every 200 ms; this allows it two misses.
 const LATER_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The longest that a peer may go on saying that it is working.
 const WORK_LIMIT: Duration = Duration::from_secs(300);
-
-const MAX_PIECE: usize = 256 << 10;
 
 pub enum ObjectReply {
     Found { meta: Arc<ObjectMeta>, result: CacheResult, body: Box<PeerBody> },
@@ -95,8 +96,9 @@ impl PeerBody {
             }
         }
         let link = self.exchange.link.clone();
-        let bytes =
-            link.unless_silent(self.timeout, pin!(self.exchange.receive_bytes(self.announced.min(MAX_PIECE)))).await?;
+        let bytes = link
+            .unless_silent(self.timeout, pin!(self.exchange.receive_bytes(self.announced.min(LARGE_BUFFER))))
+            .await?;
         self.announced -= bytes.len();
         self.span.start += bytes.len() as u64;
         Ok(Some(bytes))

@@ -6,14 +6,17 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 
-use crate::object::{Failure, FailureKind};
+use crate::{
+    allocator::LARGE_BUFFER,
+    object::{Failure, FailureKind},
+};
 
 /// Yields exactly the bytes promised, or ends in an error.
 pub type Body = BoxStream<'static, Result<Bytes, Failure>>;
 
 /// The most that a source reads at once. A piece keeps its whole buffer alive, which is no larger but for one that
 /// hyper has just grown.
-pub const MAX_BUFFER: usize = 256 << 10;
+pub const MAX_BUFFER: usize = LARGE_BUFFER;
 
 /// The `take` bytes after the first `skip`, or an error.
 pub fn exactly(body: Body, skip: u64, take: u64) -> Body {

@@ -21,8 +21,7 @@ use tokio::{
 use tower_service::Service;
 
 use super::MAX_BUFFER;
-
-const SMALL_BUFFER: usize = 64 << 10;
+use crate::allocator::SMALL_BUFFER;
 
 /// Never fills a small buffer, and goes on to a peer in one batch of packets.
 const SHORT_READ: usize = 58 << 10;
