@@ -2,12 +2,17 @@
 
 #![allow(unsafe_code)]
 
-use std::{io, net::UdpSocket};
+use std::{
+    io::{self, IoSliceMut},
+    net::UdpSocket,
+};
 
+use bytes::BytesMut;
 #[cfg(not(target_os = "linux"))]
 pub use elsewhere::*;
 #[cfg(target_os = "linux")]
 pub use linux::*;
+use quinn_udp::{BATCH_SIZE, RecvMeta, UdpSocketState};
 use tokio::io::{Interest, unix::AsyncFd};
 
 pub const CAN_SEND_FILE: bool = cfg!(target_os = "linux");
@@ -16,6 +21,27 @@ pub const CAN_SEND_FILE: bool = cfg!(target_os = "linux");
 pub fn watch(socket: UdpSocket, interest: Interest) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: the socket owns its descriptor, and nobody swaps it for another.
     Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)
+}
+
+/// Receives a batch of packets into each of the first `buffers`, which must be empty. Unlike quinn's call, it needs them not zeroed.
+pub fn receive_batches(
+    state: &UdpSocketState,
+    socket: &UdpSocket,
+    buffers: &mut [BytesMut],
+    metas: &mut [RecvMeta],
+) -> io::Result<usize> {
+    let room = |buffer: &mut BytesMut| {
+        let room = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.capacity() };
+        // SAFETY: the two have one layout, and quinn only passes it on to the kernel.
+        unsafe { std::mem::transmute::<libc::iovec, IoSliceMut<'_>>(room) }
+    };
+    let mut rooms: smallvec::SmallVec<[_; BATCH_SIZE]> = buffers.iter_mut().map(room).collect();
+    let count = state.recv(socket.into(), &mut rooms, metas)?;
+    for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
+        // SAFETY: the kernel has written that many bytes.
+        unsafe { buffer.set_len(meta.len.min(buffer.capacity())) };
+    }
+    Ok(count)
 }
 
 #[cfg(target_os = "linux")]
@@ -29,7 +55,7 @@ mod linux {
     };
 
     use rustix::{
-        fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
+        fs::{CWD, FallocateFlags, Mode, OFlags, ResolveFlags, openat2},
         net::SendFlags,
     };
 
@@ -38,6 +64,11 @@ mod linux {
 
     pub fn open_if_cached(path: &Path) -> Option<File> {
         openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
+    }
+
+    /// If it fails, the write finds its own room or says why not.
+    pub fn preallocate(file: &File, len: u64) {
+        let _ = rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, 0, len);
     }
 
     /// Unlike rustix's call, it needs no zeroed buffer.
@@ -95,6 +126,8 @@ mod elsewhere {
     pub fn open_if_cached(_: &Path) -> Option<File> {
         None
     }
+
+    pub fn preallocate(_: &File, _: u64) {}
 
     pub fn read_if_cached(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
         None

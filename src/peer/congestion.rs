@@ -6,11 +6,10 @@
 
 use std::{any::Any, sync::Arc, time::Instant};
 
-use quinn::{
-    AckFrequencyConfig, TransportConfig,
+use quinn_proto::{
+    AckFrequencyConfig, RttEstimator, TransportConfig,
     congestion::{Controller, ControllerFactory, CubicConfig},
 };
-use quinn_proto::RttEstimator;
 
 const PACKETS_PER_ACK: u8 = 8;
 const LEAST_WINDOW_PACKETS: u64 = 3 * PACKETS_PER_ACK as u64;

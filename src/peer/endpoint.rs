@@ -8,19 +8,17 @@ use std::{
 };
 
 use futures_util::future::{BoxFuture, join_all};
-use quinn::{
-    ConnectionError,
-    crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
+use quinn_proto::{
+    ClientConfig, ConnectionError, EndpointConfig, HashedConnectionIdGenerator, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
-use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 
 use super::{
     Credential, Dialer, Link, PeerError, PeerKey, Protocol, Role,
     port::{self, SteeredIds},
-    quic::QuicConnection,
-    socket::{MAX_PACKET, Socket},
-    streams::FIRST_STREAMS,
+    quic::{Attempt, FIRST_STREAMS, Handshake, MAX_PACKET, QuicConnection, Router},
     trust::Trust,
 };
 
@@ -40,17 +38,13 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Once large packets have been lost, the smallest are sent for this long.
 const PROBE_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
-/// On one socket. Further connections are refused.
-const MAX_CONNECTIONS: usize = 4096;
-
-type Driven = (quinn::Endpoint, Handle);
-
 pub struct Endpoint {
     /// All on the node's port. The first also dials.
-    listeners: Vec<Driven>,
+    listeners: Vec<Router>,
     /// For the workers after the first, each on a port of its own. Their packets then differ to the network too, which
     /// spreads them over a card's queues.
-    lane_dialers: Vec<Driven>,
+    lane_dialers: Vec<Router>,
+    client: ClientConfig,
     trust: Arc<Trust>,
     key: PeerKey,
 }
@@ -64,7 +58,7 @@ impl Endpoint {
         role: Role,
         whitelist: Vec<PeerKey>,
     ) -> io::Result<Self> {
-        let (mut transport, mut probing) = (quinn::TransportConfig::default(), quinn::MtuDiscoveryConfig::default());
+        let (mut transport, mut probing) = (TransportConfig::default(), MtuDiscoveryConfig::default());
         probing.upper_bound(MAX_PACKET).black_hole_cooldown(PROBE_AGAIN_AFTER);
         transport
             .max_concurrent_bidi_streams(if role == Role::Peer { FIRST_STREAMS } else { 0 }.into())
@@ -87,29 +81,22 @@ impl Endpoint {
         }
         let tls = trust.server_config(credential).map_err(io::Error::other)?;
         let mut server =
-            quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
+            ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
         server.transport_config(transport.clone());
         let tls = trust.client_config(credential).map_err(io::Error::other)?;
-        let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
+        let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
         client.transport_config(transport);
 
         // With both keys the same after a restart, this node resets its peers' old connections at
         // their first packet, instead of leaving them to time out.
         let reset_key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &credential.derive("ringside stateless reset"));
         let id_key = u64::from_be_bytes(credential.derive("ringside connection ids").as_chunks().0[0]);
-        let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
+        let mut config = EndpointConfig::new(Arc::new(reset_key));
         config.max_udp_payload_size(MAX_PACKET).map_err(io::Error::other)?;
-        let drive = |socket, worker: usize, server: Option<quinn::ServerConfig>, [index, count]: [usize; 2]| {
-            let (mut config, mut client, _entered) = (config.clone(), client.clone(), workers[worker].enter());
-            let ids = move || quinn_proto::HashedConnectionIdGenerator::from_key(id_key);
+        let drive = |socket, worker: usize, server, [index, count]: [usize; 2]| {
+            let (mut config, ids) = (config.clone(), move || HashedConnectionIdGenerator::from_key(id_key));
             config.cid_generator(move || Box::new(SteeredIds { ids: ids(), index, count }));
-            if server.is_none() && worker > 0 {
-                client.initial_dst_cid_provider(Arc::new(move || port::first_id(worker)));
-            }
-            let (socket, runtime) = (Arc::new(Socket::new(socket)?), Arc::new(quinn::TokioRuntime));
-            let mut quic = quinn::Endpoint::new_with_abstract_socket(config, server, socket, runtime)?;
-            quic.set_default_client_config(client);
-            Ok((quic, workers[worker].clone()))
+            Router::new(socket, &workers[worker], config, server)
         };
 
         let (count, any_port) = (sockets.len(), SocketAddr::new(sockets[0].local_addr()?.ip(), 0));
@@ -118,55 +105,36 @@ impl Endpoint {
         Ok(Self {
             listeners: sockets.into_iter().enumerate().map(listen).collect::<io::Result<_>>()?,
             lane_dialers: (1..workers.len()).map(dial).collect::<io::Result<_>>()?,
+            client,
             trust,
             key: credential.key,
         })
     }
 
     /// The next attempt to connect to one worker; `None` if it has no socket, or once the endpoint is closed.
-    pub async fn incoming(&self, worker: usize) -> Option<quinn::Incoming> {
-        let (quic, _) = self.listeners.get(worker)?;
-        loop {
-            let incoming = quic.accept().await?;
-            match quic.open_connections() {
-                MAX_CONNECTIONS.. => incoming.refuse(),
-                // Under a flood of handshakes, forged source addresses must not fill the table.
-                open if open > MAX_CONNECTIONS / 2 && !incoming.remote_address_validated() => drop(incoming.retry()),
-                _ => return Some(incoming),
-            }
-        }
+    pub async fn incoming(&self, worker: usize) -> Option<Attempt> {
+        self.listeners.get(worker)?.accept().await
     }
 
-    pub async fn handshake(&self, incoming: quinn::Incoming) -> Result<Arc<Link>, PeerError> {
-        self.link(incoming.await, false)
+    pub async fn handshake(&self, incoming: Attempt) -> Result<Arc<Link>, PeerError> {
+        self.link(incoming.connection?, false).await
     }
 
-    fn link(
-        &self,
-        connection: Result<quinn::Connection, ConnectionError>,
-        dials_lane: bool,
-    ) -> Result<Arc<Link>, PeerError> {
-        let connection = connection?;
-        let identity = connection.peer_identity().and_then(|chain| chain.downcast::<Vec<CertificateDer>>().ok());
-        let (own, intermediates) =
-            identity.as_ref().and_then(|chain| chain.split_first()).ok_or(PeerError::Unexpected)?;
+    async fn link(&self, mut connection: QuicConnection, dials_lane: bool) -> Result<Arc<Link>, PeerError> {
+        let Handshake { data: handshake, chain } = connection.handshake().await?;
+        let (own, intermediates) = chain.split_first().ok_or(PeerError::Unexpected)?;
         let key = PeerKey::of_certificate(own).map_err(PeerError::broken)?;
-        let handshake = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
         let name = handshake.as_ref().and_then(|handshake| handshake.server_name.as_deref());
-        let is_lane = dials_lane || name == Some(LANE_NAME);
+        connection.is_lane = dials_lane || name == Some(LANE_NAME);
         let agreed = handshake.and_then(|handshake| handshake.protocol).ok_or(PeerError::Unexpected)?;
         let protocol = Protocol::ALL.into_iter().find(|known| known.alpn() == agreed).ok_or(PeerError::Unexpected)?;
         let role = self.trust.role(own, intermediates);
-        Ok(Link::new(Box::new(QuicConnection::new(connection, is_lane)), protocol, self.key, key, role))
+        Ok(Link::new(Box::new(connection), protocol, self.key, key, role))
     }
 
     /// Tells every peer that the connection is over, and gives the packets a moment to leave.
     pub async fn close(&self) {
-        let close = async |(quic, _): &Driven| {
-            quic.close(0u8.into(), b"stopped");
-            quic.wait_idle().await;
-        };
-        let closing = join_all(self.listeners.iter().chain(&self.lane_dialers).map(close));
+        let closing = join_all(self.listeners.iter().chain(&self.lane_dialers).map(Router::close));
         let _ = tokio::time::timeout(Duration::from_millis(200), closing).await;
     }
 }
@@ -174,10 +142,13 @@ impl Endpoint {
 impl Dialer for Endpoint {
     fn dial(&self, address: SocketAddr, worker: usize) -> BoxFuture<'_, Result<Arc<Link>, PeerError>> {
         let lane = worker.checked_sub(1).and_then(|at| self.lane_dialers.get(at));
-        let ((quic, runtime), name) = lane.map_or((&self.listeners[0], TRUNK_NAME), |lane| (lane, LANE_NAME));
-        // The connection is driven by the runtime on which it is begun.
-        let connecting = (runtime.enter(), quic.connect(address, name)).1;
-        Box::pin(async move { self.link(connecting.map_err(PeerError::broken)?.await, lane.is_some()) })
+        let (router, name) = lane.map_or((&self.listeners[0], TRUNK_NAME), |lane| (lane, LANE_NAME));
+        let mut client = self.client.clone();
+        if lane.is_some() {
+            client.initial_dst_cid_provider(Arc::new(move || port::first_id(worker)));
+        }
+        let connection = router.connect(client, address, name);
+        Box::pin(async move { self.link(connection.map_err(PeerError::broken)?, lane.is_some()).await })
     }
 }
 

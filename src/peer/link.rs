@@ -24,8 +24,8 @@ use super::{
     Connection, FrameError, Path, PeerError, PeerKey, Protocol, Role, Stream,
     lanes::Lanes,
     offset::ClockOffset,
+    quic::MAX_STREAMS,
     replay::ReplayWindow,
-    streams::MAX_STREAMS,
     wire::{ClockReading, Message, Pong, Put, SentMeta},
 };
 use crate::{

@@ -12,8 +12,6 @@ mod offset;
 pub mod port;
 mod quic;
 mod replay;
-mod socket;
-mod streams;
 mod transport;
 mod trust;
 

@@ -55,7 +55,7 @@ impl PeerServer {
     /// Serves the connections that others dial to this worker, until the endpoint closes.
     pub async fn accept(self: Arc<Self>, endpoint: Arc<Endpoint>) {
         while let Some(incoming) = endpoint.incoming(worker::index()).await {
-            let (server, endpoint, address) = (self.clone(), endpoint.clone(), incoming.remote_address());
+            let (server, endpoint, address) = (self.clone(), endpoint.clone(), incoming.address);
             task::spawn(async move {
                 match endpoint.handshake(incoming).await {
                     Ok(link) => server.serve_link(link).await,
