@@ -4,7 +4,7 @@ use std::{
     fs::File,
     io,
     ops::Range,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::FileExt,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -15,14 +15,17 @@ use bytes::Bytes;
 
 use super::{
     disks::ReadPool,
-    storage::{Wait, read_at},
+    storage::{Wait, fingerprint, read_at},
 };
-use crate::{clock, object::ChunkBytes, system};
+use crate::{
+    allocator::{LARGE_BUFFER, SMALL_BUFFER},
+    clock,
+    object::ChunkBytes,
+    system,
+};
 
 /// Pages that have just been seen in the page cache, and sent, are taken to stay there for this long.
 const CACHED_FOR_MS: u64 = 250;
-
-const PREFETCH_LEN: usize = 256 << 10;
 
 pub enum Content {
     /// Waiting for the zone's writer.
@@ -33,10 +36,10 @@ pub enum Content {
 
 impl Content {
     /// What is read from a file at once for a client, who holds it if it stalls.
-    pub const READ_LEN: u64 = 64 << 10;
+    pub const READ_LEN: u64 = SMALL_BUFFER as u64;
 
     /// The same for a peer, whose stream buffers more than this in any case.
-    pub const PEER_READ_LEN: u64 = 256 << 10;
+    pub const PEER_READ_LEN: u64 = LARGE_BUFFER as u64;
 
     /// For a small chunk, or a caller that has reserved the memory.
     pub async fn whole(&self) -> io::Result<Bytes> {
@@ -74,12 +77,8 @@ impl ChunkFile {
         Self { file, len, cached_at: 0.into(), pool }
     }
 
-    /// Changes when anyone changes the file. Never zero.
     pub(super) fn fingerprint(&self) -> io::Result<u32> {
-        let status = self.file.metadata()?;
-        let facts =
-            [status.len() as i64, status.nlink() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
-        Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
+        fingerprint(&self.file)
     }
 
     /// Whether the page cache has the file from `offset` on.
@@ -108,8 +107,9 @@ impl ChunkFile {
     pub async fn prefetch(self: Arc<Self>, offset: u64) -> io::Result<()> {
         let pool = self.pool.clone();
         let read_on = move || {
-            (offset..self.len).step_by(PREFETCH_LEN).try_for_each(|at| {
-                read_at(&self.file, at, PREFETCH_LEN.min((self.len - at) as usize), Wait::Allowed).map(drop)
+            let mut scratch = vec![0; LARGE_BUFFER];
+            (offset..self.len).step_by(LARGE_BUFFER).try_for_each(|at| {
+                self.file.read_exact_at(&mut scratch[..LARGE_BUFFER.min((self.len - at) as usize)], at)
             })
         };
         pool.run(read_on).await

@@ -173,7 +173,7 @@ impl Zone {
 }
 
 impl Storage for Disk {
-    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<u32> {
         let platter = self.0.lock();
         platter.has_room().and_then(|()| platter.files.write(chunk, pieces))
     }

@@ -3,7 +3,6 @@
 use std::{
     io,
     ops::Range,
-    os::unix::fs::FileExt,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -13,7 +12,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
@@ -27,7 +25,7 @@ use super::{
     open_objects::OpenObjects,
     segment::SMALL,
     slots::{Extent, KeyHash, Kind, MAX_CHUNKS, Uses},
-    storage::{Stored, Wait},
+    storage::{Stored, Wait, read_at},
     writer::{self, Job, Write, Writer},
 };
 use crate::{
@@ -253,10 +251,9 @@ impl Zone {
     /// Reads the whole file, which also warms the page cache for `sendfile`. Blocks.
     pub(super) fn verify(&self, meta: &ObjectMeta, chunk: &Chunk, file: &ChunkFile) -> io::Result<()> {
         let fingerprint = file.fingerprint()?;
-        let mut bytes = vec![0; chunk.len as usize];
-        file.file.read_exact_at(&mut bytes, 0)?;
+        let bytes = read_at(&file.file, 0, chunk.len as usize, Wait::Allowed)?;
         // While the length was unknown, a chunk was summed as the only one if it was.
-        let sum = |length| chunk.checksum.algorithm().sum(&[Bytes::from(bytes)], self.chunk_size, chunk.index, length);
+        let sum = |length| chunk.checksum.algorithm().sum(&[bytes], self.chunk_size, chunk.index, length);
         let length = meta.length.or_else(|| chunk.object.upgrade()?.meta(&meta.key, meta.version)?.length);
         if sum(length.or((chunk.size() < self.chunk_size.bytes()).then_some(chunk.size()))) != chunk.checksum {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum"));

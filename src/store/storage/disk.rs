@@ -6,7 +6,7 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, IoSlice, Write},
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -25,6 +25,9 @@ const DIRECTORIES: u64 = 16;
 
 /// A file's share of its directory's blocks.
 const DIRECTORY_ENTRY: u64 = 64;
+
+/// ext4 otherwise books room for a file block by block, which is a fifth of the write's cost. A shorter file gains nothing.
+const MIN_PREALLOCATED: u64 = 512 << 10;
 
 const CHUNK: &str = "chunk";
 const SEGMENT: &str = "segment";
@@ -86,9 +89,14 @@ impl Disk {
 }
 
 impl Storage for Disk {
-    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let name = Name::Chunk(chunk);
-        write_all(&self.create(name)?, pieces).inspect_err(|_| drop(self.remove(name)))
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<u32> {
+        let (name, len) = (Name::Chunk(chunk), pieces.iter().map(|piece| piece.len() as u64).sum());
+        let file = self.create(name)?;
+        if len >= MIN_PREALLOCATED {
+            system::preallocate(&file, len);
+        }
+        write_all(&file, pieces).inspect_err(|_| drop(self.remove(name)))?;
+        Ok(fingerprint(&file).unwrap_or(0))
     }
 
     fn open(&self, chunk: u64, wait: Wait) -> io::Result<Stored> {
@@ -186,6 +194,13 @@ fn open(path: &Path, wait: Wait) -> io::Result<File> {
     }
 }
 
+/// Changes when anyone changes the file. Never zero.
+pub fn fingerprint(file: &File) -> io::Result<u32> {
+    let status = file.metadata()?;
+    let facts = [status.len() as i64, status.nlink() as i64, status.ctime(), status.ctime_nsec(), status.mtime_nsec()];
+    Ok(crc32fast::hash(facts.map(i64::to_le_bytes).as_flattened()).max(1))
+}
+
 pub fn read_at(file: &File, offset: u64, len: usize, wait: Wait) -> io::Result<Bytes> {
     match wait {
         Wait::Allowed => {
@@ -208,4 +223,20 @@ fn write_all(mut file: &File, pieces: &[Bytes]) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_gives_the_fingerprint_that_a_reader_finds() {
+        let directory = tempfile::tempdir().unwrap();
+        let disk = Disk::open(directory.path().into(), false, 4).unwrap();
+        for len in [1, MIN_PREALLOCATED - 1, MIN_PREALLOCATED + 1] {
+            let written = disk.write(len, &[vec![7; len as usize].into()]).unwrap();
+            let file = File::open(disk.path(Name::Chunk(len))).unwrap();
+            assert_eq!((fingerprint(&file).unwrap(), file.metadata().unwrap().len()), (written, len));
+        }
+    }
 }

@@ -18,9 +18,9 @@ pub struct Memory {
 }
 
 impl Storage for Memory {
-    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<u32> {
         self.chunks.insert(chunk, pieces.concat().into());
-        Ok(())
+        Ok(0)
     }
 
     fn open(&self, chunk: u64, _: Wait) -> io::Result<Stored> {

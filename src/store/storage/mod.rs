@@ -7,7 +7,7 @@ use std::{fs::File, io};
 
 use bytes::Bytes;
 pub use {
-    disk::{Disk, read_at},
+    disk::{Disk, fingerprint, read_at},
     memory::Memory,
 };
 
@@ -27,7 +27,9 @@ pub enum Wait {
 /// Bytes by number. Only calls with [`Wait::Never`] are made on a thread that serves requests.
 pub trait Storage: Send + Sync {
     /// Stores a chunk under an id never used before. On failure nothing of it may remain.
-    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()>;
+    ///
+    /// Returns its [`fingerprint`], or zero if it has none.
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<u32>;
 
     fn open(&self, chunk: u64, wait: Wait) -> io::Result<Stored>;
 

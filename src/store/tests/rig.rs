@@ -57,7 +57,7 @@ impl Faulty {
 }
 
 impl Storage for Arc<Faulty> {
-    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<()> {
+    fn write(&self, chunk: u64, pieces: &[Bytes]) -> io::Result<u32> {
         self.take(pieces, true)?;
         self.has_overwritten.fetch_or(self.open(chunk, Wait::Allowed).is_ok(), SeqCst);
         self.most_files.fetch_max(self.chunk_files() + 1, SeqCst);

@@ -93,7 +93,7 @@ impl Writer {
                 self.next_chunk += 1;
                 let (id, storage) = (self.next_chunk - 1, &disk.storage);
                 let tried =
-                    storage.write(id, &[vec![0; len as usize].into()]).and_then(|()| storage.remove(Name::Chunk(id)));
+                    storage.write(id, &[vec![0; len as usize].into()]).and_then(|_| storage.remove(Name::Chunk(id)));
                 disk.failing.store(tried.is_err(), Relaxed);
             }
         }

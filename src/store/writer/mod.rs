@@ -32,7 +32,7 @@ use super::{
     open_object::Removed,
     segment,
     slots::{Extent, KeyHash, Kind, SlotId},
-    storage::{Name, Wait},
+    storage::Name,
 };
 use crate::{
     format::{IndexRecord, IndexedFile},
@@ -78,11 +78,8 @@ impl Begun {
     pub fn run(&self, zone: &Zone) -> io::Result<()> {
         let Write { chunk, bytes: Some((bytes, _)), .. } = &self.write else { return Ok(()) };
         let (disk, id) = chunk.file();
-        zone.disks[disk].storage.write(id, &bytes.pieces)?;
         // These are the bytes that were summed, so the first reader need not check them.
-        if let Ok(Content::File(file)) = zone.file_of(chunk, Wait::Allowed) {
-            chunk.verified_as.store(file.fingerprint().unwrap_or(0), Relaxed);
-        }
+        chunk.verified_as.store(zone.disks[disk].storage.write(id, &bytes.pieces)?, Relaxed);
         Ok(())
     }
 }
