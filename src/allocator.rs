@@ -36,10 +36,10 @@ struct Buffer {
     per_worker: usize,
 }
 
-/// Threads that are no workers have only the pool, and a program without a budget never sets its limit.
-const LEAST_POOL: usize = 4 << 20;
+/// For a program that has no budget to set it.
+const FIRST_POOL_LIMIT: usize = 8 << 20;
 
-static POOL: Pool = Pool::new(LEAST_POOL);
+static POOL: Pool = Pool::new(FIRST_POOL_LIMIT);
 
 thread_local! {
     /// It has no destructor, so it can be used until the thread's very end.
@@ -140,10 +140,16 @@ unsafe impl GlobalAlloc for Allocator {
 
 /// Limits the free buffers that are kept beyond each worker's own few.
 pub fn keep_buffers_within(bytes: usize) {
-    POOL.set_limit(bytes.max(LEAST_POOL));
+    POOL.set_limit(bytes);
 }
 
-/// Runs `work` with this thread keeping what it frees. Other threads keep nothing, since there may be hundreds.
+/// Gives free pages back to the system. mimalloc does that by itself only when it is next used, however late that is.
+pub fn trim() {
+    // SAFETY: any thread may call it at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+/// Runs `work` with this thread keeping what it frees. Other threads have only the pool, since there may be hundreds.
 pub fn reusing_blocks(work: impl FnOnce()) {
     FREED.with(|lists| {
         lists.iter().enumerate().for_each(|(class, list)| list.room.set(room_for(class)));

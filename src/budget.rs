@@ -57,9 +57,9 @@ impl Budget {
         Some(Reservation { budget: self.clone(), bytes })
     }
 
-    /// Free buffers are not charged, and give way to all that is.
+    /// Free buffers are not charged, and give way to all that is. A few are always kept for the disks' threads.
     fn room_for_free_buffers(&self, used: u64) -> u64 {
-        (self.limit - used).min(self.limit / 4) / ROOM_STEP * ROOM_STEP
+        (self.limit - used).min(self.limit / 4).max(ROOM_STEP) / ROOM_STEP * ROOM_STEP
     }
 
     /// Whether optional work, such as read-ahead and copies, may begin.
@@ -160,6 +160,6 @@ mod tests {
     fn free_buffers_have_what_is_left_of_the_budget_up_to_a_quarter() {
         let rooms =
             [0, 48 << 20, (56 << 20) + 1, 64 << 20].map(|used| Budget::new(64 << 20).room_for_free_buffers(used));
-        assert_eq!(rooms, [16 << 20, 16 << 20, 7 << 20, 0]);
+        assert_eq!(rooms, [16 << 20, 16 << 20, 7 << 20, 1 << 20]);
     }
 }

@@ -10,7 +10,10 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{Job, TICK, Writer};
-use crate::store::{Zone, scrub, slots::Kind};
+use crate::{
+    allocator,
+    store::{Zone, scrub, slots::Kind},
+};
 
 /// More would gain nothing on one disk.
 const MAX_THREADS: usize = 8;
@@ -80,6 +83,8 @@ pub fn run(mut writer: Writer, jobs: JobReceiver) {
         thread::spawn(move || scrub::run(&zone, &stopped));
     }
     writer.recover();
+    // Loading and sorting the index has left a quarter of its size in free pages.
+    allocator::trim();
     let (writer, queue) = (Mutex::new(writer), Mutex::new(Queue { jobs: Some(jobs), next_tick: Instant::now() }));
     // A small zone's room must not all be taken by writes that are under way, which cannot be evicted.
     let room = (zone.settings.size.0 / zone.chunk_size().bytes()).min(zone.max_chunks());
