@@ -12,6 +12,7 @@ use super::{
     route::Source,
 };
 use crate::{
+    allocator::SMALL_BUFFER,
     budget::{Budget, Need, Reservation, charged},
     cluster::{Filled, InMemory},
     object::{Algorithm, CacheResult, ChunkBytes, ChunkSize, Failure, FailureKind, ObjectMeta, Tier},
@@ -22,8 +23,8 @@ use crate::{
 /// How long a stream that is under way waits for memory. Asking for it again would cost all that it has sent.
 const STREAM_MEMORY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// About what a connection to an origin buffers while a long reply comes fast.
-const ORIGIN_BUFFER: u64 = 192 << 10;
+/// A connection to an origin has this many buffers in use while a long reply comes fast.
+const ORIGIN_BUFFERS: u64 = 3;
 
 /// An open reply from a peer or an origin.
 pub struct Feed {
@@ -36,8 +37,10 @@ pub struct Feed {
     result: CacheResult,
     origin: Option<OriginId>,
     gave_bytes: bool,
-    /// For its connection's buffer, once that may grow.
-    buffer: Option<Reservation>,
+    /// The size of its connection's buffers, as far as the last piece tells.
+    buffer_len: usize,
+    /// For those buffers, once they may grow.
+    buffers: Option<Reservation>,
 }
 
 pub enum Setback {
@@ -69,7 +72,17 @@ pub struct FilledChunk {
 impl Feed {
     pub fn new(Reply { body, span, origin, result, .. }: Reply) -> Self {
         let (position, unread) = (span.start, Bytes::new());
-        Self { body, position, unread, is_charged: false, result, origin, gave_bytes: false, buffer: None }
+        Self {
+            body,
+            position,
+            unread,
+            is_charged: false,
+            result,
+            origin,
+            gave_bytes: false,
+            buffer_len: SMALL_BUFFER,
+            buffers: None,
+        }
     }
 
     /// Whether there are bytes left, waiting for some if need be.
@@ -86,9 +99,18 @@ impl Feed {
 
     /// A piece that fills most of a buffer is worth that buffer's memory, if there is plenty, since it spares a copy.
     fn hold(&mut self, piece: Bytes, budget: &Arc<Budget>) {
+        self.buffer_len = if piece.len() > SMALL_BUFFER { MAX_BUFFER } else { SMALL_BUFFER };
         let is_long = (MAX_BUFFER / 2..=MAX_BUFFER).contains(&piece.len());
         let charge = is_long.then(|| budget.try_reserve(MAX_BUFFER as u64, Need::Luxury)).flatten().map(Arc::new);
         (self.unread, self.is_charged) = (charged(piece, charge.as_ref()), charge.is_some());
+    }
+
+    /// What its connection's buffers are to be charged anew, if their charge is too small. One that is too large shrinks.
+    fn uncharged_buffers(&mut self) -> u64 {
+        let needed = ORIGIN_BUFFERS * self.buffer_len as u64;
+        let Some(charge) = self.buffers.as_mut().filter(|charge| charge.bytes() >= needed) else { return needed };
+        charge.shrink_to(needed);
+        0
     }
 
     fn take(&mut self, until: u64) -> Bytes {
@@ -132,13 +154,11 @@ impl ChunkFill {
         let (start, capacity) = (size.start(chunk.index), size.len(chunk.index, self.meta.length));
         if chunk.filled().is_none() {
             let timeout = if self.is_stream && chunk.index > 0 { STREAM_MEMORY_TIMEOUT } else { Budget::TIMEOUT };
-            let is_large = self.source == Source::Origin
-                && feed.buffer.is_none()
-                && self.meta.length.is_some_and(|length| length > ORIGIN_BUFFER);
-            let buffer = if is_large { ORIGIN_BUFFER } else { 0 };
-            let mut reservation = budget.reserve(capacity + buffer, Need::Now, timeout).await;
-            if is_large {
-                feed.buffer = reservation.as_mut().map(|reservation| reservation.split(buffer));
+            let is_large = self.meta.length.is_some_and(|length| length > ORIGIN_BUFFERS * SMALL_BUFFER as u64);
+            let buffers = if is_large && self.source == Source::Origin { feed.uncharged_buffers() } else { 0 };
+            let mut reservation = budget.reserve(capacity + buffers, Need::Now, timeout).await;
+            if buffers > 0 {
+                feed.buffers = reservation.as_mut().map(|reservation| reservation.split(buffers));
             }
             let tier = if self.source == Source::Origin { Tier::Origin } else { feed.result.tier_behind_peer() };
             chunk.begin(
