@@ -169,16 +169,21 @@ impl Release<'_> {
     }
 
     fn stall_a_rollout_and_roll_it_back(&self) {
+        // The kubelet gives a running pod its new config in its own time.
+        let refuses_config =
+            || self.admin(0, "/api/v1/overview").json()["cluster"]["problems"].to_string().contains("not reloaded");
         self.under_load(&[], || {
             self.cluster.run(&format!("{UPGRADE} --set config.node.memory=lots"));
             eventually("the pod says why it fails", || {
                 self.cluster.succeeds("kubectl logs ringside-1 | grep 'ringside: .*node.memory'")
             });
             assert!(!self.cluster.succeeds("kubectl rollout status statefulset/ringside --timeout 2s"));
+            eventually("the other pod has seen the bad config", refuses_config);
             assert!(!self.cluster.succeeds("helm test ringside"));
             self.cluster.run("helm rollback ringside");
             self.cluster.run("kubectl delete pod ringside-1 --ignore-not-found");
             self.cluster.run(ROLLOUT);
+            eventually("the other pod has its old config back", || !refuses_config());
         });
     }
 
