@@ -171,7 +171,7 @@ impl Release<'_> {
     fn stall_a_rollout_and_roll_it_back(&self) {
         // The kubelet gives a running pod its new config in its own time.
         let refuses_config =
-            || self.admin(0, "/api/v1/overview").json()["cluster"]["problems"].to_string().contains("not reloaded");
+            || self.admin(0, "/api/v1/cluster").json()["problems"].to_string().contains("not reloaded");
         self.under_load(&[], || {
             self.cluster.run(&format!("{UPGRADE} --set config.node.memory=lots"));
             eventually("the pod says why it fails", || {
